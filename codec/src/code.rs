@@ -1,0 +1,128 @@
+use rand::CryptoRng;
+
+use crate::matrix::Matrix;
+use crate::scheme::Block;
+use crate::{Error, Kernel, Scheme, SecretBuf, decode, encode};
+
+/// The bare Staircase code for one [`Scheme`]. The [crate documentation](crate) has an example.
+#[derive(Debug, Clone)]
+pub struct Code {
+    scheme: Scheme,
+    kernel: Kernel,
+    vandermonde: Matrix,
+}
+
+impl Code {
+    /// The code for `scheme`, on the fastest kernel that this CPU has.
+    pub fn new(scheme: &Scheme) -> Self {
+        Self::with_kernel(scheme, Kernel::best())
+    }
+
+    /// The code for `scheme`, on a chosen kernel. All kernels give the same bytes.
+    pub fn with_kernel(scheme: &Scheme, kernel: Kernel) -> Self {
+        let vandermonde = Matrix::vandermonde((1..=u8::MAX).take(scheme.n()), scheme.steps()[0]);
+        Self { scheme: scheme.clone(), kernel, vandermonde }
+    }
+
+    /// The scheme of this code.
+    pub fn scheme(&self) -> &Scheme {
+        &self.scheme
+    }
+
+    /// Splits `secret` into n shares; share `i` is at index `i - 1`.
+    pub fn encode(&self, secret: &[u8], rng: &mut (impl CryptoRng + ?Sized)) -> Vec<Vec<u8>> {
+        let mut keys = SecretBuf::zeroed(self.key_len(secret.len()));
+        rng.fill_bytes(&mut keys);
+        self.shares(secret, &keys)
+    }
+
+    /// How many random bytes a secret of `secret_len` bytes takes.
+    pub fn key_len(&self, secret_len: usize) -> usize {
+        self.scheme.share_len(secret_len).saturating_mul(self.scheme.z())
+    }
+
+    /// Like [`encode`](Self::encode), with the caller's [`key_len`](Self::key_len) random bytes.
+    /// Secrecy holds only if they are uniform, secret and used once.
+    pub fn encode_with_keys(&self, secret: &[u8], keys: &[u8]) -> Result<Vec<Vec<u8>>, Error> {
+        let needed = self.key_len(secret.len());
+        if keys.len() != needed {
+            return Err(Error::KeyCount { given: keys.len(), needed });
+        }
+        Ok(self.shares(secret, keys))
+    }
+
+    /// Recovers a secret of `secret_len` bytes from `(number, bytes)` pairs. A share given twice
+    /// counts once.
+    ///
+    /// It uses the largest step d for which d of the shares have [`Scheme::prefix_len`] bytes, and
+    /// reads no further. Wrong shares give a wrong secret, not an error.
+    pub fn decode(&self, secret_len: usize, shares: &[(usize, &[u8])]) -> Result<SecretBuf, Error> {
+        let shares = self.distinct(shares)?;
+        let blocks = self.scheme.blocks(secret_len);
+        let long_enough = |block: &Block| {
+            let len = block.columns.end;
+            shares.iter().filter(move |(_, bytes)| bytes.len() >= len)
+        };
+        let Some(step) = blocks.iter().position(|b| long_enough(b).count() >= b.rows) else {
+            let needed = blocks[self.scheme.step_for(shares.len())?].columns.end;
+            let shortest = shares.iter().map(|&(point, bytes)| (bytes.len(), point)).min();
+            let (len, point) = shortest.unwrap_or_default();
+            return Err(Error::ShareLength { number: point.into(), len, needed });
+        };
+        let (points, prefixes): (Vec<u8>, Vec<&[u8]>) =
+            long_enough(&blocks[step]).take(blocks[step].rows).copied().unzip();
+        let blocks = &blocks[..=step];
+        let cut = |block: &Block| prefixes.iter().map(|p| &p[block.columns.clone()]).collect();
+        let pieces: Vec<_> = blocks.iter().map(cut).collect();
+
+        let solver = Matrix::solver(&points, blocks[0].rows);
+        let mut secret = SecretBuf::zeroed(blocks[0].load_len());
+        let scratch = &mut SecretBuf::default();
+        decode::decode(self.kernel, &solver, blocks, &pieces, scratch, &mut secret);
+        secret.truncate(secret_len);
+        Ok(secret)
+    }
+
+    fn distinct<'a>(&self, shares: &[(usize, &'a [u8])]) -> Result<Vec<(u8, &'a [u8])>, Error> {
+        let mut distinct: Vec<(u8, &[u8])> = Vec::new();
+        for &(number, bytes) in shares {
+            let point = self.scheme.check_number(number)?;
+            match distinct.iter_mut().find(|(seen, _)| *seen == point) {
+                None => distinct.push((point, bytes)),
+                Some((_, seen)) => {
+                    if seen.iter().zip(bytes).fold(0, |differ, (a, b)| differ | (a ^ b)) != 0 {
+                        return Err(Error::ConflictingShares { number });
+                    }
+                    if bytes.len() > seen.len() {
+                        *seen = bytes;
+                    }
+                }
+            }
+        }
+        Ok(distinct)
+    }
+
+    fn shares(&self, secret: &[u8], keys: &[u8]) -> Vec<Vec<u8>> {
+        let blocks = self.scheme.blocks(secret.len());
+        let len = self.scheme.share_len(secret.len());
+        let mut shares: Vec<_> = (0..self.scheme.n()).map(|_| vec![0; len]).collect();
+        let mut rests: Vec<_> = shares.iter_mut().map(Vec::as_mut_slice).collect();
+        let next = |block: &Block| {
+            rests.iter_mut().filter_map(|rest| rest.split_off_mut(..block.width())).collect()
+        };
+        let mut out: Vec<_> = blocks.iter().map(next).collect();
+        self.encode_into(&blocks, (secret, keys), &mut SecretBuf::default(), &mut out);
+        shares
+    }
+
+    /// Writes block `j` of share `i + 1` to `out[j][i]`.
+    pub(crate) fn encode_into(
+        &self,
+        blocks: &[Block],
+        secret_and_keys: (&[u8], &[u8]),
+        scratch: &mut SecretBuf,
+        out: &mut [Vec<&mut [u8]>],
+    ) {
+        encode::encode(self.kernel, &self.vandermonde, blocks, secret_and_keys, scratch, out);
+    }
+}

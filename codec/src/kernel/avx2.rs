@@ -1,0 +1,70 @@
+//! AVX2: two byte shuffles multiply 32 elements, a nibble at a time.
+#![allow(unsafe_code)]
+
+use std::arch::x86_64::*;
+
+use super::Kernel;
+use super::lanes::{self, Lanes, Product};
+use super::tables::NIBBLES;
+
+pub(super) fn detect() -> Option<Kernel> {
+    #[target_feature(enable = "avx2")]
+    fn multiply(product: Product<'_, '_>) {
+        lanes::multiply(Avx2, product);
+    }
+    is_x86_feature_detected!("avx2").then_some(Kernel {
+        name: "AVX2",
+        // SAFETY: the kernel is handed out only if the CPU has AVX2.
+        multiply: |product| unsafe { multiply(product) },
+    })
+}
+
+/// Made only where the CPU is known to have AVX2.
+#[derive(Clone, Copy)]
+struct Avx2;
+
+impl Lanes for Avx2 {
+    const WIDTH: usize = 32;
+    type Sum = __m256i;
+    /// Low and high nibbles.
+    type Input = [__m256i; 2];
+    type Factor = [[u8; 16]; 2];
+
+    fn factor(coefficient: u8) -> Self::Factor {
+        NIBBLES[usize::from(coefficient)]
+    }
+
+    #[inline(always)]
+    fn zero(self) -> __m256i {
+        // SAFETY: `self` proves AVX2.
+        unsafe { _mm256_setzero_si256() }
+    }
+
+    #[inline(always)]
+    fn load(self, bytes: &[u8]) -> Self::Input {
+        // SAFETY: `self` proves AVX2; the slice has 32 bytes, and the load needs no alignment.
+        unsafe {
+            let vector = _mm256_loadu_si256(bytes[..32].as_ptr().cast());
+            let mask = _mm256_set1_epi8(0x0F);
+            [_mm256_and_si256(vector, mask), _mm256_and_si256(_mm256_srli_epi16(vector, 4), mask)]
+        }
+    }
+
+    #[inline(always)]
+    fn add_product(self, mut sum: __m256i, factor: &Self::Factor, input: Self::Input) -> __m256i {
+        for (table, nibbles) in factor.iter().zip(input) {
+            // SAFETY: `self` proves AVX2; the table has 16 bytes, and the load needs no alignment.
+            sum = unsafe {
+                let table = _mm256_broadcastsi128_si256(_mm_loadu_si128(table.as_ptr().cast()));
+                _mm256_xor_si256(sum, _mm256_shuffle_epi8(table, nibbles))
+            };
+        }
+        sum
+    }
+
+    #[inline(always)]
+    fn store(self, sum: __m256i, bytes: &mut [u8]) {
+        // SAFETY: `self` proves AVX2; the slice has 32 bytes, and the store needs no alignment.
+        unsafe { _mm256_storeu_si256(bytes[..32].as_mut_ptr().cast(), sum) }
+    }
+}

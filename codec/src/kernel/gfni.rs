@@ -1,0 +1,81 @@
+//! GFNI: one affine instruction multiplies 64 elements (with AVX-512) or 32 (with AVX2).
+#![allow(unsafe_code)]
+
+use std::arch::x86_64::*;
+
+use super::Kernel;
+use super::lanes::{self, Lanes, Product};
+use super::tables::AFFINE;
+
+/// Defines a detection function and the arithmetic for one vector width.
+macro_rules! gfni_kernel {
+    (
+        $detect:ident, $name:literal, $lanes:ident, [$($feature:tt),+], $vector:ty, $width:literal,
+        $zero:ident, $load:ident, $store:ident, $splat:ident, $affine:ident, $xor:ident
+    ) => {
+        pub(super) fn $detect() -> Option<Kernel> {
+            $(#[target_feature(enable = $feature)])+
+            fn multiply(product: Product<'_, '_>) {
+                lanes::multiply($lanes, product);
+            }
+            ($(is_x86_feature_detected!($feature))&&+).then_some(Kernel {
+                name: $name,
+                // SAFETY: the kernel is handed out only if the CPU has all of its features.
+                multiply: |product| unsafe { multiply(product) },
+            })
+        }
+
+        /// Made only where the CPU is known to have the features.
+        #[derive(Clone, Copy)]
+        struct $lanes;
+
+        impl Lanes for $lanes {
+            const WIDTH: usize = $width;
+            type Sum = $vector;
+            type Input = $vector;
+            type Factor = i64;
+
+            fn factor(coefficient: u8) -> i64 {
+                AFFINE[usize::from(coefficient)].cast_signed()
+            }
+
+            #[inline(always)]
+            fn zero(self) -> $vector {
+                // SAFETY: `self` proves the features.
+                unsafe { $zero() }
+            }
+
+            #[inline(always)]
+            fn load(self, bytes: &[u8]) -> $vector {
+                // SAFETY: `self` proves the features; the slice is one vector long, and the load
+                // needs no alignment.
+                unsafe { $load(bytes[..$width].as_ptr().cast()) }
+            }
+
+            #[inline(always)]
+            fn add_product(self, sum: $vector, factor: &i64, input: $vector) -> $vector {
+                // SAFETY: `self` proves the features.
+                unsafe { $xor(sum, $affine::<0>(input, $splat(*factor))) }
+            }
+
+            #[inline(always)]
+            fn store(self, sum: $vector, bytes: &mut [u8]) {
+                // SAFETY: `self` proves the features; the slice is one vector long, and the store
+                // needs no alignment.
+                unsafe { $store(bytes[..$width].as_mut_ptr().cast(), sum) }
+            }
+        }
+    };
+}
+
+gfni_kernel! {
+    detect_512, "GFNI-512", Gfni512, ["gfni", "avx512f", "avx512bw"], __m512i, 64,
+    _mm512_setzero_si512, _mm512_loadu_si512, _mm512_storeu_si512,
+    _mm512_set1_epi64, _mm512_gf2p8affine_epi64_epi8, _mm512_xor_si512
+}
+
+gfni_kernel! {
+    detect_256, "GFNI-256", Gfni256, ["gfni", "avx2"], __m256i, 32,
+    _mm256_setzero_si256, _mm256_loadu_si256, _mm256_storeu_si256,
+    _mm256_set1_epi64x, _mm256_gf2p8affine_epi64_epi8, _mm256_xor_si256
+}

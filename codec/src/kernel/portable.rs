@@ -1,0 +1,60 @@
+//! Plain 64-bit arithmetic, eight field elements to a word: c·x is the sum of c·2^b over the set
+//! bits b of x, chosen by masks.
+
+use super::Kernel;
+use super::lanes::{self, Lanes};
+use crate::field;
+
+pub(super) const KERNEL: Kernel =
+    Kernel { name: "portable", multiply: |product| lanes::multiply(Portable, product) };
+
+/// Two words a step let the compiler use whatever 128-bit vectors the target always has.
+const WORDS: usize = 2;
+const LOW_BITS: u64 = 0x0101_0101_0101_0101;
+
+#[derive(Clone, Copy)]
+struct Portable;
+
+impl Lanes for Portable {
+    const WIDTH: usize = 8 * WORDS;
+    type Sum = [u64; WORDS];
+    /// For each bit: 0xFF in the bytes that have it set.
+    type Input = [[u64; WORDS]; 8];
+    /// For each bit b: c·2^b in every byte.
+    type Factor = [u64; 8];
+
+    fn factor(coefficient: u8) -> [u64; 8] {
+        std::array::from_fn(|bit| u64::from(field::mul(coefficient, 1 << bit)) * LOW_BITS)
+    }
+
+    #[inline(always)]
+    fn zero(self) -> Self::Sum {
+        [0; WORDS]
+    }
+
+    #[inline(always)]
+    fn load(self, bytes: &[u8]) -> Self::Input {
+        let (words, _) = bytes[..Self::WIDTH].as_chunks();
+        std::array::from_fn(|bit| {
+            std::array::from_fn(|w| {
+                let set = (u64::from_ne_bytes(words[w]) >> bit) & LOW_BITS;
+                (set << 8).wrapping_sub(set)
+            })
+        })
+    }
+
+    #[inline(always)]
+    fn add_product(self, mut sum: Self::Sum, factor: &[u64; 8], input: Self::Input) -> Self::Sum {
+        for (masks, multiple) in input.iter().zip(factor) {
+            for (word, mask) in sum.iter_mut().zip(masks) {
+                *word ^= mask & multiple;
+            }
+        }
+        sum
+    }
+
+    #[inline(always)]
+    fn store(self, sum: Self::Sum, bytes: &mut [u8]) {
+        bytes[..Self::WIDTH].copy_from_slice(sum.map(u64::to_ne_bytes).as_flattened());
+    }
+}

@@ -1,0 +1,124 @@
+use std::ops::Range;
+
+use super::key::{Cipher, Key, Position, TAG_LEN};
+use super::{KeyHash, KeyShare, Layout};
+use crate::matrix::Matrix;
+use crate::{Error, Kernel, SecretBuf, decode};
+
+/// Decodes and verifies the stripes of one object, in any order and from any sets of shares.
+pub struct Opener {
+    layout: Layout,
+    cipher: Cipher,
+    kernel: Kernel,
+    /// The solver for the set of shares that was used last.
+    solver: Option<(Vec<u8>, Matrix)>,
+    scratch: SecretBuf,
+}
+
+/// Verified plaintext.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Opened {
+    /// The data stripes, one after another.
+    pub data: SecretBuf,
+    /// The object's attributes, if the closing stripe was among the stripes.
+    pub attributes: Option<SecretBuf>,
+}
+
+impl Opener {
+    /// Recovers the object's key from `(share number, key share)` pairs: d of them, all of the
+    /// step for d shares.
+    pub fn new(
+        layout: &Layout,
+        context: &[u8],
+        key_hash: &KeyHash,
+        key_shares: &[(usize, &KeyShare)],
+    ) -> Result<Self, Error> {
+        let key = Key::recover(layout.scheme(), key_hash, key_shares)?;
+        Ok(Self {
+            layout: layout.clone(),
+            cipher: Cipher::new(&key, layout.scheme(), layout.stripe_size(), context)?,
+            kernel: Kernel::best(),
+            solver: None,
+            scratch: SecretBuf::default(),
+        })
+    }
+
+    /// Opens `stripes` from `(share number, steps)` pairs, using the largest step d that there are
+    /// enough pairs for. Each share brings its [`Layout::range`] of every step up to that one.
+    pub fn open<B: AsRef<[u8]>>(
+        &mut self,
+        stripes: Range<u64>,
+        shares: &[(usize, &[B])],
+    ) -> Result<Opened, Error> {
+        let layout = &self.layout;
+        if stripes.end > layout.stripes() {
+            return Err(Error::NoSuchStripe(stripes.end - 1));
+        }
+        let steps = layout.scheme().step_for(shares.len())? + 1;
+        let shares = &shares[..layout.scheme().steps()[steps - 1]];
+        let mut unread = checked_steps(layout, &stripes, shares, steps)?;
+        let points = checked_points(layout, shares)?;
+        let known = self.solver.take().filter(|(known, _)| *known == points);
+        let (_, solver) = self.solver.insert(known.unwrap_or_else(|| {
+            let solver = Matrix::solver(&points, layout.scheme().steps()[0]);
+            (points, solver)
+        }));
+
+        // Each stripe is decoded in place; the next one overwrites its tag and padding.
+        let len: usize = stripes.clone().map(|stripe| layout.plaintext_len(stripe)).sum();
+        let mut data = SecretBuf::zeroed(len + TAG_LEN + layout.scheme().n());
+        let (mut at, mut attributes) = (0, None);
+        for stripe in stripes {
+            let blocks = &layout.blocks(stripe)[..steps];
+            let pieces: Vec<Vec<&[u8]>> = (unread.iter_mut().zip(blocks))
+                .map(|(step, b)| step.iter_mut().filter_map(|s| s.split_off(..b.width())).collect())
+                .collect();
+            let out = &mut data[at..][..blocks[0].load_len()];
+            decode::decode(self.kernel, solver, blocks, &pieces, &mut self.scratch, out);
+            let len = layout.plaintext_len(stripe);
+            self.cipher.open(Position::of(stripe, layout), &mut out[..len + TAG_LEN])?;
+            if stripe == layout.closing_stripe() {
+                attributes.insert(SecretBuf::default()).extend_from_slice(&out[..len]);
+            } else {
+                at += len;
+            }
+        }
+        data.truncate(at);
+        Ok(Opened { data, attributes })
+    }
+}
+
+/// The shares' bytes by step, each of exactly the length that `stripes` have there.
+fn checked_steps<'a, B: AsRef<[u8]>>(
+    layout: &Layout,
+    stripes: &Range<u64>,
+    shares: &[(usize, &'a [B])],
+    steps: usize,
+) -> Result<Vec<Vec<&'a [u8]>>, Error> {
+    let one_step = |step| {
+        let range = layout.range_in_step(step, stripes.clone());
+        let needed = range.end.saturating_sub(range.start) as usize;
+        let checked = |&(number, held): &(usize, &'a [B])| {
+            let bytes = held.get(step).map_or(&[][..], |bytes: &B| bytes.as_ref());
+            let len = bytes.len();
+            if len == needed { Ok(bytes) } else { Err(Error::ShareLength { number, len, needed }) }
+        };
+        shares.iter().map(checked).collect()
+    };
+    (0..steps).map(one_step).collect()
+}
+
+fn checked_points<T>(layout: &Layout, shares: &[(usize, T)]) -> Result<Vec<u8>, Error> {
+    let mut points = Vec::with_capacity(shares.len());
+    for (number, _) in shares {
+        let point = layout.scheme().check_number(*number)?;
+        if !points.contains(&point) {
+            points.push(point);
+        }
+    }
+    if points.len() < shares.len() {
+        return Err(Error::TooFewShares { have: points.len(), needed: shares.len() });
+    }
+    Ok(points)
+}

@@ -1,0 +1,163 @@
+use rand::CryptoRng;
+
+use super::key::{Cipher, Key, Position, TAG_LEN};
+use super::{KeyHash, KeyShare, Layout, MAX_SIZE};
+use crate::{Code, Error, Scheme, SecretBuf};
+
+/// Bytes to append to shares: `bytes[i - 1][j]` continues step `j` of share `i`.
+pub type ShareBytes = Vec<Vec<Vec<u8>>>;
+
+/// Seals and codes one object, a stripe at a time.
+pub struct Sealer<R> {
+    /// The layout that the object would have if it were empty.
+    empty: Layout,
+    coder: StripeCoder<R>,
+    key_hash: KeyHash,
+    key_shares: Vec<Vec<KeyShare>>,
+    /// Plaintext that does not fill a stripe yet.
+    pending: SecretBuf,
+    size: u64,
+}
+
+struct StripeCoder<R> {
+    code: Code,
+    cipher: Cipher,
+    rng: R,
+    next_stripe: u64,
+    /// The sealed stripe, then its random keys.
+    input: SecretBuf,
+    scratch: SecretBuf,
+    output: ShareBytes,
+}
+
+impl<R: CryptoRng> Sealer<R> {
+    /// Starts an object under a fresh key. It will open only with the same `context`, which should
+    /// say what the object is: its name and version, say.
+    pub fn new(scheme: &Scheme, stripe_size: usize, context: &[u8], rng: R) -> Result<Self, Error> {
+        Self::raised(scheme, scheme.threshold(), stripe_size, context, rng)
+    }
+
+    /// Like [`new`](Self::new), with the threshold raised from the start: the later steps and
+    /// their key shares are never made.
+    pub fn raised(
+        scheme: &Scheme,
+        threshold: usize,
+        stripe_size: usize,
+        context: &[u8],
+        mut rng: R,
+    ) -> Result<Self, Error> {
+        let empty = Layout::new(scheme, stripe_size, 0, 0)?;
+        let dealt = scheme.raised_to(threshold)?;
+        let key = Key::random(&mut rng);
+        let key_shares = key.split(&dealt, &mut rng)?;
+        let coder = StripeCoder {
+            code: Code::new(&dealt),
+            cipher: Cipher::new(&key, scheme, stripe_size, context)?,
+            rng,
+            next_stripe: 0,
+            input: SecretBuf::default(),
+            scratch: SecretBuf::default(),
+            output: no_bytes(&dealt),
+        };
+        let pending = SecretBuf::default();
+        Ok(Self { empty, coder, key_hash: key.hash(), key_shares, pending, size: 0 })
+    }
+
+    /// The hash of the object's key.
+    pub fn key_hash(&self) -> KeyHash {
+        self.key_hash
+    }
+
+    /// The key shares that go with share `number`, one for each step.
+    pub fn key_shares(&self, number: usize) -> Result<Vec<KeyShare>, Error> {
+        self.empty.scheme().check_number(number)?;
+        Ok(self.key_shares[number - 1].clone())
+    }
+
+    /// How much plaintext, in whole stripes, makes about `budget` bytes of shares.
+    pub fn input_for(&self, budget: usize) -> usize {
+        let stripes = self.empty.stripes_within(budget, self.empty.scheme().n());
+        stripes as usize * self.empty.stripe_size()
+    }
+
+    /// Adds plaintext. Share bytes pile up until [`take`](Self::take) collects them.
+    pub fn write(&mut self, mut plaintext: &[u8]) -> Result<(), Error> {
+        let stripe_size = self.empty.stripe_size();
+        if plaintext.len() as u64 > MAX_SIZE - self.size {
+            return Err(Error::ObjectTooLarge);
+        }
+        self.size += plaintext.len() as u64;
+        self.coder.reserve(stripe_size, (self.pending.len() + plaintext.len()) / stripe_size);
+        while !plaintext.is_empty() {
+            let part;
+            let room = stripe_size - self.pending.len();
+            (part, plaintext) = plaintext.split_at(room.min(plaintext.len()));
+            if part.len() == stripe_size {
+                self.coder.push_data(part)?;
+                continue;
+            }
+            self.pending.extend_from_slice(part);
+            if self.pending.len() == stripe_size {
+                self.coder.push_data(&self.pending)?;
+                self.pending.truncate(0);
+            }
+        }
+        Ok(())
+    }
+
+    /// Collects the share bytes of the stripes that were completed since the last call.
+    pub fn take(&mut self) -> ShareBytes {
+        std::mem::replace(&mut self.coder.output, no_bytes(self.coder.code.scheme()))
+    }
+
+    /// Ends the object with its attributes. Returns its layout and the last of its share bytes.
+    pub fn finish(mut self, attributes: &[u8]) -> Result<(Layout, ShareBytes), Error> {
+        let (scheme, stripe_size) = (self.empty.scheme(), self.empty.stripe_size());
+        let layout = Layout::new(scheme, stripe_size, self.size, attributes.len())?;
+        if !self.pending.is_empty() {
+            self.coder.push_data(&self.pending)?;
+        }
+        self.coder.push(Position::of(layout.closing_stripe(), &layout), attributes)?;
+        Ok((layout, self.coder.output))
+    }
+}
+
+fn no_bytes(scheme: &Scheme) -> ShareBytes {
+    vec![vec![Vec::new(); scheme.steps().len()]; scheme.n()]
+}
+
+impl<R: CryptoRng> StripeCoder<R> {
+    fn reserve(&mut self, stripe_size: usize, stripes: usize) {
+        let blocks = self.code.scheme().blocks(stripe_size + TAG_LEN);
+        for share in &mut self.output {
+            for (step, block) in share.iter_mut().zip(&blocks) {
+                step.reserve(stripes * block.width());
+            }
+        }
+    }
+
+    fn push_data(&mut self, plaintext: &[u8]) -> Result<(), Error> {
+        self.push(Position::data(self.next_stripe), plaintext)
+    }
+
+    fn push(&mut self, position: Position, plaintext: &[u8]) -> Result<(), Error> {
+        self.next_stripe += 1;
+        let sealed_len = plaintext.len() + TAG_LEN;
+        self.input.set_len(sealed_len + self.code.key_len(sealed_len));
+        let (sealed, keys) = self.input.split_at_mut(sealed_len);
+        self.cipher.seal(position, plaintext, sealed)?;
+        self.rng.fill_bytes(keys);
+
+        let blocks = self.code.scheme().blocks(sealed_len);
+        let mut out: Vec<Vec<&mut [u8]>> = blocks.iter().map(|_| Vec::new()).collect();
+        for share in &mut self.output {
+            for ((step, block), out) in share.iter_mut().zip(&blocks).zip(&mut out) {
+                let start = step.len();
+                step.resize(start + block.width(), 0);
+                out.push(&mut step[start..]);
+            }
+        }
+        self.code.encode_into(&blocks, (sealed, keys), &mut self.scratch, &mut out);
+        Ok(())
+    }
+}
