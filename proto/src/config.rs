@@ -1,0 +1,79 @@
+//! Reading the TOML config files of clients, nodes and dealers.
+
+use std::fmt;
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+
+use serde::de::DeserializeOwned;
+
+use crate::Escaped;
+
+/// No config comes near this; it keeps a wrong path, such as a device, from filling memory.
+const MAX_FILE_LEN: u64 = 1 << 20;
+
+/// Why a config file could not be used.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each message documents its variant")]
+pub enum ConfigError {
+    #[error("cannot read the config file {path:?}: {cause}")]
+    Read { path: PathBuf, cause: io::Error },
+    #[error("{path:?} is not a config file: it is over 1 MiB")]
+    TooLarge { path: PathBuf },
+    #[error("the config file {path:?} is not UTF-8 text; save it as UTF-8")]
+    Encoding { path: PathBuf },
+    #[error(
+        "the config file {path:?}{}: {}",
+        line.map(|line| format!(", line {line}")).unwrap_or_default(),
+        Escaped(message)
+    )]
+    Invalid { path: PathBuf, line: Option<usize>, message: String },
+}
+
+/// Reads and parses a config file.
+pub fn load<T: DeserializeOwned>(path: &Path) -> Result<T, ConfigError> {
+    let mut bytes = Vec::new();
+    let read = File::open(path).and_then(|f| f.take(MAX_FILE_LEN + 1).read_to_end(&mut bytes));
+    let path = path.to_owned();
+    match read {
+        Err(cause) => return Err(ConfigError::Read { path, cause }),
+        Ok(len) if len as u64 > MAX_FILE_LEN => return Err(ConfigError::TooLarge { path }),
+        Ok(_) => {}
+    }
+    // UTF-16 without a byte-order mark is valid UTF-8, but for its zeros.
+    let Some(text) = str::from_utf8(&bytes).ok().filter(|text| !text.contains('\0')) else {
+        return Err(ConfigError::Encoding { path });
+    };
+    toml::from_str(text).map_err(|error| {
+        let before = error.span().filter(|span| span.end > 0).and_then(|s| bytes.get(..s.start));
+        let line = before.map(|before| 1 + before.iter().filter(|&&byte| byte == b'\n').count());
+        ConfigError::Invalid { path, line, message: error.message().to_owned() }
+    })
+}
+
+/// Tells one cluster from another, so that a node is never taken for one of another cluster.
+#[derive(Debug, Clone, PartialEq, Eq, serde::Deserialize)]
+#[serde(try_from = "String")]
+pub struct ClusterId(String);
+
+/// A cluster id had the wrong length or characters.
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("a cluster id must be 1 to 64 ASCII letters, digits or hyphens")]
+#[non_exhaustive]
+pub struct ClusterIdError;
+
+impl TryFrom<String> for ClusterId {
+    type Error = ClusterIdError;
+
+    fn try_from(id: String) -> Result<Self, ClusterIdError> {
+        let plain = id.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
+        if plain && (1..=64).contains(&id.len()) { Ok(Self(id)) } else { Err(ClusterIdError) }
+    }
+}
+
+impl fmt::Display for ClusterId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}

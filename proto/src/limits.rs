@@ -1,0 +1,35 @@
+//! The limits that both ends of a connection rely on.
+
+use std::time::Duration;
+
+/// Bytes in a name. It is the limit of S3 keys.
+pub const MAX_NAME_LEN: usize = 1024;
+
+/// Nodes in a cluster, and so shares, steps and ranges in a read: GF(2^8) has 255 non-zero points.
+pub const MAX_NODES: usize = 255;
+
+/// Bytes in a key share.
+pub const KEY_SHARE_LEN: usize = 32;
+
+/// Bytes in one gRPC message. It is the default of gRPC libraries, so callers need no setting.
+pub const MAX_MESSAGE_LEN: usize = 4 << 20;
+
+/// Payload bytes that we put in one message of a download: enough to make the cost per message
+/// small, and little enough to arrive within [`IDLE_TIMEOUT`] on a slow link.
+pub const CHUNK_LEN: usize = 256 << 10;
+
+/// Names in one page of a listing.
+pub const MAX_PAGE_NAMES: usize = 1000;
+
+/// Staged versions that a node reports for one name, which keeps a `NameState` within a message.
+pub const MAX_STAGED_REPORTED: usize = 64;
+
+/// How long a caller waits for a node's next message before it gives the node up.
+pub const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// How long a server waits for the next message of an upload. A backup piped into `put` can pause
+/// for long, so senders fill pauses with empty messages, every [`HEARTBEAT`].
+pub const UPLOAD_IDLE_TIMEOUT: Duration = Duration::from_secs(300);
+
+/// How often a paused upload or read shows that it is alive.
+pub const HEARTBEAT: Duration = Duration::from_secs(5);

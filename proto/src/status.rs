@@ -1,0 +1,40 @@
+//! A [`Reason`] to and from a gRPC status.
+
+use tonic::{Code, Status};
+use tonic_types::{ErrorDetails, StatusExt};
+
+use crate::v1::Reason;
+
+const DOMAIN: &str = "staircase.v1";
+const PREFIX: &str = "REASON_";
+
+impl Reason {
+    /// A status with this reason in its details, and the code that goes with it.
+    pub fn status(self, message: impl ToString) -> Status {
+        let code = match self {
+            Self::Invalid => Code::InvalidArgument,
+            Self::NotFound => Code::NotFound,
+            Self::Range => Code::OutOfRange,
+            Self::TooFewNodes => Code::Unavailable,
+            Self::Damaged => Code::DataLoss,
+            Self::WrongNode => Code::FailedPrecondition,
+            Self::Conflict => Code::Aborted,
+            Self::Full => Code::ResourceExhausted,
+            Self::Failed | Self::Unspecified => Code::Internal,
+        };
+        let reason = self.as_str_name().trim_start_matches(PREFIX);
+        let details = ErrorDetails::with_error_info(reason, DOMAIN, []);
+        // The message travels in headers, twice and percent-encoded, and peers cap their size.
+        let mut message = message.to_string();
+        if let Some((cut, _)) = message.char_indices().find(|&(at, _)| at > 1400) {
+            message.replace_range(cut.., "…");
+        }
+        Status::with_error_details(code, message, details)
+    }
+
+    /// The reason that a Staircase server gave. `None` means that the call failed on its way.
+    pub fn of(status: &Status) -> Option<Self> {
+        let info = status.get_details_error_info().filter(|info| info.domain == DOMAIN)?;
+        Some(Self::from_str_name(&format!("{PREFIX}{}", info.reason)).unwrap_or(Self::Unspecified))
+    }
+}
