@@ -1,0 +1,115 @@
+use std::io;
+use std::path::PathBuf;
+
+use staircase_proto::limits::{KEY_SHARE_LEN, MAX_NODES};
+use staircase_proto::v1::Reason;
+use staircase_proto::{ListenError, ManifestError, NameError};
+
+/// Why a node could not start, or refused a call. No variant holds share bytes.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each message documents its variant")]
+pub enum Error {
+    #[error(transparent)]
+    Listen(#[from] ListenError),
+    #[error("cannot use the data folder {path:?}: {cause}")]
+    Folder { path: PathBuf, cause: io::Error },
+    #[error("the data folder {0:?} is in use by another node process")]
+    Locked(PathBuf),
+    #[error("{0:?} is neither empty nor a node's data folder")]
+    ForeignFolder(PathBuf),
+    #[error("the data folder {path:?} belongs to node {found}, but this is node {expected}")]
+    OtherNode { path: PathBuf, found: String, expected: String },
+    #[error("the data folder {path:?} is damaged: its {part} is missing or unreadable")]
+    DamagedFolder { path: PathBuf, part: &'static str },
+    #[error("the data has format {0}, from a newer release; upgrade to use it")]
+    NewerFormat(u32),
+
+    #[error(transparent)]
+    Name(#[from] NameError),
+    #[error(transparent)]
+    Manifest(#[from] ManifestError),
+    #[error("the request names no version")]
+    NoVersion,
+    #[error("the stream ended before its finish message, so nothing was stored")]
+    Unfinished,
+    #[error("the stream was idle for too long, so nothing was stored")]
+    Idle,
+    #[error("every message of a share must have the same number of steps, at most {MAX_NODES}")]
+    StepCount,
+    #[error("the bytes received do not match the steps and lengths in the finish message")]
+    StepLengths,
+    #[error("there must be one key share of {KEY_SHARE_LEN} bytes for each step")]
+    KeyShares,
+    #[error("the manifest gives this node no share")]
+    NotOurShare,
+    #[error("Commit takes a version with content, and Delete takes a tombstone")]
+    WrongKind,
+    #[error("a threshold must be one of the scheme's steps, {steps:?}, and {threshold} is not")]
+    NotAStep { threshold: u32, steps: Vec<u32> },
+    #[error("a read may have at most {MAX_NODES} ranges")]
+    TooManyRanges,
+    #[error("{length} bytes from {offset} are not within the share, which has {len}")]
+    Range { offset: u64, length: u64, len: u64 },
+    #[error("the share's threshold was raised to {0}")]
+    Raised(u32),
+    #[error("the node has no share of this version")]
+    NoShare,
+    #[error("this version is stored here with a different manifest")]
+    OtherManifest,
+    #[error("this version was never staged here, or was abandoned")]
+    NotStaged,
+    #[error("this version, or a later one, is committed")]
+    Committed,
+
+    #[error("the node's stored {0} failed its checksum or is missing")]
+    Damaged(&'static str),
+    #[error("the node's disk is full")]
+    Full,
+    #[error("the node's disk failed: {0}")]
+    Disk(io::Error),
+    #[error("the node could not sync its disk earlier, and must be restarted")]
+    SyncFailed,
+    #[error("the node is stopping")]
+    Stopping,
+}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::Full,
+            _ => Self::Disk(error),
+        }
+    }
+}
+
+impl From<Error> for tonic::Status {
+    fn from(error: Error) -> Self {
+        use Error::*;
+        let reason = match &error {
+            Name(_)
+            | Manifest(_)
+            | NoVersion
+            | Unfinished
+            | Idle
+            | StepCount
+            | StepLengths
+            | KeyShares
+            | NotOurShare
+            | WrongKind
+            | NotAStep { .. }
+            | TooManyRanges => Reason::Invalid,
+            Range { .. } | Raised(_) => Reason::Range,
+            NoShare => Reason::NotFound,
+            OtherManifest | NotStaged | Committed => Reason::Conflict,
+            Damaged(_) => Reason::Damaged,
+            Full => Reason::Full,
+            _ => Reason::Failed,
+        };
+        match reason {
+            Reason::Damaged | Reason::Full | Reason::Failed => tracing::warn!(%error, "failed"),
+            _ => tracing::debug!(%error, "refused"),
+        }
+        reason.status(error)
+    }
+}

@@ -1,0 +1,194 @@
+//! The PartyNode service: checks each request, and runs it on a blocking thread.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use bytes::Bytes;
+use futures_util::stream::{self, BoxStream, StreamExt, TryStreamExt};
+use staircase_proto::limits::UPLOAD_IDLE_TIMEOUT;
+use staircase_proto::v1::party_node_server::PartyNode;
+use staircase_proto::v1::{self, Version};
+use staircase_proto::{CheckedManifest, Name};
+use tonic::{Request, Response, Status, Streaming};
+use tracing::Span;
+
+use crate::store::{ShareReader, Store};
+use crate::{Error, NodeConfig};
+
+/// Bytes checked between two progress messages, which keep the caller from timing out.
+const CHECK_STRIDE: u64 = 16 << 20;
+
+type Reply<T> = Result<Response<T>, Status>;
+
+pub(crate) struct Service {
+    store: Arc<Store>,
+    config: NodeConfig,
+    share_bytes_sent: Arc<AtomicU64>,
+}
+
+/// sled and the files block, and sled's async flush can deadlock, so all of it runs here.
+pub(crate) async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, Error> + Send + 'static,
+) -> Result<T, Error> {
+    let span = Span::current();
+    tokio::task::spawn_blocking(move || span.in_scope(work)).await.map_err(|_| Error::Stopping)?
+}
+
+fn target(name: &str, version: Option<Version>) -> Result<(Name, Version), Error> {
+    Ok((Name::new(name)?, version.ok_or(Error::NoVersion)?))
+}
+
+/// A stream of whatever `next` makes of a reader, until that is `None`.
+fn drain<T: Send + 'static>(
+    reader: ShareReader,
+    next: fn(&mut ShareReader) -> Result<Option<T>, Error>,
+) -> BoxStream<'static, Result<T, Status>> {
+    let step = move |mut reader: ShareReader| async move {
+        if reader.is_done() {
+            return Ok(None);
+        }
+        Ok(blocking(move || Ok(next(&mut reader)?.map(|item| (item, reader)))).await?)
+    };
+    stream::try_unfold(reader, step).boxed()
+}
+
+impl Service {
+    pub(crate) fn new(store: Arc<Store>, config: &NodeConfig) -> Self {
+        Self { store, config: config.clone(), share_bytes_sent: Arc::default() }
+    }
+
+    async fn run<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Arc<Store>) -> Result<T, Error> + Send + 'static,
+    ) -> Result<T, Status> {
+        let store = self.store.clone();
+        Ok(blocking(move || work(&store)).await?)
+    }
+
+    async fn make_current(
+        &self,
+        request: v1::CommitRequest,
+        tombstone: bool,
+    ) -> Result<(), Status> {
+        self.run(move |store| {
+            let manifest = CheckedManifest::new(request.manifest)?;
+            if manifest.content().is_none() != tombstone {
+                return Err(Error::WrongKind);
+            }
+            store.commit(&manifest, request.seen_committed)
+        })
+        .await
+    }
+}
+
+#[tonic::async_trait]
+impl PartyNode for Service {
+    type ReadStream = BoxStream<'static, Result<v1::ReadResponse, Status>>;
+    type CheckStream = BoxStream<'static, Result<v1::CheckResponse, Status>>;
+
+    #[tracing::instrument(skip_all, fields(node = self.config.number))]
+    async fn stage(
+        &self,
+        request: Request<Streaming<v1::StageRequest>>,
+    ) -> Reply<v1::StageResponse> {
+        let mut messages = request.into_inner();
+        let mut writer = self.store.writer();
+        loop {
+            let message = tokio::time::timeout(UPLOAD_IDLE_TIMEOUT, messages.message()).await;
+            let v1::StageRequest { steps, finish } =
+                message.map_err(|_| Error::Idle)??.ok_or(Error::Unfinished)?;
+            if let Some(finish) = finish {
+                self.run(move |store| {
+                    writer.append(&steps)?;
+                    store.stage(writer, finish)
+                })
+                .await?;
+                return Ok(Response::new(v1::StageResponse {}));
+            }
+            writer = blocking(move || writer.append(&steps).map(|()| writer)).await?;
+        }
+    }
+
+    #[tracing::instrument(skip_all, fields(node = self.config.number))]
+    async fn commit(&self, request: Request<v1::CommitRequest>) -> Reply<v1::CommitResponse> {
+        self.make_current(request.into_inner(), false).await?;
+        Ok(Response::new(v1::CommitResponse {}))
+    }
+
+    #[tracing::instrument(skip_all, fields(node = self.config.number))]
+    async fn delete(&self, request: Request<v1::CommitRequest>) -> Reply<v1::CommitResponse> {
+        self.make_current(request.into_inner(), true).await?;
+        Ok(Response::new(v1::CommitResponse {}))
+    }
+
+    #[tracing::instrument(skip_all, fields(node = self.config.number))]
+    async fn abandon(&self, request: Request<v1::AbandonRequest>) -> Reply<v1::AbandonResponse> {
+        let request = request.into_inner();
+        let (name, version) = target(&request.name, request.version)?;
+        self.run(move |store| store.abandon(&name, version, request.erase)).await?;
+        Ok(Response::new(v1::AbandonResponse {}))
+    }
+
+    #[tracing::instrument(skip_all, fields(node = self.config.number))]
+    async fn stat(&self, request: Request<v1::StatRequest>) -> Reply<v1::NameState> {
+        let name = request.into_inner().name;
+        self.run(move |store| store.stat(&Name::new(&name)?)).await.map(Response::new)
+    }
+
+    #[tracing::instrument(skip_all, fields(node = self.config.number))]
+    async fn list(&self, request: Request<v1::ListRequest>) -> Reply<v1::ListResponse> {
+        self.run(move |store| store.list(request.get_ref())).await.map(Response::new)
+    }
+
+    #[tracing::instrument(skip_all, fields(node = self.config.number))]
+    async fn read(&self, request: Request<v1::ReadRequest>) -> Reply<Self::ReadStream> {
+        let request = request.into_inner();
+        let (name, version) = target(&request.name, request.version)?;
+        // The first chunk comes with the opening, so that a small read is one trip to a thread.
+        let (first, reader) = self
+            .run(move |store| {
+                let (mut reader, key_shares) =
+                    store.read(&name, version, &request.ranges, request.key_shares)?;
+                let data = reader.next_chunk()?.unwrap_or_default();
+                Ok((v1::ReadResponse { data, key_shares }, reader))
+            })
+            .await?;
+        let message = |data: Bytes| v1::ReadResponse { data, key_shares: Vec::new() };
+        let rest = drain(reader, ShareReader::next_chunk).map_ok(message);
+        let sent = self.share_bytes_sent.clone();
+        let count = move |message: &v1::ReadResponse| {
+            sent.fetch_add(message.data.len() as u64, Ordering::Relaxed);
+        };
+        Ok(Response::new(stream::iter([Ok(first)]).chain(rest).inspect_ok(count).boxed()))
+    }
+
+    #[tracing::instrument(skip_all, fields(node = self.config.number))]
+    async fn check(&self, request: Request<v1::CheckRequest>) -> Reply<Self::CheckStream> {
+        let request = request.into_inner();
+        let (name, version) = target(&request.name, request.version)?;
+        let reader = self.run(move |store| store.check(&name, version, request.threshold)).await?;
+        Ok(Response::new(drain(reader, |reader| {
+            let goal = reader.bytes_read() + CHECK_STRIDE;
+            while reader.bytes_read() < goal && reader.next_chunk()?.is_some() {}
+            Ok(Some(v1::CheckResponse { checked_bytes: reader.bytes_read() }))
+        })))
+    }
+
+    #[tracing::instrument(skip_all, fields(node = self.config.number))]
+    async fn truncate(&self, request: Request<v1::TruncateRequest>) -> Reply<v1::TruncateResponse> {
+        let request = request.into_inner();
+        let (name, version) = target(&request.name, request.version)?;
+        let threshold =
+            self.run(move |store| store.truncate(&name, version, request.threshold)).await?;
+        Ok(Response::new(v1::TruncateResponse { threshold }))
+    }
+
+    async fn status(&self, _: Request<v1::StatusRequest>) -> Reply<v1::StatusResponse> {
+        Ok(Response::new(v1::StatusResponse {
+            cluster: self.config.cluster.to_string(),
+            node: self.config.number.get().into(),
+            release: env!("CARGO_PKG_VERSION").to_owned(),
+            share_bytes_sent: self.share_bytes_sent.load(Ordering::Relaxed),
+        }))
+    }
+}

@@ -1,0 +1,124 @@
+//! Each step of a share is stored as blocks with checksums, so that a range can be checked without
+//! reading the rest.
+
+use super::shares::ShareId;
+use crate::Error;
+
+/// A block with its checksum is one disk page, and a size of value that suits sled.
+pub(super) const BLOCK_LEN: usize = 4096;
+pub(super) const DATA_LEN: usize = BLOCK_LEN - SUM_LEN;
+const SUM_LEN: usize = 4;
+
+/// Where a block belongs. It is part of the checksum, so a block in the wrong place fails.
+#[derive(Clone, Copy)]
+pub(super) struct BlockId {
+    pub(super) share: ShareId,
+    pub(super) step: usize,
+    pub(super) index: u64,
+}
+
+impl BlockId {
+    /// Bytes that sort by share, step and index.
+    pub(super) fn to_bytes(self) -> [u8; 25] {
+        let mut bytes = [0; 25];
+        bytes[..16].copy_from_slice(&self.share.0.to_be_bytes());
+        bytes[16] = self.step as u8;
+        bytes[17..].copy_from_slice(&self.index.to_be_bytes());
+        bytes
+    }
+
+    pub(super) fn plus(self, blocks: usize) -> Self {
+        Self { index: self.index + blocks as u64, ..self }
+    }
+
+    pub(super) fn checksum(self, data: &[u8]) -> [u8; SUM_LEN] {
+        let mut hasher = crc32fast::Hasher::new();
+        hasher.update(&self.to_bytes());
+        hasher.update(data);
+        hasher.finalize().to_be_bytes()
+    }
+}
+
+/// The stored length of `len` bytes of data.
+pub(super) fn framed_len(len: u64) -> u64 {
+    len + len.div_ceil(DATA_LEN as u64) * SUM_LEN as u64
+}
+
+/// Checks consecutive blocks, and leaves only their data.
+pub(super) fn unframe(first: BlockId, blocks: &mut Vec<u8>) -> Result<(), Error> {
+    let mut len = 0;
+    for (i, start) in (0..blocks.len()).step_by(BLOCK_LEN).enumerate() {
+        let block = &blocks[start..blocks.len().min(start + BLOCK_LEN)];
+        let data_len = match block.split_last_chunk() {
+            Some((data, sum)) if first.plus(i).checksum(data) == *sum => data.len(),
+            _ => return Err(Error::Damaged("share")),
+        };
+        blocks.copy_within(start..start + data_len, len);
+        len += data_len;
+    }
+    blocks.truncate(len);
+    Ok(())
+}
+
+/// Turns the bytes of one step into blocks as they arrive.
+pub(super) struct Framer {
+    /// The first block in `pending`.
+    first: BlockId,
+    /// Whole blocks, then the data of an unfinished one.
+    pending: Vec<u8>,
+    data_len: u64,
+}
+
+impl Framer {
+    pub(super) fn new(share: ShareId, step: usize) -> Self {
+        Self { first: BlockId { share, step, index: 0 }, pending: Vec::new(), data_len: 0 }
+    }
+
+    /// The data bytes so far.
+    pub(super) fn data_len(&self) -> u64 {
+        self.data_len
+    }
+
+    /// Whether any block was handed over yet.
+    pub(super) fn has_written(&self) -> bool {
+        self.first.index > 0
+    }
+
+    pub(super) fn push(&mut self, mut data: &[u8]) {
+        self.data_len += data.len() as u64;
+        while !data.is_empty() {
+            let part;
+            let room = DATA_LEN - self.pending.len() % BLOCK_LEN;
+            (part, data) = data.split_at(room.min(data.len()));
+            self.pending.extend_from_slice(part);
+            if part.len() == room {
+                self.close_block();
+            }
+        }
+    }
+
+    fn close_block(&mut self) {
+        let whole = self.pending.len() / BLOCK_LEN;
+        let sum = self.first.plus(whole).checksum(&self.pending[whole * BLOCK_LEN..]);
+        self.pending.extend(sum);
+    }
+
+    /// Hands the whole blocks to `write`, and the unfinished one too if this is the `last` time.
+    pub(super) fn drain(
+        &mut self,
+        last: bool,
+        write: impl FnOnce(BlockId, &[u8]) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let mut len = self.pending.len() - self.pending.len() % BLOCK_LEN;
+        if last && self.pending.len() > len {
+            self.close_block();
+            len = self.pending.len();
+        }
+        if len > 0 {
+            write(self.first, &self.pending[..len])?;
+        }
+        self.pending.drain(..len);
+        self.first = self.first.plus(len.div_ceil(BLOCK_LEN));
+        Ok(())
+    }
+}

@@ -1,0 +1,142 @@
+//! Erasing what no record owns: at once, after a delay, or after a crash.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use staircase_proto::Name;
+use staircase_proto::v1::Version;
+
+use super::Store;
+use super::db::Table;
+use super::record::Record;
+use super::shares::{Medium, Place};
+use crate::Error;
+
+/// Steps of a share, and key slots, that were given up.
+pub(super) struct Garbage {
+    pub(super) place: Place,
+    pub(super) steps: Range<usize>,
+    pub(super) slots: Vec<u32>,
+}
+
+#[derive(Default)]
+pub(super) struct Collector {
+    garbage: Mutex<Vec<Garbage>>,
+    /// Held while erasing, so that whoever gets it next knows that earlier garbage is gone.
+    erasing: Mutex<()>,
+    /// Superseded versions, and when each is due to go.
+    due: Mutex<HashMap<(Name, Version), Instant>>,
+}
+
+impl Collector {
+    pub(super) fn discard(&self, garbage: Garbage) {
+        self.garbage.lock().push(garbage);
+    }
+
+    /// Marks a version as superseded.
+    pub(super) fn schedule(&self, name: &Name, version: Version, delay: Duration) {
+        self.due.lock().insert((name.clone(), version), Instant::now() + delay);
+    }
+
+    /// Puts off the end of a superseded version, because it is being read.
+    pub(super) fn touch(&self, name: &Name, version: Version, delay: Duration) {
+        if let Some(due) = self.due.lock().get_mut(&(name.clone(), version)) {
+            *due = Instant::now() + delay;
+        }
+    }
+}
+
+impl Store {
+    /// Erases the superseded versions that are due, and all other garbage.
+    pub(crate) fn collect(&self) -> Result<(), Error> {
+        let now = Instant::now();
+        let due: Vec<_> = self.collector.due.lock().extract_if(|_, due| *due <= now).collect();
+        let mut result = Ok(());
+        for ((name, version), _) in due {
+            let (removed, _) = self.with_name_unsynced(&name, |versions| {
+                versions.get(version)?.map_or(Ok(()), |record| versions.remove(record))
+            });
+            if removed.is_err() {
+                self.collector.schedule(&name, version, Duration::ZERO);
+                result = removed;
+            }
+        }
+        self.erase_garbage().and(result)
+    }
+
+    /// When this returns, all that was discarded before the call is gone from the disk.
+    pub(super) fn erase_garbage(&self) -> Result<(), Error> {
+        let _erasing = self.collector.erasing.lock();
+        let mut garbage = std::mem::take(&mut *self.collector.garbage.lock());
+        if garbage.is_empty() {
+            return Ok(());
+        }
+        let erased = self.erase(&mut garbage);
+        if erased.is_err() {
+            self.collector.garbage.lock().append(&mut garbage);
+        }
+        erased
+    }
+
+    fn erase(&self, garbage: &mut [Garbage]) -> Result<(), Error> {
+        self.db.sync_all()?;
+        let slots: Vec<_> = garbage.iter().flat_map(|g| g.slots.iter().copied()).collect();
+        self.slots.erase(&slots)?;
+        // They may have new owners from now on, so a second try must leave them alone.
+        garbage.iter_mut().for_each(|garbage| garbage.slots.clear());
+        // Files go first: that frees the space which removing blocks from sled takes.
+        garbage.sort_by_key(|garbage| garbage.place.medium == Medium::Sled);
+        for Garbage { place, steps, .. } in garbage.iter() {
+            if place.medium == Medium::Sled {
+                self.space.make_room()?;
+            }
+            self.shares.remove(*place, steps.clone())?;
+        }
+        // Removed blocks need no sync: sled keeps their bytes anyway, and a start removes them again.
+        if garbage[0].place.medium == Medium::Files { self.shares.sync_folder() } else { Ok(()) }
+    }
+
+    /// Finds the superseded versions again, and erases what a crash left without an owner.
+    pub(super) fn recover(&self) -> Result<(), Error> {
+        let (mut places, mut slots, mut damaged) = (Vec::new(), Vec::new(), 0);
+        let mut current: Option<Record> = None;
+        for entry in self.db.scan(Table::Records, Vec::new()..vec![0xFF]).rev() {
+            let (key, value) = entry?;
+            let Some(record) = Record::decode(&key, &value)? else {
+                damaged += 1;
+                continue;
+            };
+            if let Some(share) = &record.state.share {
+                places.push((share.place(), share.slots.len()));
+                slots.extend(&share.slots);
+            }
+            let (name, version) = (record.manifest.name(), record.manifest.version());
+            match current.as_ref().filter(|current| current.manifest.name() == name) {
+                Some(current) if current.is_tombstone() => {
+                    self.collector.schedule(name, version, Duration::ZERO);
+                }
+                Some(_) => self.collector.schedule(name, version, self.config.retention),
+                None if record.state.committed => current = Some(record),
+                None => {}
+            }
+        }
+        places.sort_unstable();
+        slots.sort_unstable();
+        self.slots.erase(&self.slots.unowned(&slots))?;
+        self.shares.for_each_step(|place, step| {
+            let owner = places.binary_search_by_key(&place, |&(place, _)| place);
+            if !owner.is_ok_and(|at| step < places[at].1) {
+                self.collector.discard(Garbage { place, steps: step..step + 1, slots: Vec::new() });
+            }
+        })?;
+        if damaged > 0 {
+            tracing::error!(damaged, "the shares of damaged records are lost");
+        }
+        match self.collect() {
+            Err(Error::Full) => Ok(()),
+            other => other,
+        }
+    }
+}

@@ -1,0 +1,160 @@
+//! The data folder. Every method blocks, and whatever one reports as done is on disk.
+//!
+//! A record in sled describes each version, and owns that version's share bytes and key slots.
+//! Those are synced before the record that owns them is written, and erased only after the record
+//! that gave them up is synced. So a crash can leave things that no record owns, which the next
+//! start erases, but never a record without its things.
+
+mod blocks;
+mod change;
+mod collect;
+mod db;
+mod folder;
+mod group_sync;
+mod query;
+mod reader;
+mod record;
+mod shares;
+mod slots;
+mod space;
+mod writer;
+
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use staircase_proto::Name;
+use staircase_proto::v1::Version;
+use tokio_util::sync::{CancellationToken, DropGuard, WaitForCancellationFutureOwned};
+
+use crate::{Error, NodeConfig};
+use collect::Collector;
+use db::{Db, Table};
+use folder::Folder;
+use group_sync::Ticket;
+pub(crate) use reader::ShareReader;
+use record::Record;
+use shares::Shares;
+use slots::Slots;
+use space::Space;
+
+/// Names share this many locks; enough that unrelated calls rarely meet.
+const LOCKS: usize = 1024;
+
+pub(crate) struct Store {
+    config: NodeConfig,
+    db: Arc<Db>,
+    shares: Shares,
+    slots: Slots,
+    space: Space,
+    collector: Collector,
+    /// Each lock holds the ticket of the last change that was made under it.
+    locks: Vec<Mutex<Ticket>>,
+    hasher: RandomState,
+    // Fields drop in order: the folder is unlocked after sled has closed, and then waiters wake.
+    _folder: Folder,
+    closed: DropGuard,
+}
+
+/// The records of one name, while its lock is held.
+struct Versions<'a> {
+    store: &'a Store,
+    name: &'a Name,
+    ticket: &'a mut Ticket,
+}
+
+impl Store {
+    pub(crate) fn open(config: &NodeConfig) -> Result<Self, Error> {
+        let folder = Folder::open(config)?;
+        let space = Space::new(&config.data, config.reserve);
+        space.make_room()?;
+        let db = Arc::new(Db::open(&config.data.join(folder::DB))?);
+        let shares = Shares::open(&config.data.join(folder::SHARES), db.clone())?;
+        let slots = Slots::open(&config.data.join(folder::KEYS))?;
+        folder.finish_creating(config)?;
+        let store = Self {
+            config: config.clone(),
+            db,
+            shares,
+            slots,
+            space,
+            collector: Collector::default(),
+            locks: (0..LOCKS).map(|_| Mutex::default()).collect(),
+            hasher: RandomState::new(),
+            _folder: folder,
+            closed: CancellationToken::new().drop_guard(),
+        };
+        store.recover()?;
+        Ok(store)
+    }
+
+    /// Completes when the store has been dropped, and its folder is free.
+    pub(crate) fn closed(&self) -> WaitForCancellationFutureOwned {
+        self.closed.token().clone().cancelled_owned()
+    }
+
+    /// Runs `work` under the name's lock, then waits until all that it saw or wrote is on disk.
+    /// The wait is outside the lock, so that changes to one name share their syncs too.
+    fn with_name<T>(
+        &self,
+        name: &Name,
+        work: impl FnOnce(&mut Versions<'_>) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let (result, ticket) = self.with_name_unsynced(name, work);
+        self.db.sync(ticket)?;
+        result
+    }
+
+    fn with_name_unsynced<T>(
+        &self,
+        name: &Name,
+        work: impl FnOnce(&mut Versions<'_>) -> T,
+    ) -> (T, Ticket) {
+        let mut ticket = self.locks[self.hasher.hash_one(name) as usize % LOCKS].lock();
+        (work(&mut Versions { store: self, name, ticket: &mut ticket }), *ticket)
+    }
+}
+
+impl Versions<'_> {
+    fn get(&self, version: Version) -> Result<Option<Record>, Error> {
+        let key = record::key(self.name, version);
+        match self.store.db.get(Table::Records, &key)? {
+            Some(value) => Record::decode(&key, &value),
+            None => Ok(None),
+        }
+    }
+
+    /// The versions before `end`, or all of them.
+    fn newest_first(&self, end: Option<Version>) -> impl Iterator<Item = Result<Record, Error>> {
+        let entries = self.store.db.scan(Table::Records, record::keys_of(self.name, end)).rev();
+        entries.filter_map(|entry| entry.and_then(|(k, v)| Record::decode(&k, &v)).transpose())
+    }
+
+    /// The latest committed version.
+    fn current(&self) -> Result<Option<Record>, Error> {
+        self.newest_first(None).find(|r| !r.as_ref().is_ok_and(|r| !r.state.committed)).transpose()
+    }
+
+    fn put(&mut self, record: &Record) -> Result<(), Error> {
+        self.store.space.make_room()?;
+        let key = record::key(self.name, record.manifest.version());
+        *self.ticket = self.store.db.put(Table::Records, &key, &record.encode(&key))?;
+        Ok(())
+    }
+
+    /// Removes a record, and queues what it owned to be erased.
+    fn remove(&mut self, record: Record) -> Result<(), Error> {
+        self.store.space.make_room()?;
+        let key = record::key(self.name, record.manifest.version());
+        *self.ticket = self.store.db.remove(Table::Records, &key)?;
+        if let Some(mut share) = record.state.share {
+            self.store.collector.discard(share.split_off(0));
+        }
+        Ok(())
+    }
+
+    fn remove_before(&mut self, version: Version) -> Result<(), Error> {
+        let older: Vec<_> = self.newest_first(Some(version)).collect::<Result<_, _>>()?;
+        older.into_iter().try_for_each(|record| self.remove(record))
+    }
+}

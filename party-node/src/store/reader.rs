@@ -1,0 +1,148 @@
+//! Serving checked byte ranges of a share.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use staircase_proto::Name;
+use staircase_proto::limits::{CHUNK_LEN, MAX_NODES};
+use staircase_proto::v1::{ByteRange, Version};
+
+use super::Store;
+use super::blocks::{self, BlockId, DATA_LEN};
+use super::record::Share;
+use super::shares::OpenFile;
+use crate::Error;
+
+pub(crate) struct ShareReader {
+    store: Arc<Store>,
+    name: Name,
+    version: Version,
+    share: Share,
+    /// What is left to send: a step, and bytes within it.
+    queue: VecDeque<(usize, Range<u64>)>,
+    file: OpenFile,
+    bytes_read: u64,
+}
+
+impl Store {
+    /// Opens ranges of a share, and fetches its key shares if they are wanted.
+    pub(crate) fn read(
+        self: &Arc<Self>,
+        name: &Name,
+        version: Version,
+        ranges: &[ByteRange],
+        with_keys: bool,
+    ) -> Result<(ShareReader, Vec<Bytes>), Error> {
+        if ranges.len() > MAX_NODES {
+            return Err(Error::TooManyRanges);
+        }
+        // Share bytes never change, so a read need not wait for the name's syncs.
+        let (opened, _) = self.with_name_unsynced(name, |versions| {
+            let share = versions.get(version)?.and_then(|r| r.state.share).ok_or(Error::NoShare)?;
+            let slots = if with_keys { &share.slots[..] } else { &[] };
+            let key_shares = self.slots.read(share.place().id, slots)?;
+            self.collector.touch(name, version, self.config.retention);
+            Ok::<_, Error>((share, key_shares))
+        });
+        let (share, key_shares) = opened?;
+        let mut reader = self.reader(name, version, share);
+        ranges.iter().try_for_each(|range| reader.enqueue(range))?;
+        Ok((reader, key_shares))
+    }
+
+    /// Checks the key shares that a read from `threshold` nodes or more needs, and opens its steps.
+    pub(crate) fn check(
+        self: &Arc<Self>,
+        name: &Name,
+        version: Version,
+        threshold: u32,
+    ) -> Result<ShareReader, Error> {
+        let (share, steps) = self.with_name(name, |versions| {
+            let record = versions.get(version)?.ok_or(Error::NoShare)?;
+            let steps = record.steps_at(threshold)?;
+            let share = record.state.share.ok_or(Error::NoShare)?;
+            let slots = share.slots.get(..steps).ok_or(Error::Raised(record.state.threshold))?;
+            self.slots.read(share.place().id, slots)?;
+            Ok((share, steps))
+        })?;
+        let length = share.step_lengths[..steps].iter().sum();
+        let mut reader = self.reader(name, version, share);
+        reader.enqueue(&ByteRange { offset: 0, length })?;
+        Ok(reader)
+    }
+
+    fn reader(self: &Arc<Self>, name: &Name, version: Version, share: Share) -> ShareReader {
+        let (store, name, file) = (self.clone(), name.clone(), OpenFile::default());
+        ShareReader { store, name, version, share, queue: VecDeque::new(), file, bytes_read: 0 }
+    }
+}
+
+impl ShareReader {
+    fn enqueue(&mut self, &ByteRange { offset, length }: &ByteRange) -> Result<(), Error> {
+        let len = self.share.step_lengths.iter().sum();
+        let end = offset.checked_add(length).filter(|&end| end <= len);
+        let end = end.ok_or(Error::Range { offset, length, len })?;
+        let mut base = 0;
+        for (step, step_len) in self.share.step_lengths.iter().enumerate() {
+            let within = |at: u64| at.saturating_sub(base).min(*step_len);
+            if within(offset) < within(end) {
+                self.queue.push_back((step, within(offset)..within(end)));
+            }
+            base += step_len;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn is_done(&self) -> bool {
+        self.queue.is_empty()
+    }
+
+    pub(crate) fn bytes_read(&self) -> u64 {
+        self.bytes_read
+    }
+
+    /// The next bytes of the ranges. Short pieces are joined, so that a small read is one message.
+    pub(crate) fn next_chunk(&mut self) -> Result<Option<Bytes>, Error> {
+        self.store.collector.touch(&self.name, self.version, self.store.config.retention);
+        let (mut pieces, mut len) = (Vec::new(), 0);
+        while len < CHUNK_LEN / 8 {
+            let Some((step, range)) = self.queue.pop_front() else { break };
+            let piece = self.load(step, range).map_err(|error| self.explain(step, error))?;
+            len += piece.len();
+            pieces.push(piece);
+        }
+        self.bytes_read += len as u64;
+        Ok(if pieces.len() > 1 { Some(pieces.concat().into()) } else { pieces.pop() })
+    }
+
+    /// Loads the start of `range`, and queues the rest again.
+    fn load(&mut self, step: usize, range: Range<u64>) -> Result<Bytes, Error> {
+        const BLOCK: u64 = DATA_LEN as u64;
+        let index = range.start / BLOCK;
+        let start = index * BLOCK;
+        let end = range.end.min(start + (CHUNK_LEN as u64).next_multiple_of(BLOCK) + BLOCK);
+        if end < range.end {
+            self.queue.push_front((step, end..range.end));
+        }
+        let len = end.next_multiple_of(BLOCK).min(self.share.step_lengths[step]) - start;
+        let place = self.share.place();
+        let first = BlockId { share: place.id, step, index };
+        let stored_len = blocks::framed_len(len) as usize;
+        let mut data = self.store.shares.read(place.medium, first, stored_len, &mut self.file)?;
+        blocks::unframe(first, &mut data)?;
+        Ok(Bytes::from(data).slice((range.start - start) as usize..(end - start) as usize))
+    }
+
+    /// Bytes that a delete or a truncation took away during the read are not damage.
+    fn explain(&self, step: usize, error: Error) -> Error {
+        match self.store.with_name(&self.name, |versions| versions.get(self.version)) {
+            Ok(None) => Error::NoShare,
+            Ok(Some(now)) if now.state.share.as_ref().is_some_and(|s| s.slots.len() <= step) => {
+                Error::Raised(now.state.threshold)
+            }
+            _ => error,
+        }
+    }
+}

@@ -1,0 +1,203 @@
+//! The record of one version: its key in sled, and its bytes.
+
+use std::ops::Range;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use prost::Message;
+use staircase_proto::v1::{self, Version};
+use staircase_proto::{CheckedManifest, Name};
+
+use super::collect::Garbage;
+use super::shares::{Medium, Place, ShareId};
+use crate::Error;
+
+const FORMAT: u8 = 1;
+
+#[derive(Debug, Clone, PartialEq)]
+pub(super) struct Record {
+    pub(super) manifest: CheckedManifest,
+    pub(super) state: State,
+}
+
+/// What this node holds of the version.
+#[derive(Clone, PartialEq, Message)]
+pub(super) struct State {
+    /// False if the node only heard that the version was committed elsewhere.
+    #[prost(bool, tag = 1)]
+    pub(super) staged: bool,
+    #[prost(bool, tag = 2)]
+    pub(super) committed: bool,
+    /// The writer's commit is refused.
+    #[prost(bool, tag = 3)]
+    pub(super) abandoned: bool,
+    /// Kept even without a share, so that one which arrives late is cut to it.
+    #[prost(uint32, tag = 4)]
+    pub(super) threshold: u32,
+    #[prost(uint64, tag = 5)]
+    stored_at_ms: u64,
+    #[prost(message, optional, tag = 6)]
+    pub(super) share: Option<Share>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub(super) struct Share {
+    #[prost(fixed64, tag = 1)]
+    id_high: u64,
+    #[prost(fixed64, tag = 2)]
+    id_low: u64,
+    #[prost(bool, tag = 3)]
+    in_files: bool,
+    #[prost(uint64, repeated, tag = 4)]
+    pub(super) step_lengths: Vec<u64>,
+    /// Where each step's key share is.
+    #[prost(uint32, repeated, tag = 5)]
+    pub(super) slots: Vec<u32>,
+}
+
+#[derive(Message)]
+struct Body {
+    #[prost(message, optional, tag = 1)]
+    manifest: Option<v1::Manifest>,
+    #[prost(message, required, tag = 2)]
+    state: State,
+}
+
+fn now_ms() -> u64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
+}
+
+/// A name may hold zeros but never 0xFF, so adding one to each byte frees zero to end it. Keys then
+/// sort by name and then by version.
+pub(super) fn shifted(name: &str) -> Vec<u8> {
+    name.bytes().map(|byte| byte + 1).collect()
+}
+
+pub(super) fn key(name: &Name, version: Version) -> Vec<u8> {
+    [&shifted(name.as_str())[..], &[0], &version.to_bytes()].concat()
+}
+
+/// The keys of a name's versions before `end`, or of all of them.
+pub(super) fn keys_of(name: &Name, end: Option<Version>) -> Range<Vec<u8>> {
+    let bound = |last: u8| [&shifted(name.as_str())[..], &[last]].concat();
+    bound(0)..end.map_or_else(|| bound(1), |end| key(name, end))
+}
+
+fn checksum(key: &[u8], bytes: &[u8]) -> [u8; 4] {
+    let mut hasher = crc32fast::Hasher::new();
+    hasher.update(key);
+    hasher.update(bytes);
+    hasher.finalize().to_be_bytes()
+}
+
+impl Record {
+    /// A version that is neither staged nor committed yet.
+    pub(super) fn new(manifest: &CheckedManifest) -> Self {
+        let threshold = manifest.steps().last().copied().unwrap_or(0);
+        let state = State { threshold, stored_at_ms: now_ms(), ..State::default() };
+        Self { manifest: manifest.clone(), state }
+    }
+
+    pub(super) fn is_tombstone(&self) -> bool {
+        self.manifest.content().is_none()
+    }
+
+    /// How many steps a read from `threshold` nodes needs.
+    pub(super) fn steps_at(&self, threshold: u32) -> Result<usize, Error> {
+        let not_a_step = || Error::NotAStep { threshold, steps: self.manifest.steps().to_vec() };
+        self.manifest.steps_at(threshold).ok_or_else(not_a_step)
+    }
+
+    /// Raises the threshold to at least `threshold`, and returns what the share no longer needs.
+    pub(super) fn raise(&mut self, threshold: u32) -> Result<Option<Garbage>, Error> {
+        self.steps_at(threshold)?;
+        self.state.threshold = self.state.threshold.max(threshold);
+        let keep = self.steps_at(self.state.threshold)?;
+        let longer = self.state.share.as_mut().filter(|share| share.slots.len() > keep);
+        Ok(longer.map(|share| share.split_off(keep)))
+    }
+
+    pub(super) fn holding(&self) -> v1::Holding {
+        v1::Holding {
+            manifest: Some(self.manifest.as_message().clone()),
+            staged: self.state.staged,
+            threshold: self.state.threshold,
+            age_ms: now_ms().saturating_sub(self.state.stored_at_ms),
+        }
+    }
+
+    pub(super) fn encode(&self, key: &[u8]) -> Vec<u8> {
+        let manifest = Some(self.manifest.as_message().clone());
+        let mut bytes = vec![FORMAT];
+        bytes.extend(Body { manifest, state: self.state.clone() }.encode_to_vec());
+        bytes.extend(checksum(key, &bytes));
+        bytes
+    }
+
+    /// A damaged record is `None`: the node then acts like one that missed the write, and the
+    /// name can still be read from the others and written again.
+    pub(super) fn decode(key: &[u8], value: &[u8]) -> Result<Option<Self>, Error> {
+        let intact = value.split_last_chunk().filter(|(bytes, sum)| checksum(key, bytes) == **sum);
+        let record = match intact.and_then(|(bytes, _)| bytes.split_first()) {
+            Some((&FORMAT, body)) => Self::from_body(body),
+            Some((&format, _)) if format > FORMAT => return Err(Error::NewerFormat(format.into())),
+            _ => None,
+        };
+        if record.is_none() {
+            tracing::warn!("a stored record is damaged");
+        }
+        Ok(record)
+    }
+
+    fn from_body(body: &[u8]) -> Option<Self> {
+        let Body { manifest, state } = Body::decode(body).ok()?;
+        let manifest = CheckedManifest::new(manifest).ok()?;
+        let steps = manifest.steps_at(state.threshold);
+        let consistent = state.share.as_ref().is_none_or(|share| {
+            (Some(share.slots.len()), Some(share.step_lengths.len())) == (steps, steps)
+                && share.step_lengths.iter().all(|&len| len < 1 << 55)
+        });
+        consistent.then_some(Self { manifest, state })
+    }
+}
+
+impl Share {
+    pub(super) fn new(place: Place, step_lengths: Vec<u64>, slots: Vec<u32>) -> Self {
+        let (id_high, id_low) = ((place.id.0 >> 64) as u64, place.id.0 as u64);
+        Self { id_high, id_low, in_files: place.medium == Medium::Files, step_lengths, slots }
+    }
+
+    pub(super) fn place(&self) -> Place {
+        let id = ShareId(u128::from(self.id_high) << 64 | u128::from(self.id_low));
+        Place { id, medium: if self.in_files { Medium::Files } else { Medium::Sled } }
+    }
+
+    /// Keeps the first `keep` steps, and gives up the rest.
+    pub(super) fn split_off(&mut self, keep: usize) -> Garbage {
+        let steps = keep..self.step_lengths.len();
+        self.step_lengths.truncate(keep);
+        Garbage { place: self.place(), steps, slots: self.slots.split_off(keep) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_damaged_record_is_told_from_a_newer_one() {
+        let version = Some(Version::default());
+        let manifest = v1::Manifest { name: "a".into(), version, ..Default::default() };
+        let record = Record::new(&CheckedManifest::new(Some(manifest)).unwrap());
+        let bytes = record.encode(b"key");
+        assert_eq!(Record::decode(b"key", &bytes).unwrap(), Some(record));
+        assert_eq!(Record::decode(b"other key", &bytes).unwrap(), None);
+        for at in 0..bytes.len() {
+            let mut changed = bytes.clone();
+            changed[at] ^= 2;
+            assert_eq!(Record::decode(b"key", &changed).unwrap(), None);
+            assert_eq!(Record::decode(b"key", &bytes[..at]).unwrap(), None);
+        }
+        let newer = [&[2][..], &checksum(b"key", &[2])].concat();
+        assert!(matches!(Record::decode(b"key", &newer), Err(Error::NewerFormat(2))));
+    }
+}

@@ -1,0 +1,156 @@
+//! Where blocks are kept: in sled, or in one file for each step of a share.
+
+use std::fs::{self, File, OpenOptions};
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::blocks::{BLOCK_LEN, BlockId};
+use super::db::{Db, Table};
+use super::group_sync::GroupSync;
+use crate::Error;
+
+/// Random, so that an object's name never becomes a path, and an id is never used twice.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct ShareId(pub(super) u128);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Medium {
+    Sled,
+    Files,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Place {
+    pub(super) id: ShareId,
+    pub(super) medium: Medium,
+}
+
+pub(super) struct Shares {
+    db: Arc<Db>,
+    path: PathBuf,
+    folder: File,
+    group: GroupSync,
+}
+
+/// The file that a reader used last. Keeping it open keeps the kernel's read-ahead going.
+#[derive(Default)]
+pub(super) struct OpenFile(Option<(usize, File)>);
+
+fn missing_is_none<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+fn step_key(share: ShareId, step: usize) -> Vec<u8> {
+    BlockId { share, step, index: 0 }.to_bytes().into()
+}
+
+impl Shares {
+    pub(super) fn open(path: &Path, db: Arc<Db>) -> Result<Self, Error> {
+        fs::create_dir_all(path)?;
+        let folder = File::open(path)?;
+        Ok(Self { db, path: path.to_owned(), folder, group: GroupSync::default() })
+    }
+
+    fn file(&self, share: ShareId, step: usize) -> PathBuf {
+        self.path.join(format!("{:032x}.{}", share.0, step + 1))
+    }
+
+    /// Stores consecutive blocks.
+    pub(super) fn write(&self, medium: Medium, first: BlockId, blocks: &[u8]) -> Result<(), Error> {
+        if medium == Medium::Sled {
+            for (i, block) in blocks.chunks(BLOCK_LEN).enumerate() {
+                self.db.put(Table::Blocks, &first.plus(i).to_bytes(), block)?;
+            }
+            return Ok(());
+        }
+        // A share can have 254 steps, so no file is kept open between writes.
+        let mut options = OpenOptions::new();
+        options.write(true).create_new(first.index == 0).mode(0o600);
+        let file = options.open(self.file(first.share, first.step))?;
+        Ok(file.write_all_at(blocks, first.index * BLOCK_LEN as u64)?)
+    }
+
+    /// Loads `len` stored bytes of consecutive blocks, unchecked.
+    pub(super) fn read(
+        &self,
+        medium: Medium,
+        first: BlockId,
+        len: usize,
+        open: &mut OpenFile,
+    ) -> Result<Vec<u8>, Error> {
+        const MISSING: Error = Error::Damaged("share");
+        let mut blocks = vec![0; len];
+        if medium == Medium::Sled {
+            for (i, block) in blocks.chunks_mut(BLOCK_LEN).enumerate() {
+                let stored = self.db.get(Table::Blocks, &first.plus(i).to_bytes())?;
+                block.copy_from_slice(&stored.filter(|s| s.len() == block.len()).ok_or(MISSING)?);
+            }
+            return Ok(blocks);
+        }
+        let file = match open.0.take() {
+            Some((step, file)) if step == first.step => file,
+            _ => missing_is_none(File::open(self.file(first.share, first.step)))?.ok_or(MISSING)?,
+        };
+        let (_, file) = open.0.insert((first.step, file));
+        match file.read_exact_at(&mut blocks, first.index * BLOCK_LEN as u64) {
+            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Err(MISSING),
+            read => Ok(read.map(|()| blocks)?),
+        }
+    }
+
+    /// Makes the contents of a step's file durable.
+    pub(super) fn sync_file(&self, share: ShareId, step: usize) -> Result<(), Error> {
+        Ok(File::open(self.file(share, step))?.sync_data()?)
+    }
+
+    /// Makes the creation and removal of files durable.
+    pub(super) fn sync_folder(&self) -> Result<(), Error> {
+        self.group.sync(self.group.ticket(), || Ok(self.folder.sync_all()?))
+    }
+
+    /// Removes whatever is stored of `steps`.
+    pub(super) fn remove(&self, place: Place, steps: Range<usize>) -> Result<(), Error> {
+        if place.medium == Medium::Files {
+            for step in steps {
+                missing_is_none(fs::remove_file(self.file(place.id, step)))?;
+            }
+            return Ok(());
+        }
+        let keys = step_key(place.id, steps.start)..step_key(place.id, steps.end);
+        for entry in self.db.scan(Table::Blocks, keys) {
+            self.db.remove(Table::Blocks, &entry?.0)?;
+        }
+        Ok(())
+    }
+
+    /// Calls `visit` with every step that is stored, in either medium.
+    pub(super) fn for_each_step(&self, mut visit: impl FnMut(Place, usize)) -> Result<(), Error> {
+        for entry in fs::read_dir(&self.path)? {
+            let parse = |name: &str| {
+                let (id, step) = name.split_once('.')?;
+                let step = step.parse::<u8>().ok()?.checked_sub(1)?;
+                Some((ShareId(u128::from_str_radix(id, 16).ok()?), step))
+            };
+            if let Some((id, step)) = entry?.file_name().to_str().and_then(parse) {
+                visit(Place { id, medium: Medium::Files }, step.into());
+            }
+        }
+        let mut from = Vec::new();
+        while let Some(entry) = self.db.scan(Table::Blocks, from..vec![0xFF; 26]).next() {
+            let (key, _) = entry?;
+            let Some((id, &[step @ 0..=254, ..])) = key.split_first_chunk() else {
+                return Err(Error::Damaged("database"));
+            };
+            let (id, step) = (ShareId(u128::from_be_bytes(*id)), usize::from(step));
+            visit(Place { id, medium: Medium::Sled }, step);
+            from = step_key(id, step + 1);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,120 @@
+//! Key shares, in slots of one file. sled keeps copies of removed values; a slot is overwritten in
+//! place.
+
+use std::fs::{File, OpenOptions};
+use std::io;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::Path;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use staircase_proto::limits::KEY_SHARE_LEN;
+use zeroize::Zeroizing;
+
+use super::blocks::BlockId;
+use super::group_sync::GroupSync;
+use super::shares::ShareId;
+use crate::Error;
+
+/// A key share, its checksum and zeros. The length divides a sector, so a slot is never torn.
+const SLOT_LEN: usize = 64;
+
+pub(super) struct Slots {
+    file: File,
+    free: Mutex<FreeSlots>,
+    group: GroupSync,
+}
+
+struct FreeSlots {
+    /// Zeroed on disk, and owned by no record.
+    reusable: Vec<u32>,
+    /// The first slot that was never used.
+    end: u32,
+}
+
+/// The checksum binds the owner, so a stale record cannot be served another share's key.
+fn checksum(share: ShareId, step: usize, key_share: &[u8]) -> [u8; 4] {
+    BlockId { share, step, index: u64::MAX }.checksum(key_share)
+}
+
+fn offset(slot: u32) -> u64 {
+    u64::from(slot) * SLOT_LEN as u64
+}
+
+impl Slots {
+    pub(super) fn open(path: &Path) -> Result<Self, Error> {
+        let mut options = OpenOptions::new();
+        let file = options.read(true).write(true).create(true).mode(0o600).open(path)?;
+        let end = u32::try_from(file.metadata()?.len().div_ceil(SLOT_LEN as u64));
+        let end = end.map_err(|_| Error::Damaged("key file"))?;
+        let free = Mutex::new(FreeSlots { reusable: Vec::new(), end });
+        Ok(Self { file, free, group: GroupSync::default() })
+    }
+
+    /// Given every slot that a record owns, in order, returns the others.
+    pub(super) fn unowned(&self, owned: &[u32]) -> Vec<u32> {
+        let mut free = self.free.lock();
+        let unowned = (0..free.end).filter(|slot| owned.binary_search(slot).is_err()).collect();
+        // If the file was cut short, its lost slots still have owners who will erase them.
+        free.end = free.end.max(owned.last().map_or(0, |last| last.saturating_add(1)));
+        unowned
+    }
+
+    pub(super) fn allocate(&self) -> Result<u32, Error> {
+        let mut free = self.free.lock();
+        if let Some(slot) = free.reusable.pop() {
+            return Ok(slot);
+        }
+        free.end = free.end.checked_add(1).ok_or(Error::Full)?;
+        Ok(free.end - 1)
+    }
+
+    /// Durably stores a share's key shares, one for each step.
+    pub(super) fn write(&self, share: ShareId, slots: &[u32], keys: &[Bytes]) -> Result<(), Error> {
+        for (step, (&slot, key_share)) in slots.iter().zip(keys).enumerate() {
+            let mut bytes = Zeroizing::new([0; SLOT_LEN]);
+            bytes[..KEY_SHARE_LEN].copy_from_slice(key_share);
+            bytes[KEY_SHARE_LEN..][..4].copy_from_slice(&checksum(share, step, key_share));
+            self.file.write_all_at(&*bytes, offset(slot))?;
+        }
+        self.sync()
+    }
+
+    pub(super) fn read(&self, share: ShareId, slots: &[u32]) -> Result<Vec<Bytes>, Error> {
+        let read = |(step, &slot)| {
+            let mut bytes = Zeroizing::new([0; SLOT_LEN]);
+            match self.file.read_exact_at(&mut *bytes, offset(slot)) {
+                Err(error) if error.kind() != io::ErrorKind::UnexpectedEof => Err(error)?,
+                _ => {}
+            }
+            let (key_share, rest) = bytes.split_at(KEY_SHARE_LEN);
+            if !rest.starts_with(&checksum(share, step, key_share)) {
+                return Err(Error::Damaged("key share"));
+            }
+            Ok(Bytes::from_owner(Zeroizing::new(key_share.to_vec())))
+        };
+        slots.iter().enumerate().map(read).collect()
+    }
+
+    /// Durably zeros `slots`, and frees them.
+    pub(super) fn erase(&self, slots: &[u32]) -> Result<(), Error> {
+        if slots.is_empty() {
+            return Ok(());
+        }
+        for &slot in slots {
+            // A slot that a full disk never let us write needs no zeros, and would get none.
+            let mut bytes = Zeroizing::new([0; SLOT_LEN]);
+            let len = self.file.read_at(&mut *bytes, offset(slot))?;
+            if *bytes != [0; SLOT_LEN] {
+                self.file.write_all_at(&[0; SLOT_LEN][..len], offset(slot))?;
+            }
+        }
+        self.sync()?;
+        self.free.lock().reusable.extend(slots);
+        Ok(())
+    }
+
+    fn sync(&self) -> Result<(), Error> {
+        self.group.sync(self.group.ticket(), || Ok(self.file.sync_data()?))
+    }
+}

@@ -1,0 +1,160 @@
+//! Receiving a share of unknown length.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use staircase_proto::limits::{KEY_SHARE_LEN, MAX_NODES};
+
+use super::Store;
+use super::blocks::{BLOCK_LEN, BlockId, DATA_LEN, Framer};
+use super::collect::Garbage;
+use super::record::Share;
+use super::shares::{Medium, OpenFile, Place, ShareId};
+use crate::Error;
+
+/// Bytes gathered before a write. It is above the default inline limit, so that a share which
+/// outgrows that limit has not touched sled yet.
+const WRITE_LEN: u64 = 128 << 10;
+
+/// Bytes written between syncs, which keeps the last sync short whatever the share's size.
+const SYNC_LEN: u64 = 64 << 20;
+
+/// A share that no record owns yet. Dropping it queues all that it wrote to be erased.
+pub(crate) struct ShareWriter {
+    store: Arc<Store>,
+    place: Place,
+    steps: Vec<Framer>,
+    slots: Vec<u32>,
+    received: u64,
+    written: u64,
+    synced: u64,
+}
+
+impl Store {
+    pub(crate) fn writer(self: &Arc<Self>) -> ShareWriter {
+        ShareWriter {
+            store: self.clone(),
+            place: Place { id: ShareId(rand::random()), medium: Medium::Sled },
+            steps: Vec::new(),
+            slots: Vec::new(),
+            received: 0,
+            written: 0,
+            synced: 0,
+        }
+    }
+}
+
+impl ShareWriter {
+    /// Appends to each step.
+    pub(crate) fn append(&mut self, steps: &[Bytes]) -> Result<(), Error> {
+        if steps.is_empty() {
+            return Ok(());
+        }
+        if self.steps.is_empty() && steps.len() < MAX_NODES {
+            self.steps = (0..steps.len()).map(|step| Framer::new(self.place.id, step)).collect();
+        }
+        if steps.len() != self.steps.len() {
+            return Err(Error::StepCount);
+        }
+        let len: u64 = steps.iter().map(|bytes| bytes.len() as u64).sum();
+        self.store.space.admit(len)?;
+        let inline_limit = self.store.config.inline_limit;
+        if self.place.medium == Medium::Sled && !inline_limit.allows(self.received + len) {
+            self.move_to_files()?;
+        }
+        self.steps.iter_mut().zip(steps).for_each(|(framer, bytes)| framer.push(bytes));
+        self.received += len;
+        if self.received - self.written >= WRITE_LEN {
+            self.write(false)?;
+        }
+        if self.written - self.synced >= SYNC_LEN {
+            self.sync_files()?;
+        }
+        Ok(())
+    }
+
+    fn move_to_files(&mut self) -> Result<(), Error> {
+        if self.written > 0 {
+            self.write(false)?;
+            let (place, steps) = (self.place, 0..self.steps.len());
+            self.place.medium = Medium::Files;
+            let copied = steps.clone().try_for_each(|step| self.copy_to_file(step));
+            self.store.collector.discard(Garbage { place, steps, slots: Vec::new() });
+            copied?;
+        }
+        self.place.medium = Medium::Files;
+        Ok(())
+    }
+
+    fn copy_to_file(&self, step: usize) -> Result<(), Error> {
+        let shares = &self.store.shares;
+        (0..self.steps[step].data_len() / DATA_LEN as u64).try_for_each(|index| {
+            let id = BlockId { share: self.place.id, step, index };
+            let block = shares.read(Medium::Sled, id, BLOCK_LEN, &mut OpenFile::default())?;
+            shares.write(Medium::Files, id, &block)
+        })
+    }
+
+    fn write(&mut self, last: bool) -> Result<(), Error> {
+        let (shares, medium) = (&self.store.shares, self.place.medium);
+        for framer in &mut self.steps {
+            framer.drain(last, |first, blocks| shares.write(medium, first, blocks))?;
+        }
+        self.written = self.received;
+        Ok(())
+    }
+
+    /// Blocks in sled need no sync of their own: they come before their record in its log.
+    fn sync_files(&mut self) -> Result<(), Error> {
+        for (step, framer) in self.steps.iter().enumerate() {
+            if self.place.medium == Medium::Files && framer.has_written() {
+                self.store.shares.sync_file(self.place.id, step)?;
+            }
+        }
+        self.synced = self.written;
+        Ok(())
+    }
+
+    /// Makes the share and its key shares durable, and describes them. `None` if it has no steps.
+    pub(super) fn finish(
+        &mut self,
+        step_lengths: Vec<u64>,
+        key_shares: &[Bytes],
+    ) -> Result<Option<Share>, Error> {
+        if !self.steps.iter().map(Framer::data_len).eq(step_lengths.iter().copied()) {
+            return Err(Error::StepLengths);
+        }
+        if key_shares.len() != self.steps.len()
+            || key_shares.iter().any(|k| k.len() != KEY_SHARE_LEN)
+        {
+            return Err(Error::KeyShares);
+        }
+        if self.steps.is_empty() {
+            return Ok(None);
+        }
+        self.write(true)?;
+        self.sync_files()?;
+        if self.place.medium == Medium::Files {
+            self.store.shares.sync_folder()?;
+        }
+        for _ in key_shares {
+            self.slots.push(self.store.slots.allocate()?);
+        }
+        self.store.slots.write(self.place.id, &self.slots, key_shares)?;
+        Ok(Some(Share::new(self.place, step_lengths, self.slots.clone())))
+    }
+
+    /// Call this when a record takes the share over.
+    pub(super) fn disown(&mut self) {
+        self.steps.clear();
+    }
+}
+
+impl Drop for ShareWriter {
+    fn drop(&mut self) {
+        if !self.steps.is_empty() {
+            let (steps, slots) = (0..self.steps.len(), std::mem::take(&mut self.slots));
+            self.store.collector.discard(Garbage { place: self.place, steps, slots });
+        }
+    }
+}
