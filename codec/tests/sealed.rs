@@ -26,7 +26,7 @@ impl Object {
         rng.fill_bytes(&mut data);
         let mut sealer = Sealer::raised(scheme, threshold, STRIPE, b"name", rng).unwrap();
         let key_hash = sealer.key_hash();
-        let key_shares = (1..=scheme.n()).map(|i| sealer.key_shares(i).unwrap()).collect();
+        let key_shares = sealer.key_shares().to_vec();
         let mut batches = Vec::new();
         for part in data.chunks(write_len) {
             sealer.write(part).unwrap();

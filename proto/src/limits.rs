@@ -33,3 +33,8 @@ pub const UPLOAD_IDLE_TIMEOUT: Duration = Duration::from_secs(300);
 
 /// How often a paused upload or read shows that it is alive.
 pub const HEARTBEAT: Duration = Duration::from_secs(5);
+
+/// The names to put in a page when a request asks for `limit`, where 0 means as many as allowed.
+pub fn page_len(limit: u32) -> usize {
+    if limit == 0 { MAX_PAGE_NAMES } else { MAX_PAGE_NAMES.min(limit as usize) }
+}

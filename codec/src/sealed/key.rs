@@ -27,9 +27,10 @@ impl KeyShare {
     pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
         Some(Self(Zeroizing::new(bytes.try_into().ok()?)))
     }
+}
 
-    /// The bytes to store.
-    pub fn as_bytes(&self) -> &[u8] {
+impl AsRef<[u8]> for KeyShare {
+    fn as_ref(&self) -> &[u8] {
         &*self.0
     }
 }
@@ -79,7 +80,7 @@ impl Key {
         shares: &[(usize, &KeyShare)],
     ) -> Result<Self, Error> {
         let d = scheme.steps()[scheme.step_for(shares.len())?];
-        let shares: Vec<_> = shares.iter().map(|(i, share)| (*i, share.as_bytes())).collect();
+        let shares: Vec<_> = shares.iter().map(|(i, share)| (*i, share.as_ref())).collect();
         let key = Self(shamir(scheme.n(), d)?.decode(KEY_LEN, &shares)?);
         if key.hash() == *hash { Ok(key) } else { Err(Error::WrongKey) }
     }

@@ -9,8 +9,7 @@
 //! use staircase_codec::sealed::{Opener, Sealer, STRIPE_SIZE};
 //!
 //! let mut sealer = Sealer::new(&Scheme::default(), STRIPE_SIZE, b"my name", rand::rng())?;
-//! let key_shares: Vec<_> = (1..=6).map(|i| sealer.key_shares(i)).collect::<Result<_, _>>()?;
-//! let key_hash = sealer.key_hash();
+//! let (key_hash, key_shares) = (sealer.key_hash(), sealer.key_shares().to_vec());
 //! sealer.write(b"a secret")?;
 //! let (layout, shares) = sealer.finish(b"its attributes")?;
 //!

@@ -68,10 +68,9 @@ impl<R: CryptoRng> Sealer<R> {
         self.key_hash
     }
 
-    /// The key shares that go with share `number`, one for each step.
-    pub fn key_shares(&self, number: usize) -> Result<Vec<KeyShare>, Error> {
-        self.empty.scheme().check_number(number)?;
-        Ok(self.key_shares[number - 1].clone())
+    /// The key shares: `key_shares()[i - 1][j]` goes with step `j` of share `i`.
+    pub fn key_shares(&self) -> &[Vec<KeyShare>] {
+        &self.key_shares
     }
 
     /// How much plaintext, in whole stripes, makes about `budget` bytes of shares.

@@ -2,7 +2,7 @@
 
 use prost::Message;
 use staircase_proto::Name;
-use staircase_proto::limits::{MAX_MESSAGE_LEN, MAX_PAGE_NAMES, MAX_STAGED_REPORTED};
+use staircase_proto::limits::{MAX_MESSAGE_LEN, MAX_STAGED_REPORTED, page_len};
 use staircase_proto::v1::{ListRequest, ListResponse, NameState};
 
 use super::Store;
@@ -33,10 +33,7 @@ impl Store {
     }
 
     pub(crate) fn list(&self, request: &ListRequest) -> Result<ListResponse, Error> {
-        let limit = match request.limit as usize {
-            0 => MAX_PAGE_NAMES,
-            limit => limit.min(MAX_PAGE_NAMES),
-        };
+        let limit = page_len(request.limit);
         let past = |name: &str| [record::shifted(name), vec![1]].concat();
         let prefix = record::shifted(&request.prefix);
         let end = [&prefix[..], &[0xFF]].concat();

@@ -1,0 +1,140 @@
+//! What one node says of one name, checked.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use staircase_codec::sealed::{KeyHash, Layout};
+use staircase_proto::limits::MAX_STAGED_REPORTED;
+use staircase_proto::{CheckedManifest, Name, v1};
+
+use crate::ObjectInfo;
+use crate::object::scheme_from_wire;
+
+/// A manifest that the codec accepts too. Clones are cheap.
+#[derive(Debug, Clone)]
+pub struct Manifest(Arc<(CheckedManifest, Option<(Layout, KeyHash)>)>);
+
+impl PartialEq for Manifest {
+    fn eq(&self, other: &Self) -> bool {
+        self.checked() == other.checked()
+    }
+}
+
+impl Manifest {
+    /// `None` if the message is malformed.
+    pub fn new(message: v1::Manifest) -> Option<Self> {
+        let checked = CheckedManifest::new(Some(message)).ok()?;
+        let Some(content) = checked.content() else { return Some(Self(Arc::new((checked, None)))) };
+        let scheme = scheme_from_wire(content.scheme.as_ref()).ok()?;
+        let [stripe_size, attributes_len] =
+            [content.stripe_size, content.attributes_len].map(|len| len as usize);
+        let layout = Layout::new(&scheme, stripe_size, content.size, attributes_len).ok()?;
+        let key_hash = content.key_hash[..].try_into().ok()?;
+        Some(Self(Arc::new((checked, Some((layout, key_hash))))))
+    }
+
+    pub(crate) fn checked(&self) -> &CheckedManifest {
+        &self.0.0
+    }
+
+    pub(crate) fn content(&self) -> Option<&(Layout, KeyHash)> {
+        self.0.1.as_ref()
+    }
+
+    /// The message.
+    pub fn to_message(&self) -> v1::Manifest {
+        self.checked().as_message().clone()
+    }
+
+    /// The name that this is a version of.
+    pub fn name(&self) -> &Name {
+        self.checked().name()
+    }
+
+    /// The version.
+    pub fn version(&self) -> v1::Version {
+        self.checked().version()
+    }
+
+    /// `None` for a tombstone.
+    pub fn layout(&self) -> Option<&Layout> {
+        self.content().map(|(layout, _)| layout)
+    }
+
+    /// Describes the object, which has `threshold` now. `None` for a tombstone.
+    pub fn info(&self, threshold: usize) -> Option<ObjectInfo> {
+        self.layout().map(|layout| ObjectInfo {
+            name: self.name().clone(),
+            size: layout.size(),
+            scheme: layout.scheme().clone(),
+            threshold,
+            version: self.version(),
+            written_at_ms: self.checked().as_message().written_at_ms,
+        })
+    }
+}
+
+/// What one node holds of one version.
+#[derive(Debug, Clone)]
+pub struct Held {
+    /// The version's manifest.
+    pub manifest: Manifest,
+    /// Whether it was staged on the node: for content, whether the node has its share.
+    pub staged: bool,
+    /// One of the manifest's steps, or 0 for a tombstone.
+    pub threshold: usize,
+    /// How long the node has held it.
+    pub age: Duration,
+}
+
+/// What one node holds of one name.
+#[derive(Debug, Clone, Default)]
+pub struct Answer {
+    /// The node's current version.
+    pub committed: Option<Held>,
+    /// Later versions that are only staged.
+    pub staged: Vec<Held>,
+}
+
+impl Answer {
+    /// `None` if the message is malformed, or about another name.
+    pub(crate) fn new(name: &Name, state: v1::NameState) -> Option<Self> {
+        let check = |holding: v1::Holding| {
+            let manifest = Manifest::new(holding.manifest?)?;
+            let valid = match manifest.layout() {
+                Some(_) => manifest.checked().steps_at(holding.threshold).is_some(),
+                None => holding.threshold == 0,
+            };
+            (valid && manifest.name() == name).then_some(Held {
+                manifest,
+                staged: holding.staged,
+                threshold: holding.threshold as usize,
+                age: Duration::from_millis(holding.age_ms),
+            })
+        };
+        if state.staged.len() > MAX_STAGED_REPORTED {
+            return None;
+        }
+        let committed = match state.committed {
+            Some(holding) => Some(check(holding)?),
+            None => None,
+        };
+        Some(Self {
+            committed,
+            staged: state.staged.into_iter().map(check).collect::<Option<_>>()?,
+        })
+    }
+
+    /// The version that is current on the node.
+    pub fn head(&self) -> Option<v1::Version> {
+        self.committed.as_ref().map(|held| held.manifest.version())
+    }
+
+    pub(crate) fn all(&self) -> impl Iterator<Item = &Held> {
+        self.committed.iter().chain(&self.staged)
+    }
+
+    pub(crate) fn holding(&self, manifest: &Manifest) -> Option<&Held> {
+        self.all().find(|held| held.manifest == *manifest)
+    }
+}

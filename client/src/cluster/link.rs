@@ -1,0 +1,162 @@
+//! The connection to one node, and what it has shown of the node's health.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use staircase_proto::limits::IDLE_TIMEOUT;
+use staircase_proto::transport::NodeIdentity;
+use staircase_proto::v1::party_node_client::PartyNodeClient;
+use staircase_proto::v1::{self, Reason};
+use tokio::time::Instant;
+use tonic::service::interceptor::InterceptedService;
+use tonic::transport::Channel;
+use tonic::{Response, Status};
+
+use super::Manifest;
+use crate::{ClientConfig, NodeFailure};
+
+/// Calls that may pile up behind a silent node. Further ones fail at once, which bounds memory.
+const MAX_UNANSWERED: usize = 64;
+
+type NodeClient = PartyNodeClient<InterceptedService<Channel, NodeIdentity>>;
+
+/// One node.
+pub struct Link {
+    /// The node's number, from 1.
+    pub number: usize,
+    client: NodeClient,
+    patience: Duration,
+    health: Mutex<Health>,
+}
+
+#[derive(Default)]
+struct Health {
+    /// When a quick call went out after which nothing has come back.
+    silent_since: Option<Instant>,
+    unanswered: usize,
+    /// Whether the last that we heard came from the right node.
+    identified: bool,
+}
+
+impl Health {
+    fn is_silent_for(&self, time: Duration) -> bool {
+        self.silent_since.is_some_and(|since| since.elapsed() > time)
+    }
+}
+
+/// Counts a call as unanswered until it ends or is dropped.
+struct Unanswered<'a>(&'a Link);
+
+impl Drop for Unanswered<'_> {
+    fn drop(&mut self) {
+        self.0.health.lock().unanswered -= 1;
+    }
+}
+
+impl Link {
+    pub(super) fn new(config: &ClientConfig, number: usize, channel: Channel) -> Self {
+        let identity = NodeIdentity::new(&config.cluster, number);
+        let client = PartyNodeClient::with_interceptor(channel, identity);
+        Self { number, client, patience: config.write_patience, health: Mutex::default() }
+    }
+
+    /// The gRPC client. Pass its calls to [`call`](Self::call) or [`probe`](Self::probe).
+    pub fn node(&self) -> NodeClient {
+        self.client.clone()
+    }
+
+    /// Since when the node has left a quick call unanswered.
+    pub fn silent_since(&self) -> Option<Instant> {
+        self.health.lock().silent_since
+    }
+
+    /// Runs a call that a healthy node answers at once, so that silence says it is not healthy.
+    pub async fn probe<T>(
+        &self,
+        call: impl Future<Output = Result<Response<T>, Status>>,
+    ) -> Result<T, NodeFailure> {
+        self.health.lock().silent_since.get_or_insert_with(Instant::now);
+        self.call(call).await
+    }
+
+    /// Runs a call, for at most [`IDLE_TIMEOUT`].
+    pub async fn call<T>(
+        &self,
+        call: impl Future<Output = Result<Response<T>, Status>>,
+    ) -> Result<T, NodeFailure> {
+        let _unanswered = {
+            let mut health = self.health.lock();
+            if health.is_silent_for(self.patience) && health.unanswered >= MAX_UNANSWERED {
+                return Err(self.silent());
+            }
+            health.unanswered += 1;
+            Unanswered(self)
+        };
+        self.wait(call).await.map(Response::into_inner)
+    }
+
+    /// Waits for a reply, or the next message of one, for at most [`IDLE_TIMEOUT`].
+    pub async fn wait<T>(
+        &self,
+        reply: impl Future<Output = Result<T, Status>>,
+    ) -> Result<T, NodeFailure> {
+        let reply = tokio::time::timeout(IDLE_TIMEOUT, reply).await.map_err(|_| self.silent())?;
+        self.heard(reply)
+    }
+
+    /// Notes a reply. Even a refused connection ends the silence: it costs no waiting.
+    pub fn heard<T>(&self, reply: Result<T, Status>) -> Result<T, NodeFailure> {
+        let reply = reply.map_err(|status| NodeFailure::from_status(self.number, &status));
+        let reason = reply.as_ref().err().map(|failure| failure.reason);
+        let mut health = self.health.lock();
+        health.silent_since = None;
+        health.identified = !matches!(reason, Some(None | Some(Reason::WrongNode)));
+        reply.inspect_err(|failure| tracing::debug!(%failure, "a call failed"))
+    }
+
+    /// Makes sure that this address leads to the right node, before a share is sent to it. A node
+    /// that has gone silent must answer first too, so that no bytes pile up for it.
+    pub async fn identify(&self) -> Result<(), NodeFailure> {
+        let known = {
+            let health = self.health.lock();
+            health.identified && !health.is_silent_for(self.patience)
+        };
+        if !known {
+            self.probe(self.node().status(v1::StatusRequest {})).await?;
+        }
+        Ok(())
+    }
+
+    /// Commits a version or a tombstone. See `CommitRequest` for `seen_committed`.
+    pub async fn commit(
+        self: Arc<Self>,
+        manifest: Manifest,
+        seen_committed: bool,
+    ) -> Result<(), NodeFailure> {
+        let request = v1::CommitRequest { manifest: Some(manifest.to_message()), seen_committed };
+        match manifest.layout() {
+            Some(_) => self.call(self.node().commit(request)).await.map(drop),
+            None => self.call(self.node().delete(request)).await.map(drop),
+        }
+    }
+
+    /// Gives up a staged version. See `AbandonRequest` for `erase`.
+    pub async fn abandon(
+        self: Arc<Self>,
+        manifest: Manifest,
+        erase: bool,
+    ) -> Result<(), NodeFailure> {
+        let (name, version) = (manifest.name().as_str().to_owned(), Some(manifest.version()));
+        self.call(self.node().abandon(v1::AbandonRequest { name, version, erase })).await.map(drop)
+    }
+
+    /// The failure of a node that was given up on.
+    pub fn silent(&self) -> NodeFailure {
+        NodeFailure::new(self.number, "was too slow to answer")
+    }
+
+    pub(crate) fn malformed(&self) -> NodeFailure {
+        NodeFailure::new(self.number, "sent a malformed reply")
+    }
+}

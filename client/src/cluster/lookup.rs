@@ -1,0 +1,151 @@
+//! Finding the current version of a name, and finishing it if its writer did not.
+
+use std::time::Duration;
+
+use staircase_proto::{Name, v1};
+
+use super::{Answer, Cluster, Current, Manifest, Round, Tally, Verdict};
+use crate::{Error, ObjectInfo};
+
+/// Nodes answer at different instants, so while many writers race their answers may not add up.
+/// Asking again is how that passes.
+const ATTEMPTS: u32 = 12;
+const RETRY_PAUSE: Duration = Duration::from_millis(2);
+
+/// How many answers to wait for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Depth {
+    /// A quorum, or as few as settle the question if the rest are lagging.
+    Quick,
+    /// A quorum, or fail.
+    Quorum,
+    /// Every node that is not lagging.
+    Thorough,
+}
+
+/// The answers about one name, and what they prove.
+pub struct Survey {
+    /// The name.
+    pub name: Name,
+    /// The answers. Nodes that were not waited for count as failed.
+    pub tally: Tally<Answer>,
+    /// The nodes that were not waited for.
+    pub unheard: Vec<usize>,
+    /// What the answers prove.
+    pub verdict: Verdict,
+}
+
+/// The current version of an object.
+pub(crate) struct Found {
+    pub(crate) info: ObjectInfo,
+    pub(crate) manifest: Manifest,
+    pub(crate) survey: Survey,
+}
+
+impl Cluster {
+    /// Asks the nodes about `name`, again if need be. The verdict may still be unsure.
+    pub async fn survey(&self, name: &Name, depth: Depth) -> Result<Survey, Error> {
+        let mut survey = self.ask(name, depth).await?;
+        for attempt in 1..ATTEMPTS {
+            if survey.verdict != Verdict::Unsure || survey.tally.successes.len() < self.quorums.t {
+                break;
+            }
+            tokio::time::sleep(RETRY_PAUSE * (attempt - 1)).await;
+            survey = self.ask(name, depth).await?;
+        }
+        Ok(survey)
+    }
+
+    async fn ask(&self, name: &Name, depth: Depth) -> Result<Survey, Error> {
+        let (quorums, config) = (&self.quorums, &self.config);
+        let mut round = Round::start(&self.links, |link| {
+            let name = name.clone();
+            async move {
+                let request = v1::StatRequest { name: name.as_str().to_owned() };
+                let state = link.probe(link.node().stat(request)).await?;
+                Answer::new(&name, state).ok_or_else(|| link.malformed())
+            }
+        });
+        if depth == Depth::Quorum && !round.reach(quorums.write).await {
+            round.linger(quorums.n, config.read_patience).await;
+            let tally = round.end();
+            tally.check_addresses()?;
+            return Err(tally.too_few(quorums.write));
+        }
+        let decide = |round: &Round<Answer>| quorums.decide(&round.tally.successes);
+        // With t answers and no verdict, asking again beats waiting for a frozen node.
+        round.reach(quorums.n - quorums.write + 1).await;
+        while round.tally.successes.len() < quorums.t
+            && decide(&round) == Verdict::Unsure
+            && round.advance().await
+        {}
+        round.linger(quorums.write, config.read_patience).await;
+
+        let agreed = round.tally.successes.windows(2).all(|two| two[0].1.head() == two[1].1.head());
+        if depth == Depth::Thorough {
+            round.linger(quorums.n, config.write_patience).await;
+        } else if !agreed {
+            round.linger(quorums.n, config.read_patience).await;
+        }
+        let (verdict, unheard) = (decide(&round), round.pending().collect());
+        Ok(Survey { name: name.clone(), tally: round.end(), unheard, verdict })
+    }
+
+    /// Makes a survey's verdict final, so that no later operation can see an earlier version. Gives
+    /// the current version, which may be a tombstone.
+    pub async fn settle(&self, survey: &Survey) -> Result<Option<Current>, Error> {
+        let current = match &survey.verdict {
+            Verdict::Current(current) => current,
+            Verdict::Absent => return Ok(None),
+            Verdict::Unsure => return Err(self.unsure(survey)),
+        };
+        let version = Some(current.manifest.version());
+        let answers = &survey.tally.successes;
+        let (mut behind, mut done) = (Vec::new(), 0);
+        for (node, answer) in answers {
+            if answer.head() < version { behind.push(*node) } else { done += 1 }
+        }
+        if !behind.is_empty() {
+            tracing::debug!(name = %survey.name, ?behind, "spreading a commit");
+            let stale = behind.len();
+            let links = self.links_to(behind.into_iter().chain(survey.unheard.iter().copied()));
+            let mut round =
+                Round::start(&links, |link| link.commit(current.manifest.clone(), true));
+            let missing = |count: usize| count.min(answers.len()).saturating_sub(done);
+            // Without a quorum up, a read promises only the newest acknowledged version.
+            round.reach(missing(self.quorums.t)).await;
+            round.linger(missing(self.quorums.write), self.config.write_patience).await;
+            // A process that exits next would cut the other calls short.
+            round.linger(stale, self.config.read_patience).await;
+        }
+        Ok(Some(current.clone()))
+    }
+
+    fn unsure(&self, Survey { name, tally, .. }: &Survey) -> Error {
+        let latest = self.quorums.latest_credible(&tally.successes);
+        let needed = self.quorums.t.max(latest.map_or(0, |current| current.threshold));
+        if tally.successes.len() < needed {
+            return tally.too_few(needed);
+        }
+        let failures = tally.failures.clone();
+        Error::Undecided { name: name.clone(), needed: self.quorums.n, failures }
+    }
+
+    /// The current version of an object that exists.
+    pub(crate) async fn find(&self, name: &Name, depth: Depth) -> Result<Found, Error> {
+        let survey = self.survey(name, depth).await?;
+        let found = self.settle(&survey).await?.and_then(|Current { manifest, threshold }| {
+            Some(Found { info: manifest.info(threshold)?, manifest, survey })
+        });
+        found.ok_or_else(|| Error::NotFound(name.clone()))
+    }
+
+    /// Fails with [`Error::Changed`] if `object` is no longer the current version.
+    pub(crate) async fn check_unchanged(&self, object: &ObjectInfo) -> Result<(), Error> {
+        match self.find(&object.name, Depth::Quick).await {
+            Ok(found) if found.info.version == object.version => Ok(()),
+            Ok(_) | Err(Error::NotFound(_)) => Err(Error::Changed(object.name.clone())),
+            Err(error) => Err(error),
+        }
+    }
+}

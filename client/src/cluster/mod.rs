@@ -1,0 +1,71 @@
+//! Talking to all of a cluster's nodes at once, and deciding what their answers mean.
+//!
+//! `staircase-dealer` builds on this module. It is not a stable API.
+
+mod answer;
+mod link;
+mod lookup;
+mod pages;
+mod quorum;
+mod round;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use staircase_proto::transport;
+use staircase_proto::v1::Version;
+use staircase_proto::v1::dealer_client::DealerClient;
+use staircase_proto::{Address, Name};
+use tonic::transport::Channel;
+
+pub use crate::object::scheme_to_wire;
+use crate::{ClientConfig, Error};
+pub use answer::{Answer, Held, Manifest};
+pub use link::Link;
+pub(crate) use lookup::Found;
+pub use lookup::{Depth, Survey};
+pub use pages::Pages;
+pub(crate) use quorum::threshold_in_force;
+pub use quorum::{Current, Quorums, Verdict};
+pub use round::{Round, Tally};
+
+/// The connections of one client.
+pub struct Cluster {
+    pub(crate) config: ClientConfig,
+    /// Node `i` is at `links[i - 1]`.
+    pub links: Vec<Arc<Link>>,
+    /// From the caller's own config, and never from a node.
+    pub quorums: Quorums,
+    pub(crate) dealer: Option<(Address, DealerClient<Channel>)>,
+}
+
+fn channel(address: &Address) -> Result<Channel, Error> {
+    transport::channel(address).map_err(|error| Error::Transport(error.into()))
+}
+
+impl Cluster {
+    pub(crate) fn new(config: ClientConfig) -> Result<Self, Error> {
+        let link = |(node, address)| Ok(Arc::new(Link::new(&config, node, channel(address)?)));
+        let links = (1..).zip(&config.nodes).map(link).collect::<Result<_, Error>>()?;
+        let dealer = match config.dealer {
+            Some(address) => Some((address, DealerClient::new(channel(&address)?))),
+            None => None,
+        };
+        Ok(Self { quorums: Quorums::new(&config.scheme), config, links, dealer })
+    }
+
+    /// How far a node may lag before a write goes on without it.
+    pub fn write_patience(&self) -> Duration {
+        self.config.write_patience
+    }
+
+    /// The links to `nodes`.
+    pub fn links_to(&self, nodes: impl IntoIterator<Item = usize>) -> Vec<Arc<Link>> {
+        nodes.into_iter().map(|node| self.links[node - 1].clone()).collect()
+    }
+}
+
+/// What the seal of a version is bound to, beside its scheme.
+pub fn seal_context(name: &Name, version: Version) -> Vec<u8> {
+    [b"object", &version.to_bytes()[..], name.as_str().as_bytes()].concat()
+}

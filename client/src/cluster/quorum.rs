@@ -1,0 +1,212 @@
+//! What a set of answers proves. Nothing here does I/O.
+//!
+//! Two facts carry every rule. A version is committed nowhere until a write quorum has staged it.
+//! And an operation ends only when a write quorum has committed its version or a later one, so any
+//! other quorum then has at least t > z nodes that say so, and any t nodes have at least one.
+
+use staircase_codec::Scheme;
+
+use super::{Answer, Manifest};
+
+/// The sizes that follow from a cluster's scheme.
+#[derive(Debug, Clone, Copy)]
+pub struct Quorums {
+    /// Nodes in the cluster.
+    pub n: usize,
+    /// The word of this many nodes counts for nothing.
+    pub z: usize,
+    /// The cluster's threshold.
+    pub t: usize,
+    /// Nodes that a write needs.
+    pub write: usize,
+}
+
+/// What the answers say of a name.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Verdict {
+    /// Nothing later than this version has been acknowledged.
+    Current(Current),
+    /// No version has been acknowledged.
+    Absent,
+    /// More answers, or later ones, are needed.
+    Unsure,
+}
+
+/// A version that more than z nodes vouch for.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Current {
+    /// Its manifest.
+    pub manifest: Manifest,
+    /// The highest threshold that more than z nodes vouch for.
+    pub threshold: usize,
+}
+
+/// Two such quorums share t nodes, and any t nodes include one of each.
+fn write_quorum(n: usize, t: usize) -> usize {
+    (n + t).div_ceil(2).max(n - t + 1)
+}
+
+/// The (z + 1)th highest of `values`: no z nodes can push it up.
+fn vouched<T: Ord>(z: usize, values: impl Iterator<Item = T>) -> Option<T> {
+    let mut values: Vec<_> = values.collect();
+    values.sort_unstable();
+    values.into_iter().nth_back(z)
+}
+
+/// The fewest nodes that can read, given the threshold of each share.
+pub(crate) fn threshold_in_force(steps: &[usize], shares: &[usize]) -> Option<usize> {
+    let readable = |&d: &usize| shares.iter().filter(|&&threshold| threshold <= d).count() >= d;
+    steps.iter().copied().rfind(readable)
+}
+
+impl Quorums {
+    pub(crate) fn new(scheme: &Scheme) -> Self {
+        let (n, t) = (scheme.n(), scheme.threshold());
+        Self { n, z: scheme.z(), t, write: write_quorum(n, t) }
+    }
+
+    /// Nodes that the write of an object with `threshold` needs. It is never below the cluster's
+    /// quorum, which readers rely on for versions that they have not seen.
+    pub fn write_for(&self, threshold: usize) -> usize {
+        self.write.max(write_quorum(self.n, threshold))
+    }
+
+    /// A counter above that of every version that is committed anywhere, given a quorum of answers.
+    pub fn next_counter(&self, answers: &[(usize, Answer)]) -> Option<u64> {
+        let highest = |answer: &Answer| answer.all().map(|h| h.manifest.version().counter).max();
+        let counters = answers.iter().filter_map(|(_, answer)| highest(answer));
+        vouched(self.z, counters).unwrap_or(0).checked_add(1)
+    }
+
+    /// The latest version that is committed somewhere and safe to believe in: either more than z
+    /// nodes have it committed, or enough have it staged that it can be finished and read.
+    pub fn latest_credible(&self, answers: &[(usize, Answer)]) -> Option<Current> {
+        let mut heads: Vec<_> = answers.iter().filter_map(|(_, a)| a.committed.as_ref()).collect();
+        heads.sort_by_key(|held| std::cmp::Reverse(held.manifest.version()));
+        heads.iter().find_map(|head| {
+            let manifest = &head.manifest;
+            let holdings = || answers.iter().filter_map(|(_, answer)| answer.holding(manifest));
+            let threshold = vouched(self.z, holdings().map(|held| held.threshold))?;
+            let commits = heads.iter().filter(|other| other.manifest == *manifest).count();
+            let stages = holdings().filter(|held| held.staged).count();
+            let enough = if manifest.layout().is_some() { threshold } else { self.t };
+            (commits > self.z || stages >= enough)
+                .then(|| Current { manifest: manifest.clone(), threshold })
+        })
+    }
+
+    /// Decides from the answers of distinct nodes.
+    pub fn decide(&self, answers: &[(usize, Answer)]) -> Verdict {
+        let latest = self.latest_credible(answers);
+        let version = latest.as_ref().map(|current| current.manifest.version());
+        let ahead = answers.iter().filter(|(_, answer)| answer.head() > version).count();
+        // Among a quorum, an acknowledged version would show on more than z nodes. Among fewer it
+        // may show on just one, and falling back to an older version is never allowed.
+        let tolerated = if answers.len() >= self.write { self.z } else { 0 };
+        let needed = match &latest {
+            Some(current) if current.manifest.layout().is_some() => {
+                current.threshold.min(self.t).max(self.n - self.write + 1)
+            }
+            _ => self.t,
+        };
+        if ahead > tolerated || answers.len() < needed {
+            return Verdict::Unsure;
+        }
+        latest.map_or(Verdict::Absent, Verdict::Current)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use staircase_proto::v1;
+
+    use super::*;
+    use crate::cluster::{Held, scheme_to_wire};
+
+    fn held(counter: u64, threshold: usize) -> Held {
+        let content = v1::Content {
+            scheme: Some(scheme_to_wire(&Scheme::default())),
+            nodes: (1..=6).collect(),
+            stripe_size: 1024,
+            key_hash: vec![0; 32].into(),
+            ..Default::default()
+        };
+        let version = Some(v1::Version { counter, ..Default::default() });
+        let manifest =
+            v1::Manifest { name: "a".into(), version, content: Some(content), written_at_ms: 0 };
+        let manifest = Manifest::new(manifest).unwrap();
+        Held { manifest, staged: true, threshold, age: Default::default() }
+    }
+
+    /// One word a node: its committed counter (0 for none), then `+` and a staged one.
+    fn answers(nodes: &str) -> Vec<(usize, Answer)> {
+        let answer = |word: &str| {
+            let mut counters = word.split('+').map(|counter| counter.parse().unwrap());
+            let committed = counters.next().filter(|&counter| counter > 0).map(|c| held(c, 4));
+            Answer { committed, staged: counters.map(|counter| held(counter, 4)).collect() }
+        };
+        (1..).zip(nodes.split(' ').map(answer)).collect()
+    }
+
+    fn default() -> Quorums {
+        Quorums::new(&Scheme::default())
+    }
+
+    #[test]
+    fn verdicts() {
+        const UNSURE: Option<u64> = None;
+        for (nodes, expected, why) in [
+            ("1 1 1 1 1 1", Some(1), "all agree"),
+            ("2 2 2 1", Some(2), "t nodes, one of them stale"),
+            ("1 1 1", UNSURE, "fewer than t"),
+            ("0 0 0 0", Some(0), "absent"),
+            ("0 0 0", UNSURE, "too few to call it absent"),
+            ("1+2 1+2 1+2 1+2 1+2 1+2", Some(1), "staged is not visible"),
+            ("2 1+2 1+2 1+2 1", Some(2), "a writer died in its commit"),
+            ("9 9 1 1 1", Some(1), "z nodes cannot invent a version"),
+            ("9 9 0 0 0", Some(0), "nor a name"),
+            ("9 1+9 1 1 1 1", Some(1), "nor make one current that cannot be read"),
+            ("2 1 1 1", UNSURE, "no fallback without a quorum"),
+            ("4 3 2 1 1 1", UNSURE, "too many are ahead"),
+        ] {
+            let decided = match default().decide(&answers(nodes)) {
+                Verdict::Current(current) => Some(current.manifest.version().counter),
+                Verdict::Absent => Some(0),
+                Verdict::Unsure => UNSURE,
+            };
+            assert_eq!(decided, expected, "{why}");
+        }
+    }
+
+    #[test]
+    fn z_nodes_move_neither_the_counter_nor_the_threshold() {
+        let huge = u64::MAX;
+        assert_eq!(default().next_counter(&answers(&format!("{huge} {huge} 3 3 2"))), Some(4));
+        assert_eq!(default().next_counter(&answers("2 1+2 1+2 1 1")), Some(3));
+        for (raised, expected) in [(2, 4), (3, 6)] {
+            let mut answers = answers("1 1 1 1 1 1");
+            answers[..raised].iter_mut().for_each(|(_, a)| a.committed = Some(held(1, 6)));
+            assert_eq!(default().latest_credible(&answers).unwrap().threshold, expected);
+        }
+    }
+
+    #[test]
+    fn quorums_overlap_as_the_rules_assume() {
+        assert_eq!(default().write, 5);
+        for n in 2..=255 {
+            for t in 2..=n {
+                let quorum = write_quorum(n, t);
+                assert!(quorum <= n && 2 * quorum - n >= t && quorum + t > n, "n = {n}, t = {t}");
+            }
+        }
+    }
+
+    #[test]
+    fn the_old_threshold_stays_in_force_while_enough_nodes_keep_it() {
+        let in_force = |shares: &[usize]| threshold_in_force(&[6, 5, 4], shares);
+        assert_eq!(in_force(&[6, 6, 4, 4, 4, 4]), Some(4));
+        assert_eq!(in_force(&[5, 5, 5, 4, 4, 4]), Some(5));
+        assert_eq!(in_force(&[6, 5, 5, 4, 4, 4]), Some(5));
+        assert_eq!(in_force(&[6, 6, 6, 6, 6]), None);
+    }
+}
