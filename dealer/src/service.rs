@@ -1,0 +1,140 @@
+//! The Dealer service: each call is one call of the library.
+
+use bytes::Bytes;
+use futures_util::stream::{self, BoxStream, StreamExt};
+use staircase_client::{Download, Error, NodeFailure, PutOptions, ReadOptions};
+use staircase_proto::limits::{CHUNK_LEN, UPLOAD_IDLE_TIMEOUT, page_len};
+use staircase_proto::v1::{self, Reason, dealer_server, get_response, put_request};
+use tonic::{Request, Response, Status, Streaming};
+
+use crate::Dealer;
+
+type Reply<T> = Result<Response<T>, Status>;
+
+pub(crate) struct Service(pub(crate) Dealer);
+
+async fn next_part(parts: &mut Streaming<v1::PutRequest>) -> Result<put_request::Part, Status> {
+    let idle = |_| Reason::Invalid.status("the put was idle for too long, so nothing was stored");
+    let message =
+        tokio::time::timeout(UPLOAD_IDLE_TIMEOUT, parts.message()).await.map_err(idle)??;
+    message.and_then(|message| message.part).ok_or_else(out_of_order)
+}
+
+fn out_of_order() -> Status {
+    Reason::Invalid.status("a put is one start, any data and one finish; nothing was stored")
+}
+
+fn sizes(values: &[u32]) -> Vec<usize> {
+    values.iter().map(|&value| value as usize).collect()
+}
+
+fn failures(failures: Vec<NodeFailure>) -> Vec<v1::NodeFailure> {
+    failures.into_iter().map(Into::into).collect()
+}
+
+/// The download's bytes, in pieces that fit any client's message limit, and then its report.
+fn body(download: Download) -> impl stream::Stream<Item = Result<get_response::Part, Error>> {
+    stream::try_unfold(Some((download, Bytes::new())), |state| async {
+        let Some((mut download, mut rest)) = state else { return Ok(None) };
+        if rest.is_empty() {
+            match download.chunk().await? {
+                Some(chunk) => rest = chunk,
+                None => {
+                    return Ok(Some((get_response::Part::Report(download.report().into()), None)));
+                }
+            }
+        }
+        let data = rest.split_to(rest.len().min(CHUNK_LEN));
+        Ok(Some((get_response::Part::Data(data), Some((download, rest)))))
+    })
+}
+
+#[tonic::async_trait]
+impl dealer_server::Dealer for Service {
+    type GetStream = BoxStream<'static, Result<v1::GetResponse, Status>>;
+
+    async fn put(&self, request: Request<Streaming<v1::PutRequest>>) -> Reply<v1::WriteResponse> {
+        let mut parts = request.into_inner();
+        let put_request::Part::Start(start) = next_part(&mut parts).await? else {
+            return Err(out_of_order());
+        };
+        let mut options = PutOptions::default();
+        [options.k, options.z] = [start.k, start.z].map(|value| value.map(|value| value as usize));
+        options.steps = sizes(&start.steps);
+        let mut upload = self.0.upload(&start.name, &options).await?;
+        let finish = loop {
+            match next_part(&mut parts).await? {
+                put_request::Part::Data(data) => upload.write(data).await?,
+                put_request::Part::Finish(finish) => break finish,
+                put_request::Part::Start(_) => return Err(out_of_order()),
+            }
+        };
+        let report = upload.finish(finish.attributes.unwrap_or_default().into()).await?;
+        let object = Some(report.object.into());
+        Ok(Response::new(v1::WriteResponse { object, missed: failures(report.missed) }))
+    }
+
+    async fn get(&self, request: Request<v1::GetRequest>) -> Reply<Self::GetStream> {
+        let v1::GetRequest { name, range, from } = request.into_inner();
+        let mut options = ReadOptions::new();
+        if let Some(range) = range {
+            options = options.range(range.first, range.last);
+        }
+        if !from.is_empty() {
+            options = options.from_nodes(sizes(&from));
+        }
+        let download = self.0.client().read(&name, options).await?;
+        let object = get_response::Part::Object(download.object().clone().into());
+        let parts = stream::iter([Ok(object)]).chain(body(download));
+        Ok(Response::new(parts.map(|part| Ok(v1::GetResponse { part: Some(part?) })).boxed()))
+    }
+
+    async fn stat(&self, request: Request<v1::StatObjectRequest>) -> Reply<v1::StatObjectResponse> {
+        let (request, client) = (request.into_inner(), self.0.client());
+        let (object, attributes) = if request.attributes {
+            let (object, attributes) = client.attributes(&request.name).await?;
+            (object, Some(attributes.into()))
+        } else {
+            (client.stat(&request.name).await?, None)
+        };
+        Ok(Response::new(v1::StatObjectResponse { object: Some(object.into()), attributes }))
+    }
+
+    async fn list(
+        &self,
+        request: Request<v1::ListObjectsRequest>,
+    ) -> Reply<v1::ListObjectsResponse> {
+        let request = request.into_inner();
+        let mut listing = self.0.client().list_after(&request.prefix, &request.after);
+        let mut page = v1::ListObjectsResponse::default();
+        while let Some(object) = listing.next().await? {
+            if page.objects.len() == page_len(request.limit) {
+                page.more = true;
+                break;
+            }
+            page.objects.push(object.into());
+        }
+        Ok(Response::new(page))
+    }
+
+    async fn delete(&self, request: Request<v1::DeleteRequest>) -> Reply<v1::WriteResponse> {
+        let missed = self.0.delete(&request.get_ref().name).await?;
+        Ok(Response::new(v1::WriteResponse { object: None, missed: failures(missed) }))
+    }
+
+    async fn raise_threshold(
+        &self,
+        request: Request<v1::RaiseThresholdRequest>,
+    ) -> Reply<v1::RaiseThresholdResponse> {
+        let v1::RaiseThresholdRequest { name, threshold, dry_run } = request.into_inner();
+        let plan = self.0.client().plan_threshold(&name, threshold as usize, |_, _| ()).await?;
+        let intact = plan.intact_nodes().iter().map(|&node| node as u32).collect();
+        let mut reply = v1::RaiseThresholdResponse { intact, ..Default::default() };
+        if !dry_run {
+            let report = plan.apply().await?;
+            reply.threshold_in_force = report.threshold_in_force as u32;
+            reply.missed = failures(report.missed);
+        }
+        Ok(Response::new(reply))
+    }
+}

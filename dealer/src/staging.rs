@@ -1,0 +1,201 @@
+//! One version on its way to all nodes: staged on a quorum, then committed.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::future::BoxFuture;
+use futures_util::stream::{self, BoxStream, FuturesUnordered};
+use staircase_client::cluster::{Cluster, Link, Manifest, Round, Tally};
+use staircase_client::{Error, NodeFailure};
+use staircase_proto::limits::HEARTBEAT;
+use staircase_proto::v1::StageRequest;
+use tokio::sync::mpsc;
+use tokio::time::{Instant, timeout, timeout_at};
+use tokio_util::sync::{CancellationToken, DropGuard};
+use tracing::Instrument;
+
+use crate::pace::Pace;
+
+/// Batches that wait for each node. A node that falls further behind holds up the write, and is
+/// dropped if it goes on doing so.
+const QUEUE: usize = 2;
+
+/// How long a quorum may take over one batch, or over its last sync.
+const STALL_TIMEOUT: Duration = Duration::from_secs(120);
+
+/// The stream to one node. Dropping it gives the node up, and the node discards what it got.
+struct Feed {
+    /// `None` once the call has stopped taking messages. It is left to bring in the node's error.
+    queue: Option<mpsc::Sender<StageRequest>>,
+    _alive: DropGuard,
+}
+
+pub(crate) struct Staging {
+    cluster: Arc<Cluster>,
+    quorum: usize,
+    /// Node `i` is fed by `feeds[i - 1]`, until it is given up.
+    feeds: Vec<Option<Feed>>,
+    round: Round<()>,
+    pace: Pace,
+    last_sent: Instant,
+}
+
+/// A pause in the input is filled with empty messages, so that the node knows we are alive.
+fn with_heartbeats(queue: mpsc::Receiver<StageRequest>) -> BoxStream<'static, StageRequest> {
+    let next = |queue: Option<mpsc::Receiver<StageRequest>>| async {
+        let mut queue = queue?;
+        let message =
+            timeout(HEARTBEAT, queue.recv()).await.unwrap_or(Some(StageRequest::default()))?;
+        let more = message.finish.is_none().then_some(queue);
+        Some((message, more))
+    };
+    stream::unfold(Some(queue), next).boxed()
+}
+
+async fn stage(link: &Link, queue: mpsc::Receiver<StageRequest>) -> Result<(), NodeFailure> {
+    link.identify().await?;
+    let mut node = link.node();
+    let call: BoxFuture<'_, _> = Box::pin(node.stage(with_heartbeats(queue)));
+    link.heard(call.await).map(drop)
+}
+
+impl Staging {
+    /// Opens a stream to every node.
+    pub(crate) fn start(cluster: &Arc<Cluster>, quorum: usize) -> Self {
+        let mut feeds = Vec::new();
+        let round = Round::start(&cluster.links, |link| {
+            let ((queue, messages), alive) = (mpsc::channel(QUEUE), CancellationToken::new());
+            feeds.push(Some(Feed { queue: Some(queue), _alive: alive.clone().drop_guard() }));
+            async move {
+                let staged = alive.run_until_cancelled(stage(&link, messages)).await;
+                staged.unwrap_or_else(|| Err(link.silent()))
+            }
+        });
+        let pace = Pace::new(feeds.len(), cluster.write_patience());
+        Self { cluster: cluster.clone(), quorum, feeds, round, pace, last_sent: Instant::now() }
+    }
+
+    /// Queues one message for each node.
+    pub(crate) async fn send(&mut self, messages: Vec<StageRequest>) -> Result<(), Error> {
+        let took = self.offer(messages).await;
+        for (feed, _) in self.feeds.iter_mut().zip(&took).filter(|(_, took)| !**took) {
+            let queue = feed.as_mut().and_then(|feed| feed.queue.take());
+            feed.take_if(|_| queue.is_some_and(|queue| !queue.is_closed()));
+        }
+        self.last_sent = Instant::now();
+        let have = took.iter().filter(|&&took| took).count();
+        if have >= self.quorum {
+            return Ok(());
+        }
+        let errors = async {
+            while self.round.tally.failures.len() < took.len() - have && self.round.advance().await
+            {
+            }
+        };
+        let _ = timeout(self.cluster.write_patience(), errors).await;
+        self.round.tally.check_addresses()?;
+        Err(Error::TooFewNodes {
+            needed: self.quorum,
+            have,
+            failures: self.round.tally.failures.clone(),
+        })
+    }
+
+    /// Says which nodes took their message in time.
+    async fn offer(&mut self, messages: Vec<StageRequest>) -> Vec<bool> {
+        let (started, mut took) = (Instant::now(), vec![false; self.feeds.len()]);
+        let offer = |(node, (feed, message)): (usize, (&Option<Feed>, StageRequest))| {
+            let queue = feed.as_ref()?.queue.clone()?;
+            Some(async move { (node, queue.send(message).await.is_ok()) })
+        };
+        let mut offers: FuturesUnordered<_> =
+            self.feeds.iter().zip(messages).enumerate().filter_map(offer).collect();
+        let mut waiting: Vec<bool> = self
+            .feeds
+            .iter()
+            .map(|feed| feed.as_ref().is_some_and(|feed| feed.queue.is_some()))
+            .collect();
+        let mut quorum_at = None;
+        loop {
+            let patient =
+                |at| (0..waiting.len()).filter(|&i| waiting[i]).map(|i| self.deadline(i, at)).max();
+            let deadline = quorum_at.and_then(patient).unwrap_or(started + STALL_TIMEOUT);
+            let Ok(Some((node, accepted))) = timeout_at(deadline, offers.next()).await else {
+                break;
+            };
+            (waiting[node], took[node]) = (false, accepted);
+            let now = Instant::now();
+            match quorum_at {
+                // A queue with room accepts without a wait, whatever the order that we poll in.
+                Some(at) if now - at < Duration::from_millis(1) => {}
+                Some(at) => self.pace.charge(node, now - at),
+                None if took.iter().filter(|&&took| took).count() == self.quorum => {
+                    self.pace.quorum_took(now - started, started - self.last_sent);
+                    quorum_at = Some(now);
+                }
+                None => {}
+            }
+        }
+        took
+    }
+
+    /// A node that was silent before this batch has used up that much of its allowance.
+    fn deadline(&self, node: usize, quorum_at: Instant) -> Instant {
+        let silent_since = self.cluster.links[node].silent_since();
+        silent_since.map_or(quorum_at, |since| since.min(quorum_at)) + self.pace.allowance(node)
+    }
+
+    /// Sends each node its last message, and commits the version once a quorum has staged it.
+    /// Returns the nodes that it missed.
+    ///
+    /// It runs to its end even if the caller goes away, so that no version is left half committed.
+    pub(crate) async fn commit(
+        self,
+        last: Vec<StageRequest>,
+        manifest: Manifest,
+    ) -> Result<Vec<NodeFailure>, Error> {
+        let task = tokio::spawn(self.stage_and_commit(last, manifest).in_current_span());
+        task.await.map_err(|_| Error::Stopped)?
+    }
+
+    async fn stage_and_commit(
+        mut self,
+        last: Vec<StageRequest>,
+        manifest: Manifest,
+    ) -> Result<Vec<NodeFailure>, Error> {
+        let sent = self.send(last).await;
+        let Self { cluster, quorum, mut round, feeds, .. } = self;
+        round.restart_clock();
+        let staged = finish(&cluster, round, quorum).await;
+        drop(feeds);
+        let links = cluster.links_to(staged.nodes());
+        let enough = if links.len() < quorum { Err(staged.too_few(quorum)) } else { Ok(()) };
+        if let Err(error) = sent.and(staged.check_addresses()).and(enough) {
+            // No commit was sent, so no node has this version committed or ever will.
+            finish(&cluster, Round::start(&links, |link| link.abandon(manifest.clone(), true)), 0)
+                .await;
+            return Err(error);
+        }
+
+        let round = Round::start(&links, |link| link.commit(manifest.clone(), false));
+        let Tally { successes, mut failures } = finish(&cluster, round, quorum).await;
+        failures.extend(staged.failures);
+        failures.sort_by_key(NodeFailure::node);
+        if successes.len() < quorum {
+            return Err(Error::Unconfirmed { needed: quorum, have: successes.len(), failures });
+        }
+        for failure in &failures {
+            tracing::info!(%failure, "the write missed a node");
+        }
+        Ok(failures)
+    }
+}
+
+/// Waits for a quorum, and then for the other nodes while they are not lagging.
+async fn finish(cluster: &Cluster, mut round: Round<()>, quorum: usize) -> Tally<()> {
+    if timeout(STALL_TIMEOUT, round.reach(quorum)).await.is_ok() {
+        round.linger(cluster.quorums.n, cluster.write_patience()).await;
+    }
+    round.end()
+}

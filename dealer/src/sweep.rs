@@ -1,0 +1,78 @@
+//! Clearing up after writers that died, and after nodes that missed a commit.
+//!
+//! A node cannot tell by itself whether a version that it has staged is committed elsewhere, and
+//! never asks another node. So a dealer looks at all of them.
+
+use std::time::Duration;
+
+use staircase_client::Error;
+use staircase_client::cluster::{Cluster, Depth, Held, Manifest, Pages, Round, Survey, Verdict};
+
+use crate::Dealer;
+
+/// What a sweep did.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SweepReport {
+    /// Names whose current version, or deletion, was passed on to nodes that had missed it.
+    pub spread: u64,
+    /// Versions that were staged, never committed, and are now erased.
+    pub erased: u64,
+}
+
+impl Dealer {
+    /// Tells stale nodes of the commits and deletes that they missed, so that they erase their old
+    /// shares. If every node is up, it also erases versions that have been staged for longer than
+    /// `abandon_after` and are committed nowhere.
+    ///
+    /// Clocks decide only when to try: a writer that is still alive then fails, and loses nothing
+    /// that was acknowledged.
+    #[tracing::instrument(skip_all)]
+    pub async fn sweep(&self, abandon_after: Duration) -> Result<SweepReport, Error> {
+        let cluster = self.client.cluster();
+        let mut pages = Pages::new(cluster, "", "", Depth::Thorough);
+        let mut report = SweepReport::default();
+        while let Some(page) = pages.next().await? {
+            for survey in page {
+                let current = match &survey.verdict {
+                    Verdict::Current(current) => Some(current.manifest.version()),
+                    Verdict::Absent => None,
+                    Verdict::Unsure => continue,
+                };
+                if survey.tally.successes.iter().any(|(_, answer)| answer.head() < current) {
+                    cluster.settle(&survey).await?;
+                    report.spread += 1;
+                }
+                for manifest in abandoned(&survey, abandon_after) {
+                    if Some(manifest.version()) > current && erase(cluster, manifest).await {
+                        report.erased += 1;
+                    }
+                }
+            }
+        }
+        Ok(report)
+    }
+}
+
+/// The staged versions that are old on every node that has them, if all nodes answered.
+fn abandoned(survey: &Survey, after: Duration) -> Vec<&Manifest> {
+    let answers = &survey.tally.successes;
+    let mut staged: Vec<&Held> = answers.iter().flat_map(|(_, answer)| &answer.staged).collect();
+    staged.sort_by_key(|held| (held.manifest.version(), held.age));
+    staged.dedup_by_key(|held| held.manifest.version());
+    staged.retain(|youngest| youngest.age >= after && survey.tally.failures.is_empty());
+    staged.into_iter().map(|held| &held.manifest).collect()
+}
+
+/// First every node must promise to refuse the version's commit. One that has committed it says so
+/// instead, and then the version stays for a reader to finish.
+async fn erase(cluster: &Cluster, manifest: &Manifest) -> bool {
+    for erase in [false, true] {
+        let round = Round::start(&cluster.links, |link| link.abandon(manifest.clone(), erase));
+        if !round.all().await.failures.is_empty() {
+            return false;
+        }
+    }
+    tracing::info!(name = %manifest.name(), version = %manifest.version(), "erased an abandoned write");
+    true
+}

@@ -1,0 +1,151 @@
+//! One put, from plaintext to share bytes.
+
+use bytes::Bytes;
+use prost::Message;
+use rand::rngs::StdRng;
+use staircase_client::cluster::{Current, scheme_to_wire, seal_context};
+use staircase_client::{Attributes, Error, PutOptions, PutReport, Scheme};
+use staircase_codec::sealed::{STRIPE_SIZE, Sealer, ShareBytes};
+use staircase_proto::{Name, v1};
+use tracing::{Instrument, Span};
+
+use crate::Dealer;
+use crate::staging::Staging;
+
+/// Share bytes, over all nodes, that are made at a time. At n = 2 a node's part still fits a message.
+const BATCH_BYTES: usize = 3100 << 10;
+
+/// Plaintext up to this size is sealed in less time than a trip to a blocking thread takes.
+const INLINE_LEN: usize = 16 << 10;
+
+/// Chunks held unsealed. A tiny one may be a slice that keeps a large buffer alive.
+const MAX_CHUNKS: usize = 32;
+
+/// A put under way. Nothing is visible until [`finish`](Self::finish), and dropping it stores
+/// nothing.
+pub struct Upload {
+    name: Name,
+    version: v1::Version,
+    threshold: usize,
+    /// `None` while a write is under way, and for good if that write fails or is cancelled.
+    sealer: Option<Sealer<StdRng>>,
+    batch: Vec<Bytes>,
+    /// Plaintext that the batch still has room for.
+    room: usize,
+    staging: Staging,
+    span: Span,
+}
+
+/// An overwrite never weakens a name by accident.
+fn inherited(default: &Scheme, current: Option<Current>) -> (Scheme, usize) {
+    let old = current.and_then(|current| current.manifest.info(current.threshold));
+    let stronger = old.filter(|old| {
+        let raised = old.threshold > old.scheme.threshold().min(default.threshold());
+        old.scheme.n() == default.n() && (raised || old.scheme.z() > default.z())
+    });
+    stronger
+        .map_or_else(|| (default.clone(), default.threshold()), |old| (old.scheme, old.threshold))
+}
+
+impl Dealer {
+    /// Starts a put. The attributes in `options` are not used: [`Upload::finish`] takes them, so
+    /// that they can hold a digest of the content.
+    #[tracing::instrument(name = "put", skip_all, fields(name = ?name))]
+    pub async fn upload(&self, name: &str, options: &PutOptions) -> Result<Upload, Error> {
+        let (name, cluster) = (Name::new(name)?, self.client.cluster());
+        let default = self.client.config().scheme();
+        let named = options.scheme(default)?;
+        let (survey, version) = self.next_version(&name).await?;
+        let (scheme, threshold) = match named {
+            Some(scheme) => (scheme.clone(), scheme.threshold()),
+            None => inherited(default, cluster.quorums.latest_credible(&survey.tally.successes)),
+        };
+        let context = seal_context(&name, version);
+        let sealer = Sealer::raised(&scheme, threshold, STRIPE_SIZE, &context, rand::make_rng())?;
+        Ok(Upload {
+            name,
+            version,
+            threshold,
+            batch: Vec::new(),
+            room: sealer.input_for(BATCH_BYTES),
+            sealer: Some(sealer),
+            staging: Staging::start(cluster, cluster.quorums.write_for(threshold)),
+            span: Span::current(),
+        })
+    }
+}
+
+fn messages(shares: ShareBytes) -> Vec<v1::StageRequest> {
+    let steps = |share: Vec<Vec<u8>>| share.into_iter().map(Bytes::from).collect();
+    shares.into_iter().map(|share| v1::StageRequest { steps: steps(share), finish: None }).collect()
+}
+
+/// Feeds `batch` to the sealer and then runs `then`, off the async threads unless it is small.
+async fn seal<T: Send + 'static>(
+    mut sealer: Sealer<StdRng>,
+    batch: Vec<Bytes>,
+    then: impl FnOnce(Sealer<StdRng>) -> Result<T, Error> + Send + 'static,
+) -> Result<T, Error> {
+    let inline = batch.iter().map(Bytes::len).sum::<usize>() <= INLINE_LEN;
+    let work = move || {
+        batch.iter().try_for_each(|chunk| sealer.write(chunk))?;
+        then(sealer)
+    };
+    if inline {
+        work()
+    } else {
+        tokio::task::spawn_blocking(work).await.map_err(|_| Error::Stopped)?
+    }
+}
+
+impl Upload {
+    /// Adds plaintext. It waits while the nodes are behind, so memory stays bounded.
+    pub async fn write(&mut self, mut data: Bytes) -> Result<(), Error> {
+        let mut sealer = self.sealer.take().ok_or(Error::Stopped)?;
+        while !data.is_empty() {
+            let part = data.split_to(data.len().min(self.room));
+            self.room -= part.len();
+            self.batch.push(part);
+            if self.room == 0 || self.batch.len() == MAX_CHUNKS {
+                sealer = seal(sealer, std::mem::take(&mut self.batch), Ok).await?;
+            }
+            if self.room == 0 {
+                self.room = sealer.input_for(BATCH_BYTES);
+                self.staging.send(messages(sealer.take())).instrument(self.span.clone()).await?;
+            }
+        }
+        self.sealer = Some(sealer);
+        Ok(())
+    }
+
+    /// Ends the object, and makes it the current version once a quorum has it on disk.
+    pub async fn finish(self, attributes: Attributes) -> Result<PutReport, Error> {
+        let Self { name, version, threshold, sealer, batch, staging, span, .. } = self;
+        let sealer = sealer.ok_or(Error::Stopped)?;
+        let attributes = v1::Attributes::from(attributes).encode_to_vec();
+        let (key_hash, key_shares) = (sealer.key_hash(), sealer.key_shares().to_vec());
+        let (layout, shares) = seal(sealer, batch, move |s| Ok(s.finish(&attributes)?)).await?;
+
+        let content = v1::Content {
+            scheme: Some(scheme_to_wire(layout.scheme())),
+            nodes: (1..).take(layout.scheme().n()).collect(),
+            size: layout.size(),
+            stripe_size: layout.stripe_size() as u32,
+            attributes_len: layout.attributes_len() as u32,
+            key_hash: key_hash.to_vec().into(),
+        };
+        let manifest = crate::manifest(&name, version, Some(content))?;
+        let object = manifest.info(threshold).ok_or(Error::Manifest)?;
+        let mut last = messages(shares);
+        for (message, key_shares) in last.iter_mut().zip(key_shares) {
+            message.finish = Some(v1::StageFinish {
+                manifest: Some(manifest.to_message()),
+                step_lengths: (0..key_shares.len()).map(|step| layout.step_len(step)).collect(),
+                key_shares: key_shares.into_iter().map(Bytes::from_owner).collect(),
+            });
+        }
+        let missed = staging.commit(last, manifest).instrument(span.clone()).await?;
+        tracing::debug!(parent: &span, %version, size = object.size, missed = missed.len(), "stored");
+        Ok(PutReport::new(object, missed))
+    }
+}
