@@ -1,0 +1,200 @@
+//! The command line.
+
+use std::path::PathBuf;
+
+use clap::{Args, Parser, Subcommand};
+use staircase_codec::Scheme;
+
+/// Keeps secrets and files on n nodes that you do not fully trust.
+///
+/// Any z nodes learn nothing, any k + z recover the data, and a read from more nodes downloads less.
+#[derive(Parser)]
+#[command(name = "staircase", version, after_help = EXIT_CODES)]
+pub(crate) struct Cli {
+    /// The config file; client commands also take it from STAIRCASE_CONFIG
+    #[arg(long, global = true, value_name = "FILE")]
+    pub(crate) config: Option<PathBuf>,
+    /// Print results as JSON
+    #[arg(long, global = true)]
+    pub(crate) json: bool,
+    #[command(subcommand)]
+    pub(crate) command: Command,
+}
+
+const EXIT_CODES: &str =
+    "Exit codes: 0 done, 1 failed, 2 bad usage, 3 no such name, 4 too few nodes or shares.";
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Store a file in a temporary cluster, and show what reads cost
+    Demo {
+        /// The file to store [default: a sample]
+        file: Option<PathBuf>,
+    },
+    /// Run a whole local cluster in one process; it keeps its data
+    Dev(DevArgs),
+    /// Write the config files of a new cluster
+    Init {
+        /// A new or empty folder
+        dir: PathBuf,
+        #[command(flatten)]
+        cluster: ClusterArgs,
+    },
+    /// Run a party node, given --config DIR/node-N/node.toml
+    Node,
+    /// Run a dealer, given --config DIR/dealer/dealer.toml
+    Dealer,
+    /// Store a file or standard input
+    Put(PutArgs),
+    /// Fetch an object, or a range of it
+    Get(GetArgs),
+    /// List objects: size in bytes, and name
+    Ls {
+        /// List only the names that start with this
+        prefix: Option<String>,
+    },
+    /// Describe an object
+    Stat {
+        /// The object's name
+        name: String,
+    },
+    /// Delete an object, and erase its shares
+    Rm {
+        /// The object's name
+        name: String,
+        /// Talk to the nodes from this process, not through the dealer
+        #[arg(long)]
+        direct: bool,
+    },
+    /// Raise the number of nodes that a read needs; this cannot be undone
+    Threshold(ThresholdArgs),
+    /// Split a file into share files, without a cluster
+    Split(SplitArgs),
+    /// Recover a file from share files
+    Combine(CombineArgs),
+}
+
+#[derive(Args, Default, PartialEq)]
+pub(crate) struct CodeArgs {
+    /// Each share is 1/k of the data, and k + z shares recover it [default: 2, or the cluster's]
+    #[arg(short)]
+    pub(crate) k: Option<usize>,
+    /// This many shares reveal nothing [default: 2, or the cluster's]
+    #[arg(short)]
+    pub(crate) z: Option<usize>,
+    /// The read sizes to be optimal for, and the possible thresholds [default: k + z to n]
+    #[arg(long, value_delimiter = ',', value_name = "D,…")]
+    pub(crate) steps: Vec<usize>,
+}
+
+impl CodeArgs {
+    pub(crate) fn scheme(&self, n: Option<usize>) -> Result<Scheme, staircase_codec::Error> {
+        let default = Scheme::default();
+        let n = n.unwrap_or(default.n());
+        let (k, z) = (self.k.unwrap_or(default.k()), self.z.unwrap_or(default.z()));
+        if self.steps.is_empty() {
+            Scheme::new(n, k, z)
+        } else {
+            Scheme::with_steps(n, k, z, &self.steps)
+        }
+    }
+}
+
+#[derive(Args, Default, PartialEq)]
+pub(crate) struct ClusterArgs {
+    /// The number of nodes [default: 6, or the number of hosts]
+    #[arg(short)]
+    pub(crate) n: Option<usize>,
+    #[command(flatten)]
+    pub(crate) code: CodeArgs,
+    /// The dealer's port; node i gets this plus i [default: 7400]
+    #[arg(long, value_name = "PORT", value_parser = clap::value_parser!(u16).range(1..))]
+    pub(crate) base_port: Option<u16>,
+    /// Each node's host, on loopback; the dealer is on the first [default: 127.0.0.1]
+    #[arg(long, value_delimiter = ',', value_name = "HOST,…")]
+    pub(crate) hosts: Vec<String>,
+}
+
+#[derive(Args)]
+pub(crate) struct DevArgs {
+    /// The cluster's folder; it is set up on first use
+    #[arg(default_value = "staircase-dev")]
+    pub(crate) dir: PathBuf,
+    #[command(flatten)]
+    pub(crate) cluster: ClusterArgs,
+}
+
+#[derive(Args)]
+pub(crate) struct PutArgs {
+    /// Any UTF-8 of 1 to 1,024 bytes
+    pub(crate) name: String,
+    /// The file to store [default: standard input]
+    pub(crate) file: Option<PathBuf>,
+    /// Deal in this process, not through the dealer
+    #[arg(long)]
+    pub(crate) direct: bool,
+    #[command(flatten)]
+    pub(crate) code: CodeArgs,
+}
+
+#[derive(Args)]
+pub(crate) struct GetArgs {
+    /// The object's name
+    pub(crate) name: String,
+    /// Write to this file, privately and atomically [default: standard output]
+    #[arg(short, long, value_name = "FILE")]
+    pub(crate) output: Option<PathBuf>,
+    /// Only these bytes, counted from 0 and inclusive; FIRST- reads to the end
+    #[arg(long, value_name = "FIRST-LAST", value_parser = range, allow_hyphen_values = true)]
+    pub(crate) range: Option<(u64, Option<u64>)>,
+    /// Read share bytes from exactly these nodes
+    #[arg(long, value_delimiter = ',', value_name = "NODE,…")]
+    pub(crate) from: Vec<usize>,
+}
+
+fn range(text: &str) -> Result<(u64, Option<u64>), &'static str> {
+    let parse = |(first, last): (&str, &str)| {
+        let last = if last.is_empty() { None } else { Some(last.parse().ok()?) };
+        Some((first.parse().ok()?, last))
+    };
+    text.split_once('-').and_then(parse).ok_or("write byte positions as in 0-1023, or 1024-")
+}
+
+#[derive(Args)]
+pub(crate) struct ThresholdArgs {
+    /// The object's name, or with --prefix the start of many
+    pub(crate) name: String,
+    /// The new threshold: one of the object's steps
+    #[arg(long, value_name = "T")]
+    pub(crate) to: usize,
+    /// Change every object whose name starts with NAME
+    #[arg(long)]
+    pub(crate) prefix: bool,
+    /// Do not ask first
+    #[arg(short, long)]
+    pub(crate) yes: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct SplitArgs {
+    /// The file to split, or - for standard input
+    pub(crate) file: PathBuf,
+    /// The number of shares [default: 6]
+    #[arg(short)]
+    pub(crate) n: Option<usize>,
+    #[command(flatten)]
+    pub(crate) code: CodeArgs,
+    /// The folder for the share files
+    #[arg(long, value_name = "DIR")]
+    pub(crate) out: PathBuf,
+}
+
+#[derive(Args)]
+pub(crate) struct CombineArgs {
+    /// Share files of one split; the more there are, the less is read of each
+    #[arg(required = true, value_name = "SHARE")]
+    pub(crate) shares: Vec<PathBuf>,
+    /// Write to this file, privately and atomically [default: standard output]
+    #[arg(short, long, value_name = "FILE")]
+    pub(crate) output: Option<PathBuf>,
+}

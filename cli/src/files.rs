@@ -1,0 +1,175 @@
+//! The user's input and output files.
+
+use std::fs::{self, DirBuilder, File};
+use std::io::{self, IsTerminal, Read, Write};
+use std::os::fd::AsFd;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt as _};
+use std::path::Path;
+
+use anyhow::{Context, Result, bail};
+use atomic_write_file::AtomicWriteFile;
+use atomic_write_file::unix::OpenOptionsExt as _;
+use bytes::Bytes;
+use futures_util::{Stream, stream};
+use indicatif::ProgressBar;
+use staircase_codec::SecretBuf;
+use tokio::sync::mpsc;
+
+use crate::console;
+
+const CHUNK_LEN: usize = 1 << 20;
+
+/// `None` and `-` both mean the standard stream.
+fn named(path: Option<&Path>) -> Option<&Path> {
+    path.filter(|path| *path != Path::new("-"))
+}
+
+/// A file or standard input.
+pub(crate) struct Input {
+    file: File,
+    /// The size of a regular file, at the time that it was opened.
+    pub(crate) len: Option<u64>,
+}
+
+impl Input {
+    pub(crate) fn open(path: Option<&Path>) -> Result<Self> {
+        let (file, name) = match named(path) {
+            Some(path) => (File::open(path), format!("{path:?}")),
+            None => {
+                (io::stdin().as_fd().try_clone_to_owned().map(File::from), "standard input".into())
+            }
+        };
+        let file = file.with_context(|| format!("cannot open {name}"))?;
+        let metadata = file.metadata().with_context(|| format!("cannot read {name}"))?;
+        if metadata.is_dir() {
+            bail!("{name} is a folder; give a file, or pipe in an archive of the folder");
+        }
+        Ok(Self { file, len: metadata.is_file().then_some(metadata.len()) })
+    }
+
+    /// A bar for reading this input. It would get in the way of someone who is typing.
+    pub(crate) fn progress(&self) -> ProgressBar {
+        if self.file.is_terminal() { ProgressBar::hidden() } else { console::progress(self.len) }
+    }
+
+    /// Reads ahead by a chunk or two, on a thread of its own: a pipe can block for ever.
+    pub(crate) fn chunks(
+        mut self,
+        bar: ProgressBar,
+    ) -> impl Stream<Item = io::Result<Bytes>> + Unpin {
+        let (sender, mut chunks) = mpsc::channel(1);
+        let bar = bar.downgrade();
+        std::thread::spawn(move || {
+            loop {
+                let chunk = self.next_chunk();
+                let len = chunk.as_ref().map_or(0, Bytes::len);
+                bar.upgrade().inspect(|bar| bar.inc(len as u64));
+                if sender.blocking_send(chunk).is_err() || len < CHUNK_LEN {
+                    return;
+                }
+            }
+        });
+        stream::poll_fn(move |cx| chunks.poll_recv(cx))
+    }
+
+    /// A full chunk, or a shorter one at the end of the input.
+    fn next_chunk(&mut self) -> io::Result<Bytes> {
+        let (mut chunk, mut len) = (SecretBuf::zeroed(CHUNK_LEN), 0);
+        while len < CHUNK_LEN {
+            match self.file.read(&mut chunk[len..]) {
+                Ok(0) => break,
+                Ok(more) => len += more,
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+        chunk.truncate(len);
+        Ok(Bytes::from_owner(chunk))
+    }
+}
+
+/// A file that only its owner can read, and that appears at `path` when it is committed. On Linux
+/// it has no name until then, so even a killed process leaves nothing behind.
+pub(crate) fn private_file(path: &Path) -> Result<AtomicWriteFile> {
+    let mut options = AtomicWriteFile::options();
+    options.read(true).mode(0o600).preserve_mode(false).preserve_owner(false);
+    options.open(path).with_context(|| format!("cannot create {path:?}"))
+}
+
+/// Creates a folder, and those above it, for their owner alone.
+pub(crate) fn private_folder(path: &Path) -> Result<()> {
+    let created = DirBuilder::new().recursive(true).mode(0o700).create(path);
+    created.with_context(|| format!("cannot create the folder {path:?}"))
+}
+
+/// A file or standard output.
+pub(crate) struct Output {
+    sink: Sink,
+    name: String,
+    standard: bool,
+}
+
+enum Sink {
+    Atomic(AtomicWriteFile),
+    /// Standard output, a pipe or a device: there is nothing to replace.
+    Direct(File),
+}
+
+impl Output {
+    pub(crate) fn create(path: Option<&Path>) -> Result<Self> {
+        let Some(path) = named(path) else {
+            let stdout = io::stdout().as_fd().try_clone_to_owned()?.into();
+            return Ok(Self {
+                sink: Sink::Direct(stdout),
+                name: "standard output".into(),
+                standard: true,
+            });
+        };
+        let name = format!("{path:?}");
+        let open = || File::options().write(true).open(path);
+        let sink = match fs::metadata(path) {
+            Ok(found) if found.is_dir() => bail!("{name} is a folder; name a file to write"),
+            Ok(found) if !found.is_file() => {
+                Sink::Direct(open().with_context(|| format!("cannot open {name}"))?)
+            }
+            // Through a symbolic link, it is the link's target that is replaced.
+            Ok(_) => Sink::Atomic(private_file(&fs::canonicalize(path)?)?),
+            Err(_) if path.as_os_str().as_encoded_bytes().ends_with(b"/") => {
+                bail!("{name} names a folder; name a file to write")
+            }
+            Err(_) => Sink::Atomic(private_file(path)?),
+        };
+        Ok(Self { sink, name, standard: false })
+    }
+
+    /// Whether the data goes to standard output, which then has no room for anything else.
+    pub(crate) fn is_standard(&self) -> bool {
+        self.standard
+    }
+
+    /// A bar for writing `len` bytes, unless they go to the terminal themselves.
+    pub(crate) fn progress(&self, len: u64) -> ProgressBar {
+        match &self.sink {
+            Sink::Direct(file) if file.is_terminal() => ProgressBar::hidden(),
+            _ => console::progress(Some(len)),
+        }
+    }
+
+    pub(crate) fn write(&mut self, bytes: &[u8]) -> Result<()> {
+        let written = match &mut self.sink {
+            Sink::Atomic(file) => file.write_all(bytes),
+            Sink::Direct(file) => file.write_all(bytes),
+        };
+        written.with_context(|| format!("cannot write to {}", self.name))
+    }
+
+    /// Puts the file in place. Without this, the destination stays as it was.
+    pub(crate) fn commit(self) -> Result<()> {
+        match self.sink {
+            Sink::Atomic(file) => {
+                file.commit().with_context(|| format!("cannot write to {}", self.name))
+            }
+            Sink::Direct(_) => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,108 @@
+//! `init`: the config files of a new cluster.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+use staircase_client::{Address, ClusterId, Scheme};
+
+use crate::args::ClusterArgs;
+use crate::console::{list, note};
+use crate::exit::{Usage, usage};
+use crate::files::private_folder;
+
+const BASE_PORT: u16 = 7400;
+
+pub(crate) fn client_file(dir: &Path) -> PathBuf {
+    dir.join("client.toml")
+}
+
+pub(crate) fn dealer_file(dir: &Path) -> PathBuf {
+    dir.join("dealer").join("dealer.toml")
+}
+
+pub(crate) fn node_file(dir: &Path, number: usize) -> PathBuf {
+    dir.join(format!("node-{number}")).join("node.toml")
+}
+
+pub(crate) fn new_cluster_id() -> Result<ClusterId> {
+    Ok(hex::encode(rand::random::<[u8; 8]>()).try_into()?)
+}
+
+pub(crate) fn run(dir: &Path, args: &ClusterArgs) -> Result<()> {
+    let scheme = write_configs(dir, args)?;
+    note(format_args!(
+        "Wrote a cluster with {scheme}. To run it:\n  \
+         staircase node --config {:?}    (and so on, up to node {})\n  \
+         staircase dealer --config {:?}\n  \
+         export STAIRCASE_CONFIG={:?}",
+        node_file(dir, 1),
+        scheme.n(),
+        dealer_file(dir),
+        std::path::absolute(client_file(dir))?,
+    ));
+    Ok(())
+}
+
+/// The dealer's address, and then each node's.
+fn addresses(args: &ClusterArgs, n: usize) -> Result<Vec<Address>, Usage> {
+    if !args.hosts.is_empty() && args.hosts.len() != n {
+        return Err(Usage(format!("--hosts names {} hosts, but n is {n}", args.hosts.len())));
+    }
+    let (base, most) =
+        (usize::from(args.base_port.unwrap_or(BASE_PORT)), usize::from(u16::MAX) - n);
+    if base > most {
+        return Err(Usage(format!("with {n} nodes, --base-port must be from 1 to {most}")));
+    }
+    let address = |i: usize| {
+        let host = args.hosts.get(i.saturating_sub(1)).map_or("127.0.0.1", String::as_str);
+        let bare_ipv6 = host.parse::<std::net::Ipv6Addr>().is_ok();
+        let host = if bare_ipv6 { format!("[{host}]") } else { host.to_owned() };
+        format!("{host}:{}", base + i).parse().map_err(usage)
+    };
+    (0..=n).map(address).collect()
+}
+
+pub(crate) fn write_configs(dir: &Path, args: &ClusterArgs) -> Result<Scheme> {
+    let n = args.n.or(Some(args.hosts.len()).filter(|&hosts| hosts > 0));
+    let scheme = args.code.scheme(n).map_err(usage)?;
+    let addresses = addresses(args, scheme.n())?;
+    if fs::read_dir(dir).is_ok_and(|mut entries| entries.next().is_some()) {
+        bail!("{dir:?} is not empty; a new cluster needs a new or empty folder");
+    }
+    let (cluster, dealer, nodes) = (new_cluster_id()?, addresses[0], &addresses[1..]);
+    let view = format!(
+        "cluster = \"{cluster}\"\n\
+         # Node 1 comes first.\n\
+         nodes = [\n{}]\n\
+         # Any z nodes learn nothing, and any k + z recover the data. Quorums follow from these\n\
+         # two, so they must be the same for every client and dealer.\n\
+         k = {}\n\
+         z = {}\n\
+         # The read sizes that new objects are optimal for, and the thresholds that they can have.\n\
+         steps = [{}]\n",
+        nodes.iter().map(|node| format!("    \"{node}\",\n")).collect::<String>(),
+        scheme.k(),
+        scheme.z(),
+        list(scheme.steps()),
+    );
+    for (number, listen) in (1..).zip(nodes) {
+        let text = format!(
+            "cluster = \"{cluster}\"\n\
+             number = {number}\n\
+             listen = \"{listen}\"\n\
+             # Relative to this file.\n\
+             data = \"data\"\n"
+        );
+        write(&node_file(dir, number), &text)?;
+    }
+    write(&dealer_file(dir), &format!("listen = \"{dealer}\"\n\n[client]\n{view}"))?;
+    // Last, because `dev` takes this file to mean that the folder is complete.
+    write(&client_file(dir), &format!("dealer = \"{dealer}\"\n{view}"))?;
+    Ok(scheme)
+}
+
+fn write(path: &Path, text: &str) -> Result<()> {
+    path.parent().map_or(Ok(()), private_folder)?;
+    fs::write(path, text).with_context(|| format!("cannot write {path:?}"))
+}

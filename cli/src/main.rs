@@ -1,0 +1,5 @@
+//! The `staircase` command.
+
+fn main() -> std::process::ExitCode {
+    staircase_cli::main()
+}
