@@ -1,1 +1,54 @@
-//! x
+//! What the tests and benchmarks share: clusters in this process, and clusters of processes.
+#![allow(clippy::unwrap_used)]
+
+mod in_process;
+mod processes;
+mod proxy;
+
+use std::net::TcpListener;
+use std::path::Path;
+use std::time::Duration;
+
+use bytes::Bytes;
+use rand::rngs::SmallRng;
+use rand::{Rng, SeedableRng};
+
+pub use in_process::TestCluster;
+pub use processes::{Outcome, Processes, Staircase};
+pub use proxy::{Passage, Proxy};
+
+/// The longest that any condition is waited for.
+const GIVE_UP: Duration = Duration::from_secs(60);
+
+/// The same `len` bytes for the same seed.
+pub fn random_bytes(seed: u64, len: usize) -> Bytes {
+    let mut bytes = vec![0; len];
+    SmallRng::seed_from_u64(seed).fill_bytes(&mut bytes);
+    bytes.into()
+}
+
+/// Waits for a condition.
+pub async fn eventually(what: &str, mut condition: impl AsyncFnMut() -> bool) {
+    let wait = async {
+        while !condition().await {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+    };
+    assert!(tokio::time::timeout(GIVE_UP, wait).await.is_ok(), "never happened: {what}");
+}
+
+/// The total length of the files under `path`.
+pub fn disk_use(path: &Path) -> u64 {
+    match std::fs::read_dir(path) {
+        Ok(entries) => entries.flatten().map(|entry| disk_use(&entry.path())).sum(),
+        Err(_) => path.metadata().map_or(0, |file| file.len()),
+    }
+}
+
+/// A loopback address for one cluster alone, so that no other test takes the port of a node that is
+/// stopped. Systems other than Linux have just the one.
+fn own_host() -> String {
+    let [a, b, c] = [(); 3].map(|()| rand::random_range(1..255));
+    let host = format!("127.{a}.{b}.{c}");
+    if TcpListener::bind((&*host, 0)).is_ok() { host } else { "127.0.0.1".to_owned() }
+}

@@ -1,0 +1,214 @@
+use std::fs::{self, File};
+use std::io::Write;
+use std::net::TcpStream;
+use std::path::PathBuf;
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::time::{Duration, Instant};
+
+use rustix::process::{Pid, Signal, kill_process};
+use staircase_client::{Client, ClientConfig};
+
+/// The `staircase` command, run in a temporary folder.
+pub struct Staircase {
+    binary: PathBuf,
+    dir: tempfile::TempDir,
+}
+
+/// What a command did.
+pub struct Outcome {
+    /// Its exit code.
+    pub code: i32,
+    /// Its standard output.
+    pub stdout: Vec<u8>,
+    /// Its standard error.
+    pub stderr: String,
+}
+
+impl Outcome {
+    /// Expects success.
+    #[track_caller]
+    pub fn ok(self) -> Self {
+        assert_eq!(self.code, 0, "{}", self.stderr);
+        self
+    }
+
+    /// Expects this exit code, and a message with this in it.
+    #[track_caller]
+    pub fn exits(self, code: i32, message: &str) -> Self {
+        assert!(
+            self.code == code && self.stderr.contains(message),
+            "{}: {}",
+            self.code,
+            self.stderr
+        );
+        self
+    }
+
+    /// Expects success, and parses the output.
+    #[track_caller]
+    pub fn json(self) -> serde_json::Value {
+        serde_json::from_slice(&self.ok().stdout).unwrap()
+    }
+
+    /// Expects success, and gives the output as text.
+    #[track_caller]
+    pub fn text(self) -> String {
+        String::from_utf8(self.ok().stdout).unwrap()
+    }
+}
+
+impl Staircase {
+    /// Runs `binary`.
+    pub fn new(binary: impl Into<PathBuf>) -> Self {
+        Self { binary: binary.into(), dir: tempfile::tempdir().unwrap() }
+    }
+
+    /// A path in the folder.
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.dir.path().join(name)
+    }
+
+    /// Writes a file in the folder.
+    pub fn write(&self, name: &str, bytes: impl AsRef<[u8]>) {
+        fs::write(self.path(name), bytes).unwrap();
+    }
+
+    /// Reads a file in the folder.
+    pub fn read(&self, name: &str) -> Vec<u8> {
+        fs::read(self.path(name)).unwrap()
+    }
+
+    /// A command with these arguments, which are split at spaces.
+    pub fn command(&self, args: &str) -> Command {
+        let mut command = Command::new(&self.binary);
+        command.args(args.split(' ')).current_dir(self.dir.path());
+        command.env("STAIRCASE_CONFIG", "cluster/client.toml").env_remove("RUST_LOG");
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        command
+    }
+
+    /// Runs a command with no input.
+    pub fn run(&self, args: &str) -> Outcome {
+        self.pipe(args, b"")
+    }
+
+    /// Runs a command with `input` on a pipe.
+    pub fn pipe(&self, args: &str, input: &[u8]) -> Outcome {
+        let mut child = self.command(args).spawn().unwrap();
+        let mut stdin = child.stdin.take().unwrap();
+        let output = std::thread::scope(|scope| {
+            // A command that fails early reads no input.
+            scope.spawn(move || stdin.write_all(input));
+            child.wait_with_output().unwrap()
+        });
+        let stderr = String::from_utf8(output.stderr).unwrap();
+        Outcome { code: output.status.code().unwrap(), stdout: output.stdout, stderr }
+    }
+}
+
+/// A dealer and six nodes, each a process. Server 0 is the dealer, and server i is node i.
+pub struct Processes {
+    servers: [Option<Child>; 7],
+    host: String,
+    base_port: usize,
+    /// The command, set up for this cluster.
+    pub cli: Staircase,
+}
+
+impl Processes {
+    /// Writes the configs, and starts nothing.
+    pub fn init(cli: Staircase) -> Self {
+        // Below the ports that the system hands out by itself.
+        let (host, base_port) = (crate::own_host(), rand::random_range(1000..3000) * 10);
+        cli.run(&format!("init cluster --base-port {base_port} --hosts {}", [&*host; 6].join(",")))
+            .ok();
+        Self { servers: Default::default(), host, base_port, cli }
+    }
+
+    /// Starts a cluster with the default settings.
+    pub fn start(cli: Staircase) -> Self {
+        let mut cluster = Self::init(cli);
+        (0..=6).for_each(|server| cluster.start_server(server));
+        cluster
+    }
+
+    /// Starts a cluster whose client and dealer never take a node for slow, however busy the
+    /// machine is, so that byte counts are exact.
+    pub fn start_patient(cli: Staircase) -> Self {
+        let mut cluster = Self::init(cli);
+        for file in ["client.toml", "dealer/dealer.toml"] {
+            cluster.configure(file, "read_patience_ms = 60000\nwrite_patience_ms = 60000");
+        }
+        (0..=6).for_each(|server| cluster.start_server(server));
+        cluster
+    }
+
+    /// Adds lines to one of the cluster's config files.
+    pub fn configure(&self, file: &str, lines: &str) {
+        let file = File::options().append(true).open(self.cli.path(&format!("cluster/{file}")));
+        writeln!(file.unwrap(), "{lines}").unwrap();
+    }
+
+    /// The command that runs a server.
+    pub fn server_command(&self, server: usize) -> Command {
+        self.cli.command(&match server {
+            0 => "dealer --config cluster/dealer/dealer.toml".to_owned(),
+            node => format!("node --config cluster/node-{node}/node.toml"),
+        })
+    }
+
+    /// Starts a server, and waits until it takes connections.
+    pub fn start_server(&mut self, server: usize) {
+        self.start_as(server, self.server_command(server));
+    }
+
+    /// Starts `command` in a server's place, and waits until it takes connections.
+    pub fn start_as(&mut self, server: usize, mut command: Command) {
+        let log = self.cli.path(&format!("server-{server}.log"));
+        command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(File::create(&log).unwrap());
+        let child = self.servers[server].insert(command.spawn().unwrap());
+        let (address, started) =
+            (format!("{}:{}", self.host, self.base_port + server), Instant::now());
+        let serving = || fs::read_to_string(&log).unwrap().contains("is serving");
+        while !serving() || TcpStream::connect(&address).is_err() {
+            let alive = child.try_wait().unwrap().is_none() && started.elapsed() < crate::GIVE_UP;
+            assert!(alive, "server {server} did not start: {}", fs::read_to_string(&log).unwrap());
+            std::thread::sleep(Duration::from_millis(2));
+        }
+    }
+
+    /// The process id of a running server.
+    pub fn pid(&self, server: usize) -> u32 {
+        self.servers[server].as_ref().unwrap().id()
+    }
+
+    /// Sends a signal to a running server.
+    pub fn signal(&self, server: usize, signal: Signal) {
+        kill_process(Pid::from_child(self.servers[server].as_ref().unwrap()), signal).unwrap();
+    }
+
+    /// Sends a signal to a running server, and waits for it to exit.
+    pub fn stop(&mut self, server: usize, signal: Signal) -> ExitStatus {
+        self.signal(server, signal);
+        self.servers[server].take().unwrap().wait().unwrap()
+    }
+
+    /// A new client. Call this inside a Tokio runtime.
+    pub fn client(&self) -> Client {
+        Client::new(ClientConfig::load(self.cli.path("cluster/client.toml")).unwrap()).unwrap()
+    }
+
+    /// A node's data folder.
+    pub fn data(&self, node: usize) -> PathBuf {
+        self.cli.path(&format!("cluster/node-{node}/data"))
+    }
+}
+
+impl Drop for Processes {
+    fn drop(&mut self) {
+        for child in self.servers.iter_mut().flatten() {
+            let _ = child.kill();
+            let _ = child.wait();
+        }
+    }
+}
