@@ -1,1 +1,168 @@
-fn main() {}
+//! Measures a dealer and six nodes, as separate processes on loopback. Linux only.
+//!
+//! `cargo bench -p staircase-integration-tests -- [memory] [frozen] [load]`
+#![allow(clippy::unwrap_used, clippy::print_stdout)]
+
+use std::io::{Read, Write};
+use std::process::Child;
+use std::time::{Duration, Instant};
+
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+use rustix::process::Signal;
+use staircase_client::ReadOptions;
+use staircase_integration_tests::{Processes, Staircase, random_bytes};
+
+const MIB: usize = 1 << 20;
+
+fn main() {
+    let chosen: Vec<_> = std::env::args().skip(1).filter(|arg| !arg.starts_with('-')).collect();
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    for name in ["memory", "frozen", "load"] {
+        if chosen.is_empty() || chosen.iter().any(|chosen| chosen == name) {
+            println!("\n{name}");
+            let cluster =
+                Processes::start(Staircase::new(env!("CARGO_BIN_EXE_staircase-under-test")));
+            match name {
+                "memory" => memory(&cluster),
+                "frozen" => runtime.block_on(frozen(&cluster)),
+                _ => runtime.block_on(load(&cluster)),
+            }
+        }
+    }
+}
+
+/// A running process's peak resident memory, in MiB.
+fn peak(pid: u32) -> Option<u64> {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
+    let kib = status.split_once("VmHWM:")?.1.split_whitespace().next()?;
+    Some(kib.parse::<u64>().ok()?.div_ceil(1024))
+}
+
+fn server_peaks(cluster: &Processes) -> String {
+    let node = (1..=6).map(|node| peak(cluster.pid(node)).unwrap()).max().unwrap();
+    format!("peak resident: dealer {} MiB, largest node {node} MiB", peak(cluster.pid(0)).unwrap())
+}
+
+/// Runs a command while `feed` serves its pipes, and reports its time and memory.
+fn measure(cluster: &Processes, args: &str, feed: impl FnOnce(&mut Child) + Send) {
+    let started = Instant::now();
+    let mut child = cluster.cli.command(args).spawn().unwrap();
+    let (pid, mut most) = (child.id(), 0);
+    std::thread::scope(|scope| {
+        scope.spawn(|| feed(&mut child));
+        while let Some(now) = peak(pid) {
+            most = now;
+            std::thread::sleep(Duration::from_millis(2));
+        }
+    });
+    let output = child.wait_with_output().unwrap();
+    let message = String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.success() && !message.contains("missed"), "{message}");
+    println!("  {args}: {:.1} s, peak resident {most} MiB", started.elapsed().as_secs_f64());
+}
+
+/// 2 GiB from a pipe into `put`, and back through `get`.
+fn memory(cluster: &Processes) {
+    let chunks = || (0..2048).map(|seed| random_bytes(seed, MIB));
+    for args in ["put big", "put big --direct"] {
+        measure(cluster, args, |child| {
+            let mut input = child.stdin.take().unwrap();
+            chunks().for_each(|chunk| input.write_all(&chunk).unwrap());
+        });
+    }
+    for args in ["get big", "get big --from 1,2,3,4"] {
+        measure(cluster, args, |child| {
+            let (mut output, mut got) = (child.stdout.take().unwrap(), vec![0; MIB]);
+            for chunk in chunks() {
+                output.read_exact(&mut got).unwrap();
+                assert!(got == chunk);
+            }
+            assert_eq!(output.read(&mut got).unwrap(), 0);
+        });
+    }
+    println!("  {}", server_peaks(cluster));
+}
+
+/// A read of 256 MiB by a new client, with node 1 frozen before it or half way through.
+async fn frozen(cluster: &Processes) {
+    const SIZE: usize = 256 * MIB;
+    const RUNS: usize = 9;
+    let secret = random_bytes(1, SIZE);
+    assert!(cluster.client().put("big", secret.clone()).await.unwrap().missed.is_empty());
+    let mut five = Duration::ZERO;
+    for (label, options, freeze_at, d) in [
+        ("six healthy", ReadOptions::new(), None, 6),
+        ("five healthy", ReadOptions::new().from_nodes(2..=6), None, 5),
+        ("frozen before", ReadOptions::new(), Some(0), 5),
+        ("frozen half way", ReadOptions::new(), Some(SIZE / 2), 5),
+    ] {
+        let (mut times, mut most_bytes) = (Vec::new(), 0);
+        for _ in 0..RUNS {
+            let freeze = |at, len| {
+                if freeze_at.is_some_and(|when| (at..at + len).contains(&when)) {
+                    cluster.signal(1, Signal::STOP);
+                }
+            };
+            freeze(0, 1);
+            let (started, mut at) = (Instant::now(), 0);
+            let mut download = cluster.client().read("big", options.clone()).await.unwrap();
+            while let Some(chunk) = download.chunk().await.unwrap() {
+                assert!(chunk == secret[at..][..chunk.len()]);
+                freeze(at, chunk.len());
+                at += chunk.len();
+            }
+            times.push(started.elapsed());
+            most_bytes = most_bytes.max(download.report().downloaded_bytes());
+            cluster.signal(1, Signal::CONT);
+            assert_eq!(at, SIZE);
+        }
+        times.sort();
+        let (median, slowest) = (times[RUNS / 2], times[RUNS - 1]);
+        let over = most_bytes as f64 / (SIZE * d) as f64 * (d - 2) as f64;
+        println!(
+            "  {label}: median {median:.0?}, slowest {slowest:.0?}; at most {over:.4} of the d = {d} bound"
+        );
+        five = if label == "five healthy" { median } else { five };
+    }
+    println!(
+        "  1.3 × five healthy + 250 ms = {:.0?}",
+        five.mul_f64(1.3) + Duration::from_millis(250)
+    );
+}
+
+/// 64 clients, each with connections of its own, put and get mixed sizes for a minute.
+async fn load(cluster: &Processes) {
+    let (started, data) = (Instant::now(), random_bytes(1, 32 * MIB));
+    let run = |id| {
+        let (client, data, mut rng) = (cluster.client(), data.clone(), SmallRng::seed_from_u64(id));
+        tokio::spawn(async move {
+            let (mut pairs, mut bytes, mut missed) = (0, 0, 0);
+            while started.elapsed() < Duration::from_secs(60) {
+                // From 1 byte to 16 MiB, even on a logarithmic scale.
+                let size = 2f64.powf(rng.random_range(0.0..24.0)) as usize;
+                let start = rng.random_range(0..16 * MIB);
+                let (name, secret) =
+                    (format!("{id}/{}", pairs % 4), data.slice(start..start + size));
+                missed += client.put(&name, secret.clone()).await.unwrap().missed.len();
+                assert!(client.get(&name).await.unwrap() == secret);
+                (pairs, bytes) = (pairs + 1, bytes + size);
+            }
+            [pairs, bytes, missed]
+        })
+    };
+    let tasks: Vec<_> = (0..64).map(run).collect();
+    for seconds in [20, 40, 60] {
+        tokio::time::sleep_until((started + Duration::from_secs(seconds)).into()).await;
+        println!("  after {seconds} s, {}", server_peaks(cluster));
+    }
+    let mut totals = [0; 3];
+    for task in tasks {
+        totals.iter_mut().zip(task.await.unwrap()).for_each(|(total, more)| *total += more);
+    }
+    let [pairs, bytes, missed] = totals;
+    println!(
+        "  {pairs} puts and gets of {} MiB in all, no error, {missed} shares missed",
+        bytes / MIB
+    );
+}

@@ -2,13 +2,15 @@ use std::ops::{Deref, DerefMut};
 use std::time::Duration;
 
 use staircase_cli::LocalCluster;
-use staircase_client::{Client, Error, ReadOptions, ReadReport, Scheme};
+use staircase_client::{Client, ClientConfig, Error, ReadOptions, ReadReport, Scheme};
 use staircase_dealer::Dealer;
 use staircase_party_node::NodeConfig;
 use staircase_proto::transport;
 use staircase_proto::v1::party_node_client::PartyNodeClient;
 use staircase_proto::v1::{self, dealer_client::DealerClient};
 use tonic::transport::Channel;
+
+use crate::Proxy;
 
 /// Real nodes and a dealer in this process, with a client that never takes a node for slow.
 pub struct TestCluster {
@@ -30,13 +32,27 @@ impl TestCluster {
     pub async fn with(scheme: &Scheme, adjust: impl Fn(&mut NodeConfig)) -> Self {
         let dir = tempfile::tempdir().unwrap();
         let listen = format!("{}:0", crate::own_host()).parse().unwrap();
-        let patient = |config: staircase_client::ClientConfig| {
-            config.with_patience(Duration::MAX, Duration::MAX)
-        };
+        let patient = |config: ClientConfig| config.with_patience(Duration::MAX, Duration::MAX);
         let cluster =
             LocalCluster::create(dir.path(), scheme, listen, adjust, patient).await.unwrap();
         let client = Client::new(cluster.client_config()).unwrap();
         Self { cluster, dealer: Dealer::new(client.clone()), client, _dir: dir }
+    }
+
+    /// A dealer, and its client, that reach node `i` through proxy `i - 1` and soon give up on one
+    /// that lags.
+    pub async fn behind_proxies(&mut self, write_patience: Duration) -> (Dealer, Vec<Proxy>) {
+        let mut proxies = Vec::new();
+        for &node in self.client.config().nodes() {
+            proxies.push(Proxy::start(node).await);
+        }
+        let (id, scheme) = (self.node_config(1).cluster.clone(), self.client.config().scheme());
+        let config =
+            ClientConfig::new(id, proxies.iter().map(Proxy::address).collect(), scheme.clone());
+        let config = config
+            .unwrap()
+            .with_patience(Duration::from_millis(150).min(write_patience), write_patience);
+        (Dealer::new(Client::new(config).unwrap()), proxies)
     }
 
     /// Reads to the end, checks the bytes, and says what that cost.

@@ -1,6 +1,7 @@
 //! What the tests and benchmarks share: clusters in this process, and clusters of processes.
-#![allow(clippy::unwrap_used)]
+#![allow(clippy::unwrap_used, clippy::print_stdout)]
 
+mod by_hand;
 mod in_process;
 mod processes;
 mod proxy;
@@ -13,6 +14,7 @@ use bytes::Bytes;
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
+pub use by_hand::Dealt;
 pub use in_process::TestCluster;
 pub use processes::{Outcome, Processes, Staircase};
 pub use proxy::{Passage, Proxy};
@@ -25,6 +27,13 @@ pub fn random_bytes(seed: u64, len: usize) -> Bytes {
     let mut bytes = vec![0; len];
     SmallRng::seed_from_u64(seed).fill_bytes(&mut bytes);
     bytes.into()
+}
+
+/// A number from the environment, for making a test run longer or replaying its seed.
+pub fn setting(name: &str, default: u64) -> u64 {
+    let value = std::env::var(name).map_or(default, |text| text.parse().unwrap());
+    println!("{name}={value}");
+    value
 }
 
 /// Waits for a condition.

@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod costs;
+mod crashes;
 mod objects;
 mod servers;
 mod share_files;

@@ -1,0 +1,17 @@
+//! Nodes that are down, slow, full or cut off, and writers that race or die.
+#![allow(clippy::unwrap_used)]
+
+mod down;
+mod history;
+mod slow;
+mod writers;
+
+use staircase_client::{Error, ErrorKind, NodeFailure};
+
+fn kind<T>(result: Result<T, Error>) -> Option<ErrorKind> {
+    result.err().map(|error| error.kind())
+}
+
+fn nodes(failures: &[NodeFailure]) -> Vec<usize> {
+    failures.iter().map(NodeFailure::node).collect()
+}

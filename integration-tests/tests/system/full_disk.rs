@@ -1,0 +1,76 @@
+//! Nodes on file systems that really fill up.
+
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use rustix::process::Signal;
+use staircase_integration_tests::{Processes, random_bytes};
+
+/// A small file system, until it is dropped.
+struct Mount(PathBuf);
+
+impl Mount {
+    fn new(path: PathBuf) -> Self {
+        fs::create_dir(&path).unwrap();
+        let mount = Command::new("mount")
+            .args(["-t", "tmpfs", "-o", "size=48m", "none"])
+            .arg(&path)
+            .status();
+        assert!(mount.unwrap().success());
+        Self(path)
+    }
+}
+
+impl Drop for Mount {
+    fn drop(&mut self) {
+        let _ = Command::new("umount").arg("--lazy").arg(&self.0).status();
+    }
+}
+
+fn fill(folder: &Path) {
+    let mut file =
+        File::options().create(true).append(true).open(folder.join("other data")).unwrap();
+    let error = io::copy(&mut io::Read::take(io::repeat(1), 1 << 30), &mut file).unwrap_err();
+    assert_eq!(error.kind(), io::ErrorKind::StorageFull);
+}
+
+#[test]
+#[ignore = "needs root, to mount small file systems"]
+fn a_full_node_refuses_shares_but_still_starts_reads_deletes_and_truncates() {
+    let mut cluster = Processes::init(crate::staircase());
+    let mounts = [1, 2].map(|node| Mount::new(cluster.data(node)));
+    for node in [1, 2] {
+        cluster.configure(&format!("node-{node}/node.toml"), "reserve = \"8MiB\"");
+    }
+    (0..=6).for_each(|server| cluster.start_server(server));
+    let secret = random_bytes(1, 4 << 20);
+    for name in ["kept", "deleted"] {
+        cluster.cli.pipe(&format!("put {name}"), &secret).ok();
+    }
+    cluster
+        .cli
+        .pipe("put kept", &random_bytes(2, 100 << 20))
+        .exits(4, "nodes 1, 2: the node's disk is full");
+    assert!(cluster.cli.run("get kept --from 1,2,3,4").ok().stdout == secret);
+
+    // Something else takes every last block: of node 1 while it runs, of node 2 while it is down.
+    cluster.stop(1, Signal::TERM);
+    cluster.stop(2, Signal::TERM);
+    cluster.start_server(1);
+    mounts.iter().for_each(|mount| fill(&mount.0));
+    cluster.start_server(2);
+    cluster.cli.pipe("put small", b"x").exits(4, "disk is full");
+    assert!(cluster.cli.run("get kept --from 1,2,3,4").ok().stdout == secret);
+    cluster.cli.run("threshold kept --to 5 --yes").ok();
+    assert_eq!(cluster.cli.run("rm deleted --json").json()["missed"], serde_json::json!([]));
+
+    for (node, mount) in (1..).zip(&mounts) {
+        cluster.stop(node, Signal::KILL);
+        cluster.start_server(node);
+        fs::remove_file(mount.0.join("other data")).unwrap();
+    }
+    assert!(cluster.cli.run("get kept --from 1,2,3,4,5").ok().stdout == secret);
+    assert_eq!(cluster.cli.pipe("put small --json", b"x").json()["missed"], serde_json::json!([]));
+}
