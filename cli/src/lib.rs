@@ -32,6 +32,7 @@ pub fn main() -> ExitCode {
     let cli = Cli::parse();
     let serves = matches!(cli.command, Command::Node | Command::Dealer | Command::Dev(_));
     console::start_logging(if serves { "info" } else { "warn" });
+    allow_all_file_descriptors();
     let result = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
         // The command itself runs on this thread and not on a worker, so it may block on output.
         let result = runtime.block_on(run(cli));
@@ -39,6 +40,15 @@ pub fn main() -> ExitCode {
         result
     });
     exit::report(result)
+}
+
+/// Each connection takes one, and the usual soft limit is only 256 or 1,024.
+fn allow_all_file_descriptors() {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
+        tracing::debug!(%error, "cannot raise the limit on open files");
+    }
 }
 
 async fn run(Cli { config, json, command }: Cli) -> Result<()> {

@@ -74,7 +74,7 @@ impl ClientConfig {
             dealer: None,
             // Giving up on a node costs a read some bytes, and costs a write a share for good.
             read_patience: Duration::from_millis(150),
-            write_patience: Duration::from_secs(2),
+            write_patience: Duration::from_secs(1),
         })
     }
 

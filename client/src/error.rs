@@ -48,6 +48,8 @@ pub enum Error {
     WrongNode(NodeFailure),
     #[error("{0} was overwritten or deleted meanwhile; try again")]
     Changed(Name),
+    #[error("the threshold of {0} was raised during the put, so nothing was stored; try again")]
+    RaisedMeanwhile(Name),
     #[error("{name} is damaged: {cause}")]
     Damaged { name: Name, cause: staircase_codec::Error },
     #[error("the sealed attributes of {0} do not parse")]
@@ -111,7 +113,7 @@ impl Error {
             NotFound(_) => ErrorKind::NotFound,
             Range { .. } => ErrorKind::Range,
             TooFewNodes { .. } | Undecided { .. } | Unconfirmed { .. } => ErrorKind::TooFewNodes,
-            Changed(_) => ErrorKind::Conflict,
+            Changed(_) | RaisedMeanwhile(_) => ErrorKind::Conflict,
             Damaged { .. } | Attributes(_) => ErrorKind::Damaged,
             Dealer { kind, .. } => *kind,
             _ => ErrorKind::Other,

@@ -4,18 +4,15 @@ use std::sync::Arc;
 
 use staircase_proto::{Name, v1};
 
-use crate::cluster::{Cluster, Depth, Found, Link, Manifest, Round, threshold_in_force};
+use crate::cluster::{Cluster, Depth, Found, Link, Round, threshold_in_force};
 use crate::{Client, Download, Error, NodeFailure, ObjectInfo, ReadOptions};
 
 /// A threshold change that has been shown to be safe, and not made yet.
 pub struct ThresholdPlan {
     cluster: Arc<Cluster>,
-    manifest: Manifest,
     object: ObjectInfo,
     threshold: usize,
     intact: Vec<usize>,
-    /// The lowest threshold that each node's share may have, from node 1; `None` if it has none.
-    before: Vec<Option<usize>>,
 }
 
 /// What came of a threshold change.
@@ -57,12 +54,7 @@ impl Client {
             progress(done, object.size);
         }
 
-        let mut before = vec![Some(object.scheme.threshold()); cluster.quorums.n];
-        for (node, answer) in &found.survey.tally.successes {
-            let share = answer.holding(&found.manifest).filter(|held| held.staged);
-            before[node - 1] = share.map(|held| held.threshold);
-        }
-        Ok(ThresholdPlan { cluster, manifest: found.manifest, object, threshold, intact, before })
+        Ok(ThresholdPlan { cluster, object, threshold, intact })
     }
 }
 
@@ -80,12 +72,12 @@ async fn intact_nodes(
     let len = found.manifest.layout().map_or(0, |layout| layout.prefix_len(steps));
     let mut round = Round::start(&cluster.links, |link| check(link, request.clone(), len));
     let enough = round.reach(threshold).await;
-    round.linger(cluster.quorums.n, cluster.write_patience()).await;
+    round.linger_while_alive(cluster.busy_patience()).await;
     let tally = round.end();
     if enough {
         return Ok(tally.nodes());
     }
-    cluster.check_unchanged(&found.info).await?;
+    cluster.find_again(&found.info, Depth::Quick).await?;
     Err(tally.too_few(threshold))
 }
 
@@ -121,29 +113,36 @@ impl ThresholdPlan {
     /// It names the version that was checked, so it cannot touch one that was written since.
     #[tracing::instrument(skip_all, fields(name = %self.object.name, threshold = self.threshold))]
     pub async fn apply(self) -> Result<ThresholdReport, Error> {
-        let Self { cluster, manifest, object, threshold, before: mut shares, .. } = self;
-        cluster.check_unchanged(&object).await?;
-        let request = v1::TruncateRequest {
-            name: object.name.as_str().to_owned(),
-            version: Some(object.version),
-            threshold: threshold as u32,
-        };
-        let mut round = Round::start(&cluster.links, |link| {
-            let (manifest, request) = (manifest.clone(), request.clone());
-            async move {
-                // A node that missed the write must learn of it, to erase the version before it.
-                link.clone().commit(manifest, true).await?;
-                link.call(link.node().truncate(request)).await
-            }
-        });
+        let Self { cluster, object, threshold, intact } = self;
+        let Found { manifest, survey, .. } = cluster.find_again(&object, Depth::Thorough).await?;
+        // The lowest threshold that each node's share may have; `None` if it has no share.
+        let mut shares = vec![Some(object.scheme.threshold()); cluster.quorums.n];
+        let mut have = 0;
+        for (node, answer) in &survey.tally.successes {
+            let share = answer.holding(&manifest).filter(|held| held.staged);
+            shares[node - 1] = share.map(|held| held.threshold);
+            have += usize::from(
+                intact.contains(node) && share.is_some_and(|s| s.threshold <= threshold),
+            );
+        }
+        // The plan may have waited long for a person to approve it.
+        if have < threshold {
+            return Err(Error::TooFewNodes {
+                needed: threshold,
+                have,
+                failures: survey.tally.failures,
+            });
+        }
+        let mut round =
+            Round::start(&cluster.links, |link| link.truncate(manifest.clone(), threshold));
         round.reach(threshold).await;
-        round.linger(cluster.quorums.n, cluster.write_patience()).await;
+        round.linger_while_alive(cluster.busy_patience()).await;
         let tally = round.end();
-        for (node, reply) in &tally.successes {
-            shares[node - 1] = shares[node - 1].and(Some(threshold.max(reply.threshold as usize)));
+        for (node, now) in &tally.successes {
+            shares[node - 1] = shares[node - 1].and(Some(threshold.max(*now)));
         }
         // If the nodes have gone meanwhile, the report says more than that error would.
-        if let Err(changed @ Error::Changed(_)) = cluster.check_unchanged(&object).await {
+        if let Err(changed @ Error::Changed(_)) = cluster.find_again(&object, Depth::Quick).await {
             return Err(changed);
         }
         let shares: Vec<_> = shares.into_iter().flatten().collect();

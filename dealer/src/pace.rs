@@ -33,6 +33,11 @@ impl Pace {
         }
     }
 
+    /// How much longer than usual a node may be silent, since a question queues behind the batches.
+    pub(crate) fn slack(&self) -> Duration {
+        SLACK * self.quorum
+    }
+
     /// How long after the quorum the node may take this batch.
     pub(crate) fn allowance(&self, node: usize) -> Duration {
         self.credit[node]

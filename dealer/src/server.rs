@@ -10,6 +10,9 @@ use tonic::service::Routes;
 use crate::service::Service;
 use crate::{Dealer, DealerConfig};
 
+/// Time for nodes that were started together with the dealer to come up.
+const FIRST_SWEEP: Duration = Duration::from_secs(60);
+
 /// A running Dealer service. Dropping it cuts its connections.
 pub struct DealerServer {
     server: Server,
@@ -37,12 +40,13 @@ impl DealerServer {
         let server = Listener::bind(&config.listen).await?.serve(Routes::new(service));
         tracing::info!(address = %server.address(), "dealer is serving");
         let sweeper = tokio::spawn(async move {
+            tokio::time::sleep(FIRST_SWEEP.min(config.sweep_interval)).await;
             loop {
-                tokio::time::sleep(config.sweep_interval).await;
                 match dealer.sweep(config.abandon_after).await {
                     Ok(report) => tracing::debug!(?report, "swept"),
                     Err(error) => tracing::warn!(%error, "the sweep stopped early"),
                 }
+                tokio::time::sleep(config.sweep_interval).await;
             }
         });
         Ok(Self { server, _sweeper: AbortOnDropHandle::new(sweeper) })

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::StreamExt;
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, join_all};
 use futures_util::stream::{self, BoxStream, FuturesUnordered};
+use futures_util::{FutureExt, StreamExt};
 use staircase_client::cluster::{Cluster, Link, Manifest, Round, Tally};
 use staircase_client::{Error, NodeFailure};
 use staircase_proto::limits::HEARTBEAT;
@@ -36,7 +36,10 @@ pub(crate) struct Staging {
     quorum: usize,
     /// Node `i` is fed by `feeds[i - 1]`, until it is given up.
     feeds: Vec<Option<Feed>>,
-    round: Round<()>,
+    /// Each node replies with the threshold of the name's current version.
+    round: Round<u32>,
+    /// The write fails if the name's threshold has come to be above this.
+    ceiling: usize,
     pace: Pace,
     last_sent: Instant,
 }
@@ -53,11 +56,11 @@ fn with_heartbeats(queue: mpsc::Receiver<StageRequest>) -> BoxStream<'static, St
     stream::unfold(Some(queue), next).boxed()
 }
 
-async fn stage(link: &Link, queue: mpsc::Receiver<StageRequest>) -> Result<(), NodeFailure> {
+async fn stage(link: &Link, queue: mpsc::Receiver<StageRequest>) -> Result<u32, NodeFailure> {
     link.identify().await?;
     let mut node = link.node();
     let call: BoxFuture<'_, _> = Box::pin(node.stage(with_heartbeats(queue)));
-    link.heard(call.await).map(drop)
+    Ok(link.heard(call.await)?.get_ref().current_threshold)
 }
 
 impl Staging {
@@ -72,8 +75,22 @@ impl Staging {
                 staged.unwrap_or_else(|| Err(link.silent()))
             }
         });
-        let pace = Pace::new(feeds.len(), cluster.write_patience());
-        Self { cluster: cluster.clone(), quorum, feeds, round, pace, last_sent: Instant::now() }
+        let pace = Pace::new(feeds.len(), cluster.busy_patience());
+        Self {
+            cluster: cluster.clone(),
+            quorum,
+            feeds,
+            round,
+            ceiling: usize::MAX,
+            pace,
+            last_sent: Instant::now(),
+        }
+    }
+
+    /// Makes the write fail rather than undo a change that raises the name's threshold above
+    /// `threshold` meanwhile.
+    pub(crate) fn keep_threshold(&mut self, threshold: usize) {
+        self.ceiling = threshold;
     }
 
     /// Queues one message for each node.
@@ -93,7 +110,7 @@ impl Staging {
             {
             }
         };
-        let _ = timeout(self.cluster.write_patience(), errors).await;
+        let _ = timeout(self.cluster.busy_patience(), errors).await;
         self.round.tally.check_addresses()?;
         Err(Error::TooFewNodes {
             needed: self.quorum,
@@ -107,43 +124,44 @@ impl Staging {
         let (started, mut took) = (Instant::now(), vec![false; self.feeds.len()]);
         let offer = |(node, (feed, message)): (usize, (&Option<Feed>, StageRequest))| {
             let queue = feed.as_ref()?.queue.clone()?;
-            Some(async move { (node, queue.send(message).await.is_ok()) })
+            Some((node, async move { (node, queue.send(message).await.is_ok()) }))
         };
-        let mut offers: FuturesUnordered<_> =
-            self.feeds.iter().zip(messages).enumerate().filter_map(offer).collect();
-        let mut waiting: Vec<bool> = self
-            .feeds
-            .iter()
-            .map(|feed| feed.as_ref().is_some_and(|feed| feed.queue.is_some()))
-            .collect();
-        let mut quorum_at = None;
-        loop {
-            let patient =
-                |at| (0..waiting.len()).filter(|&i| waiting[i]).map(|i| self.deadline(i, at)).max();
-            let deadline = quorum_at.and_then(patient).unwrap_or(started + STALL_TIMEOUT);
-            let Ok(Some((node, accepted))) = timeout_at(deadline, offers.next()).await else {
+        let (mut waiting, mut offers): (Vec<_>, FuturesUnordered<_>) =
+            self.feeds.iter().zip(messages).enumerate().filter_map(offer).unzip();
+        let mut have = 0;
+        while have < self.quorum {
+            let Ok(Some((node, accepted))) =
+                timeout_at(started + STALL_TIMEOUT, offers.next()).await
+            else {
                 break;
             };
-            (waiting[node], took[node]) = (false, accepted);
-            let now = Instant::now();
-            match quorum_at {
-                // A queue with room accepts without a wait, whatever the order that we poll in.
-                Some(at) if now - at < Duration::from_millis(1) => {}
-                Some(at) => self.pace.charge(node, now - at),
-                None if took.iter().filter(|&&took| took).count() == self.quorum => {
-                    self.pace.quorum_took(now - started, started - self.last_sent);
-                    quorum_at = Some(now);
-                }
-                None => {}
-            }
+            waiting.retain(|&other| other != node);
+            (took[node], have) = (accepted, have + usize::from(accepted));
+        }
+        let quorum_at = Instant::now();
+        self.pace.quorum_took(quorum_at - started, started - self.last_sent);
+        while let Some(Some((node, accepted))) = offers.next().now_or_never() {
+            waiting.retain(|&other| other != node);
+            took[node] = accepted;
+        }
+        if have < self.quorum {
+            waiting.clear();
+        }
+        while !waiting.is_empty() {
+            let give_up = |&node: &usize| {
+                let silent = self.cluster.links[node].clone().until_silent(self.pace.slack());
+                timeout_at(quorum_at + self.pace.allowance(node), silent)
+            };
+            let (node, accepted) = tokio::select! {
+                biased;
+                Some(offered) = offers.next() => offered,
+                _ = join_all(waiting.iter().map(give_up)) => break,
+            };
+            waiting.retain(|&other| other != node);
+            took[node] = accepted;
+            self.pace.charge(node, quorum_at.elapsed());
         }
         took
-    }
-
-    /// A node that was silent before this batch has used up that much of its allowance.
-    fn deadline(&self, node: usize, quorum_at: Instant) -> Instant {
-        let silent_since = self.cluster.links[node].silent_since();
-        silent_since.map_or(quorum_at, |since| since.min(quorum_at)) + self.pace.allowance(node)
     }
 
     /// Sends each node its last message, and commits the version once a quorum has staged it.
@@ -165,12 +183,20 @@ impl Staging {
         manifest: Manifest,
     ) -> Result<Vec<NodeFailure>, Error> {
         let sent = self.send(last).await;
-        let Self { cluster, quorum, mut round, feeds, .. } = self;
+        let Self { cluster, quorum, mut round, feeds, ceiling, .. } = self;
         round.restart_clock();
         let staged = finish(&cluster, round, quorum).await;
         drop(feeds);
         let links = cluster.links_to(staged.nodes());
-        let enough = if links.len() < quorum { Err(staged.too_few(quorum)) } else { Ok(()) };
+        let current =
+            cluster.quorums.vouched(staged.successes.iter().map(|(_, now)| *now as usize));
+        let enough = if links.len() < quorum {
+            Err(staged.too_few(quorum))
+        } else if current > Some(ceiling) {
+            Err(Error::RaisedMeanwhile(manifest.name().clone()))
+        } else {
+            Ok(())
+        };
         if let Err(error) = sent.and(staged.check_addresses()).and(enough) {
             // No commit was sent, so no node has this version committed or ever will.
             finish(&cluster, Round::start(&links, |link| link.abandon(manifest.clone(), true)), 0)
@@ -193,9 +219,13 @@ impl Staging {
 }
 
 /// Waits for a quorum, and then for the other nodes while they are not lagging.
-async fn finish(cluster: &Cluster, mut round: Round<()>, quorum: usize) -> Tally<()> {
+async fn finish<T: Send + 'static>(
+    cluster: &Cluster,
+    mut round: Round<T>,
+    quorum: usize,
+) -> Tally<T> {
     if timeout(STALL_TIMEOUT, round.reach(quorum)).await.is_ok() {
-        round.linger(cluster.quorums.n, cluster.write_patience()).await;
+        round.linger_while_alive(cluster.busy_patience()).await;
     }
     round.end()
 }

@@ -6,7 +6,9 @@
 use std::time::Duration;
 
 use staircase_client::Error;
-use staircase_client::cluster::{Cluster, Depth, Held, Manifest, Pages, Round, Survey, Verdict};
+use staircase_client::cluster::{
+    Cluster, Current, Depth, Held, Manifest, Pages, Round, Survey, Verdict,
+};
 
 use crate::Dealer;
 
@@ -14,16 +16,16 @@ use crate::Dealer;
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct SweepReport {
-    /// Names whose current version, or deletion, was passed on to nodes that had missed it.
+    /// Names whose current version, threshold or deletion was passed on to nodes that had missed it.
     pub spread: u64,
     /// Versions that were staged, never committed, and are now erased.
     pub erased: u64,
 }
 
 impl Dealer {
-    /// Tells stale nodes of the commits and deletes that they missed, so that they erase their old
-    /// shares. If every node is up, it also erases versions that have been staged for longer than
-    /// `abandon_after` and are committed nowhere.
+    /// Tells stale nodes of the commits, deletes and threshold changes that they missed, so that they
+    /// erase what they should. If every node is up, it also erases versions that have been staged
+    /// for longer than `abandon_after` and are committed nowhere.
     ///
     /// Clocks decide only when to try: a writer that is still alive then fails, and loses nothing
     /// that was acknowledged.
@@ -35,14 +37,13 @@ impl Dealer {
         while let Some(page) = pages.next().await? {
             for survey in page {
                 let current = match &survey.verdict {
-                    Verdict::Current(current) => Some(current.manifest.version()),
+                    Verdict::Current(current) => {
+                        report.spread += u64::from(spread(cluster, &survey, current).await);
+                        Some(current.manifest.version())
+                    }
                     Verdict::Absent => None,
                     Verdict::Unsure => continue,
                 };
-                if survey.tally.successes.iter().any(|(_, answer)| answer.head() < current) {
-                    cluster.settle(&survey).await?;
-                    report.spread += 1;
-                }
                 for manifest in abandoned(&survey, abandon_after) {
                     if Some(manifest.version()) > current && erase(cluster, manifest).await {
                         report.erased += 1;
@@ -52,6 +53,29 @@ impl Dealer {
         }
         Ok(report)
     }
+}
+
+/// Brings the nodes that answered up to date, and says whether any needed it.
+async fn spread(cluster: &Cluster, survey: &Survey, current: &Current) -> bool {
+    let (answers, Current { manifest, threshold }) = (&survey.tally.successes, current);
+    let stale = answers.iter().any(|(_, answer)| answer.head() < Some(manifest.version()));
+    if stale && let Err(error) = cluster.settle(survey).await {
+        tracing::warn!(name = %survey.name, %error, "cannot spread a commit");
+    }
+    let held =
+        || answers.iter().filter_map(|(node, answer)| Some((*node, answer.holding(manifest)?)));
+    let long: Vec<_> =
+        held().filter(|(_, held)| held.threshold < *threshold).map(|(node, _)| node).collect();
+    // With shares lost since the change began, the steps that it missed may be all that still reads.
+    let readable = held().filter(|(_, held)| held.staged && held.threshold <= *threshold).count()
+        >= *threshold;
+    if long.is_empty() || !readable {
+        return stale;
+    }
+    Round::start(&cluster.links_to(long), |link| link.truncate(manifest.clone(), *threshold))
+        .all()
+        .await;
+    true
 }
 
 /// The staged versions that are old on every node that has them, if all nodes answered.

@@ -56,12 +56,16 @@ impl Dealer {
         let default = self.client.config().scheme();
         let named = options.scheme(default)?;
         let (survey, version) = self.next_version(&name).await?;
-        let (scheme, threshold) = match named {
+        let (scheme, threshold) = match &named {
             Some(scheme) => (scheme.clone(), scheme.threshold()),
             None => inherited(default, cluster.quorums.latest_credible(&survey.tally.successes)),
         };
         let context = seal_context(&name, version);
         let sealer = Sealer::raised(&scheme, threshold, STRIPE_SIZE, &context, rand::make_rng())?;
+        let mut staging = Staging::start(cluster, cluster.quorums.write_for(threshold));
+        if named.is_none() {
+            staging.keep_threshold(threshold);
+        }
         Ok(Upload {
             name,
             version,
@@ -69,7 +73,7 @@ impl Dealer {
             batch: Vec::new(),
             room: sealer.input_for(BATCH_BYTES),
             sealer: Some(sealer),
-            staging: Staging::start(cluster, cluster.quorums.write_for(threshold)),
+            staging,
             span: Span::current(),
         })
     }

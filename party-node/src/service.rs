@@ -98,12 +98,13 @@ impl PartyNode for Service {
             let v1::StageRequest { steps, finish } =
                 message.map_err(|_| Error::Idle)??.ok_or(Error::Unfinished)?;
             if let Some(finish) = finish {
-                self.run(move |store| {
-                    writer.append(&steps)?;
-                    store.stage(writer, finish)
-                })
-                .await?;
-                return Ok(Response::new(v1::StageResponse {}));
+                let current_threshold = self
+                    .run(move |store| {
+                        writer.append(&steps)?;
+                        store.stage(writer, finish)
+                    })
+                    .await?;
+                return Ok(Response::new(v1::StageResponse { current_threshold }));
             }
             writer = blocking(move || writer.append(&steps).map(|()| writer)).await?;
         }

@@ -134,7 +134,8 @@ impl Answer {
         self.committed.iter().chain(&self.staged)
     }
 
-    pub(crate) fn holding(&self, manifest: &Manifest) -> Option<&Held> {
+    /// What the node holds of one version.
+    pub fn holding(&self, manifest: &Manifest) -> Option<&Held> {
         self.all().find(|held| held.manifest == *manifest)
     }
 }

@@ -105,14 +105,42 @@ impl Link {
         self.heard(reply)
     }
 
-    /// Notes a reply. Even a refused connection ends the silence: it costs no waiting.
+    /// Notes a reply. A connection that fails at once ends the silence too, since it costs no
+    /// waiting; one that times out does not.
     pub fn heard<T>(&self, reply: Result<T, Status>) -> Result<T, NodeFailure> {
         let reply = reply.map_err(|status| NodeFailure::from_status(self.number, &status));
         let reason = reply.as_ref().err().map(|failure| failure.reason);
         let mut health = self.health.lock();
-        health.silent_since = None;
+        if reason != Some(None) || !health.is_silent_for(self.patience) {
+            health.silent_since = None;
+        }
         health.identified = !matches!(reason, Some(None | Some(Reason::WrongNode)));
         reply.inspect_err(|failure| tracing::debug!(%failure, "a call failed"))
+    }
+
+    /// Completes once the node has been silent for the write patience and `slack`. It asks the node
+    /// now and then, to tell one that is frozen or cut off from one whose disk is busy.
+    pub async fn until_silent(self: Arc<Self>, slack: Duration) {
+        loop {
+            let pause = tokio::time::sleep(self.patience / 4 + Duration::from_millis(1));
+            match self.silent_since() {
+                Some(since) => tokio::select! {
+                    () = tokio::time::sleep_until(since + self.patience + slack) => {
+                        if self.silent_since() == Some(since) {
+                            return;
+                        }
+                    }
+                    () = pause => {}
+                },
+                None => {
+                    pause.await;
+                    let link = self.clone();
+                    tokio::spawn(async move {
+                        link.probe(link.node().status(v1::StatusRequest {})).await
+                    });
+                }
+            }
+        }
     }
 
     /// Makes sure that this address leads to the right node, before a share is sent to it. A node
@@ -139,6 +167,19 @@ impl Link {
             Some(_) => self.call(self.node().commit(request)).await.map(drop),
             None => self.call(self.node().delete(request)).await.map(drop),
         }
+    }
+
+    /// Raises the threshold of a version that is committed, and gives the share's threshold now.
+    pub async fn truncate(
+        self: Arc<Self>,
+        manifest: Manifest,
+        threshold: usize,
+    ) -> Result<usize, NodeFailure> {
+        let (name, version) = (manifest.name().as_str().to_owned(), Some(manifest.version()));
+        // A node that missed the write must learn of it, to erase the version before it.
+        self.clone().commit(manifest, true).await?;
+        let request = v1::TruncateRequest { name, version, threshold: threshold as u32 };
+        Ok(self.call(self.node().truncate(request)).await?.threshold as usize)
     }
 
     /// Gives up a staged version. See `AbandonRequest` for `erase`.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use staircase_proto::{Name, v1};
 
-use super::{Answer, Cluster, Current, Manifest, Round, Tally, Verdict};
+use super::{Answer, Cluster, Current, Manifest, Quorums, Round, Tally, Verdict};
 use crate::{Error, ObjectInfo};
 
 /// Nodes answer at different instants, so while many writers race their answers may not add up.
@@ -45,18 +45,19 @@ pub(crate) struct Found {
 impl Cluster {
     /// Asks the nodes about `name`, again if need be. The verdict may still be unsure.
     pub async fn survey(&self, name: &Name, depth: Depth) -> Result<Survey, Error> {
-        let mut survey = self.ask(name, depth).await?;
-        for attempt in 1..ATTEMPTS {
+        let mut survey = self.ask(name, depth, false).await?;
+        for attempt in 2..=ATTEMPTS {
             if survey.verdict != Verdict::Unsure || survey.tally.successes.len() < self.quorums.t {
                 break;
             }
-            tokio::time::sleep(RETRY_PAUSE * (attempt - 1)).await;
-            survey = self.ask(name, depth).await?;
+            tokio::time::sleep(RETRY_PAUSE * (attempt - 2)).await;
+            survey = self.ask(name, depth, attempt == ATTEMPTS && depth != Depth::Quorum).await?;
         }
         Ok(survey)
     }
 
-    async fn ask(&self, name: &Name, depth: Depth) -> Result<Survey, Error> {
+    /// Asking again beats waiting for a node that may be frozen, until it is the `last` chance.
+    async fn ask(&self, name: &Name, depth: Depth, last: bool) -> Result<Survey, Error> {
         let (quorums, config) = (&self.quorums, &self.config);
         let mut round = Round::start(&self.links, |link| {
             let name = name.clone();
@@ -73,12 +74,13 @@ impl Cluster {
             return Err(tally.too_few(quorums.write));
         }
         let decide = |round: &Round<Answer>| quorums.decide(&round.tally.successes);
-        // With t answers and no verdict, asking again beats waiting for a frozen node.
         round.reach(quorums.n - quorums.write + 1).await;
-        while round.tally.successes.len() < quorums.t
+        while (last || round.tally.successes.len() < quorums.t)
             && decide(&round) == Verdict::Unsure
             && round.advance().await
         {}
+        // Two readers who each hear only a minority could disagree, so that takes longer to accept.
+        round.linger(quorums.majority(), config.write_patience).await;
         round.linger(quorums.write, config.read_patience).await;
 
         let agreed = round.tally.successes.windows(2).all(|two| two[0].1.head() == two[1].1.head());
@@ -99,25 +101,36 @@ impl Cluster {
             Verdict::Absent => return Ok(None),
             Verdict::Unsure => return Err(self.unsure(survey)),
         };
-        let version = Some(current.manifest.version());
-        let answers = &survey.tally.successes;
-        let (mut behind, mut done) = (Vec::new(), 0);
-        for (node, answer) in answers {
-            if answer.head() < version { behind.push(*node) } else { done += 1 }
+        // Without a quorum up, a read promises only the newest acknowledged version.
+        let Quorums { t, write, .. } = self.quorums;
+        let (answers, version) = (&survey.tally.successes, Some(current.manifest.version()));
+        let [needed, wanted] =
+            [t.max(self.quorums.majority()), write].map(|n| n.min(answers.len()));
+        let stale = answers.iter().filter(|(_, answer)| answer.head() < version);
+        let mut behind: Vec<usize> = stale.map(|(node, _)| *node).collect();
+        if behind.is_empty() {
+            return Ok(Some(current.clone()));
         }
-        if !behind.is_empty() {
-            tracing::debug!(name = %survey.name, ?behind, "spreading a commit");
-            let stale = behind.len();
-            let links = self.links_to(behind.into_iter().chain(survey.unheard.iter().copied()));
-            let mut round =
-                Round::start(&links, |link| link.commit(current.manifest.clone(), true));
-            let missing = |count: usize| count.min(answers.len()).saturating_sub(done);
-            // Without a quorum up, a read promises only the newest acknowledged version.
-            round.reach(missing(self.quorums.t)).await;
-            round.linger(missing(self.quorums.write), self.config.write_patience).await;
-            // A process that exits next would cut the other calls short.
-            round.linger(stale, self.config.read_patience).await;
+        tracing::debug!(name = %survey.name, ?behind, "spreading a commit");
+        let done = answers.len() - behind.len();
+        let stale = behind.len();
+        behind.extend(&survey.unheard);
+        let mut round = Round::start(&self.links_to(behind), |link| {
+            let manifest = current.manifest.clone();
+            async move {
+                match link.clone().commit(manifest.clone(), true).await {
+                    Err(lost) if lost.reason.is_none() => link.commit(manifest, true).await,
+                    reply => reply,
+                }
+            }
+        });
+        if !round.reach(needed.saturating_sub(done)).await {
+            let Tally { successes, failures } = round.end();
+            return Err(Error::TooFewNodes { needed, have: done + successes.len(), failures });
         }
+        round.linger(wanted.saturating_sub(done), self.config.write_patience).await;
+        // A process that exits next would cut the other calls short.
+        round.linger(stale, self.config.read_patience).await;
         Ok(Some(current.clone()))
     }
 
@@ -141,9 +154,13 @@ impl Cluster {
     }
 
     /// Fails with [`Error::Changed`] if `object` is no longer the current version.
-    pub(crate) async fn check_unchanged(&self, object: &ObjectInfo) -> Result<(), Error> {
-        match self.find(&object.name, Depth::Quick).await {
-            Ok(found) if found.info.version == object.version => Ok(()),
+    pub(crate) async fn find_again(
+        &self,
+        object: &ObjectInfo,
+        depth: Depth,
+    ) -> Result<Found, Error> {
+        match self.find(&object.name, depth).await {
+            Ok(found) if found.info.version == object.version => Ok(found),
             Ok(_) | Err(Error::NotFound(_)) => Err(Error::Changed(object.name.clone())),
             Err(error) => Err(error),
         }

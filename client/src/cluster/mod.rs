@@ -54,9 +54,10 @@ impl Cluster {
         Ok(Self { quorums: Quorums::new(&config.scheme), config, links, dealer })
     }
 
-    /// How far a node may lag before a write goes on without it.
-    pub fn write_patience(&self) -> Duration {
-        self.config.write_patience
+    /// How long a node that still answers may hold a write up. A busy disk can stall for seconds, and
+    /// giving the node up would cost the object a share.
+    pub fn busy_patience(&self) -> Duration {
+        10 * self.config.write_patience
     }
 
     /// The links to `nodes`.

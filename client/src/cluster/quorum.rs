@@ -46,13 +46,6 @@ fn write_quorum(n: usize, t: usize) -> usize {
     (n + t).div_ceil(2).max(n - t + 1)
 }
 
-/// The (z + 1)th highest of `values`: no z nodes can push it up.
-fn vouched<T: Ord>(z: usize, values: impl Iterator<Item = T>) -> Option<T> {
-    let mut values: Vec<_> = values.collect();
-    values.sort_unstable();
-    values.into_iter().nth_back(z)
-}
-
 /// The fewest nodes that can read, given the threshold of each share.
 pub(crate) fn threshold_in_force(steps: &[usize], shares: &[usize]) -> Option<usize> {
     let readable = |&d: &usize| shares.iter().filter(|&&threshold| threshold <= d).count() >= d;
@@ -71,11 +64,23 @@ impl Quorums {
         self.write.max(write_quorum(self.n, threshold))
     }
 
+    /// Any two sets of this many nodes meet.
+    pub(crate) fn majority(&self) -> usize {
+        self.n / 2 + 1
+    }
+
+    /// The (z + 1)th highest of `values`: no z nodes can push it up.
+    pub fn vouched<T: Ord>(&self, values: impl Iterator<Item = T>) -> Option<T> {
+        let mut values: Vec<_> = values.collect();
+        values.sort_unstable();
+        values.into_iter().nth_back(self.z)
+    }
+
     /// A counter above that of every version that is committed anywhere, given a quorum of answers.
     pub fn next_counter(&self, answers: &[(usize, Answer)]) -> Option<u64> {
         let highest = |answer: &Answer| answer.all().map(|h| h.manifest.version().counter).max();
         let counters = answers.iter().filter_map(|(_, answer)| highest(answer));
-        vouched(self.z, counters).unwrap_or(0).checked_add(1)
+        self.vouched(counters).unwrap_or(0).checked_add(1)
     }
 
     /// The latest version that is committed somewhere and safe to believe in: either more than z
@@ -86,7 +91,7 @@ impl Quorums {
         heads.iter().find_map(|head| {
             let manifest = &head.manifest;
             let holdings = || answers.iter().filter_map(|(_, answer)| answer.holding(manifest));
-            let threshold = vouched(self.z, holdings().map(|held| held.threshold))?;
+            let threshold = self.vouched(holdings().map(|held| held.threshold))?;
             let commits = heads.iter().filter(|other| other.manifest == *manifest).count();
             let stages = holdings().filter(|held| held.staged).count();
             let enough = if manifest.layout().is_some() { threshold } else { self.t };

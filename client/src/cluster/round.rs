@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use staircase_proto::v1::Reason;
 use tokio::sync::mpsc;
 use tokio::time::Instant;
@@ -80,6 +81,21 @@ impl<T: Send + 'static> Round<T> {
             let Some(deadline) = since.max().map(|since| since + allowance) else { return };
             if !matches!(tokio::time::timeout_at(deadline, self.advance()).await, Ok(true)) {
                 return;
+            }
+        }
+    }
+
+    /// Waits for the rest of the calls, which write to disks: for `limit` plus twice what the round
+    /// has taken, or until the nodes that are left have all gone silent.
+    pub async fn linger_while_alive(&mut self, limit: Duration) {
+        let slack = 2 * self.started.elapsed();
+        let deadline = Instant::now() + limit + slack;
+        loop {
+            let silent = join_all(self.pending.iter().map(|link| link.clone().until_silent(slack)));
+            tokio::select! {
+                biased;
+                more = self.advance() => if !more { return },
+                _ = tokio::time::timeout_at(deadline, silent) => return,
             }
         }
     }

@@ -15,7 +15,7 @@ use tokio::task::{AbortHandle, JoinSet};
 use tracing::Instrument;
 
 use super::plan::{Action, Fault, Planner, Stuck};
-use crate::cluster::{Cluster, Found, Manifest, Round};
+use crate::cluster::{Cluster, Depth, Found, Manifest, Round};
 use crate::{Error, NodeFailure, ObjectInfo};
 
 /// Share bytes in a window, over t nodes: large enough that a request's cost is small beside it,
@@ -60,7 +60,8 @@ struct Gathering {
     requests: Vec<AbortHandle>,
 }
 
-type Reply = (u64, usize, Result<Delivery, NodeFailure>);
+/// The window, the node, how many steps it was to have sent, and what came.
+type Reply = (u64, usize, usize, Result<Delivery, NodeFailure>);
 
 pub(super) struct Fetcher {
     job: Arc<Job>,
@@ -170,34 +171,33 @@ impl Fetcher {
             allowed = steps_at(have)? - 1..steps_at(have)?;
         }
         let wanted = |node: &usize| from.is_none_or(|from| from.contains(node));
-        let mut failures = BTreeMap::new();
-        let mut holds = vec![0; cluster.links.len()];
-        for node in (1..=holds.len()).filter(wanted) {
-            let answer = survey.tally.successes.iter().find(|(answered, _)| *answered == node);
-            // A node that has moved on to a later version keeps this one for a while.
-            let answer = answer.filter(|(_, answer)| answer.head() <= Some(object.version));
-            let steps = match answer.map(|(_, answer)| answer.holding(manifest)) {
-                _ if manifest.checked().share_of(node).is_none() => 0,
-                None => allowed.end,
-                Some(Some(held)) if held.staged => steps_at(held.threshold)?,
-                Some(_) => 0,
-            };
-            holds[node - 1] = steps;
-            if steps < allowed.end {
-                let cause = if steps == 0 { "has no share" } else { "has a truncated share" };
-                failures.insert(node, NodeFailure::new(node, cause));
-            }
-        }
+        let (mut holds, mut doubts, mut failures) =
+            (vec![0; cluster.links.len()], Vec::new(), BTreeMap::new());
         let patience = cluster.config.read_patience;
-        let mut planner = Planner::new(object.scheme.steps(), allowed, &holds, patience);
-        for node in survey.tally.failures.iter().map(NodeFailure::node) {
+        for node in (1..=holds.len()).filter(wanted) {
+            holds[node - 1] = manifest.checked().share_of(node).map_or(0, |_| allowed.end);
+            let answer = survey.tally.successes.iter().find(|(answered, _)| *answered == node);
             let silent = cluster.links[node - 1].silent_since();
-            if !survey.unheard.contains(&node) {
-                planner.rest(node - 1, Fault::Failed, Instant::now());
-            } else if silent.is_some_and(|since| since.elapsed() > patience) {
-                planner.rest(node - 1, Fault::Slow, Instant::now());
+            match answer.map(|(_, answer)| (answer.head(), answer.holding(manifest))) {
+                Some((_, Some(held))) if held.staged => {
+                    holds[node - 1] = holds[node - 1].min(steps_at(held.threshold)?);
+                    if holds[node - 1] < allowed.end {
+                        failures.insert(node, NodeFailure::new(node, "has a truncated share"));
+                    }
+                }
+                // A node that has moved on to a later version keeps this one for a while.
+                Some((head, _)) if head > Some(object.version) => {}
+                None if survey.unheard.contains(&node) => {
+                    doubts.extend(
+                        silent.filter(|at| at.elapsed() > patience).map(|_| (node, Fault::Slow)),
+                    );
+                }
+                // Even a node that had no share when it answered may have got one since.
+                _ => doubts.push((node, Fault::Failed)),
             }
         }
+        let mut planner = Planner::new(object.scheme.steps(), allowed, &holds, patience);
+        doubts.into_iter().for_each(|(node, fault)| planner.rest(node - 1, fault, Instant::now()));
         let (requests, gathering, complete) = Default::default();
         Ok(Self { job, planner, requests, gathering, complete, failures })
     }
@@ -209,12 +209,13 @@ impl Fetcher {
         }
     }
 
-    /// Nodes that answer but have no share may have seen the version deleted.
+    /// Nodes that answer but have no share may have seen the version deleted, or replaced by one
+    /// that only they have committed.
     async fn explain(&self, Stuck { needed, have }: Stuck) -> Error {
         let failures: Vec<_> = self.failures.values().cloned().collect();
         if failures.iter().any(|failure| failure.reason.is_some())
             && let Err(changed @ Error::Changed(_)) =
-                self.job.cluster.check_unchanged(&self.job.object).await
+                self.job.cluster.find_again(&self.job.object, Depth::Thorough).await
         {
             return changed;
         }
@@ -257,18 +258,21 @@ impl Fetcher {
         Ok(())
     }
 
-    fn note(&mut self, (window, node, reply): Reply) {
+    fn note(&mut self, (window, node, steps, reply): Reply) {
         match reply {
             Ok(delivery) => {
-                let mut closed = Gathering::default();
-                let gathering = self.gathering.get_mut(&window).unwrap_or(&mut closed);
-                let so_far = gathering.deliveries.entry(node).or_default();
-                so_far.steps.extend(delivery.steps);
-                so_far.key_shares = delivery.key_shares;
-                self.planner.delivered(window, node, so_far.steps.len(), Instant::now());
+                if let Some(gathering) = self.gathering.get_mut(&window) {
+                    let so_far = gathering.deliveries.entry(node).or_default();
+                    so_far.steps.extend(delivery.steps);
+                    so_far.key_shares = delivery.key_shares;
+                }
+                self.planner.delivered(window, node, steps, Instant::now());
             }
             Err(failure) => {
-                self.planner.failed(window, node, failure.reason.is_some(), Instant::now());
+                match failure.reason {
+                    Some(v1::Reason::Range) => self.planner.truncated(window, node, steps - 1),
+                    reason => self.planner.failed(window, node, reason.is_some(), Instant::now()),
+                }
                 self.failures.insert(node + 1, failure);
             }
         }
@@ -279,7 +283,8 @@ impl Fetcher {
         match action {
             Action::Fetch { window, node, steps, trial } => {
                 let job = self.job.clone();
-                let fetch = async move { (window, node, job.fetch(window, node, steps).await) };
+                let fetch =
+                    async move { (window, node, steps.end, job.fetch(window, node, steps).await) };
                 let request = self.requests.spawn(fetch.in_current_span());
                 if let Some(gathering) = self.gathering.get_mut(&window).filter(|_| !trial) {
                     gathering.requests.push(request);

@@ -76,6 +76,11 @@ impl Lag {
         self.standard.is_none_or(|standard| took <= SLACK * standard.peak + self.patience / 16)
     }
 
+    /// Cancels all debts.
+    pub(super) fn forgive(&mut self) {
+        self.meters.iter_mut().for_each(|meter| meter.debt = Duration::ZERO);
+    }
+
     /// Gives a node a clean record.
     pub(super) fn forget(&mut self, node: usize) {
         self.meters[node] = Meter::default();

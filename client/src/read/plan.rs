@@ -90,6 +90,8 @@ impl Planner {
 
     /// Stops counting on a node until it passes a trial, or nothing else will do.
     pub(super) fn rest(&mut self, node: usize, fault: Fault, now: Instant) {
+        // How fast it once was must not be the standard for the nodes that are left.
+        self.lag.forget(node);
         let node = &mut self.nodes[node];
         if let Some((known, _)) = &mut node.rest {
             *known = fault;
@@ -102,8 +104,9 @@ impl Planner {
     /// The node has now sent the first `steps` steps of the window.
     pub(super) fn delivered(&mut self, window: u64, node: usize, steps: usize, now: Instant) {
         match self.end_trial(window, node) {
-            Some(since) if self.lag.is_prompt(now - since) => self.lag.forget(node),
+            Some(since) if self.lag.is_prompt(now - since) => {}
             Some(_) => self.rest(node, Fault::Slow, now),
+            None if self.nodes[node].rest.is_some() => {}
             None => self.lag.delivered(node, self.oldest_request(node).unwrap_or(now), now),
         }
         if let Some(slots) = self.windows.get_mut(&window) {
@@ -119,6 +122,15 @@ impl Planner {
             let slot = &mut slots[node];
             slot.asked = None;
             slot.failures = if for_good { MAX_FAILURES } else { slot.failures + 1 };
+        }
+    }
+
+    /// The node's threshold was raised during the read: it has at most `holds` steps now.
+    pub(super) fn truncated(&mut self, window: u64, node: usize, holds: usize) {
+        self.end_trial(window, node);
+        self.nodes[node].holds = self.nodes[node].holds.min(holds);
+        if let Some(slots) = self.windows.get_mut(&window) {
+            slots[node].asked = None;
         }
     }
 
@@ -186,13 +198,17 @@ impl Planner {
     }
 
     /// Overdue nodes are rested only if the read can do without them all. When most are overdue, it
-    /// is the few that are unusually fast.
+    /// is the few that are unusually fast; or one that was rested earlier is now the better bet.
     fn rest_laggards(&mut self, now: Instant) {
-        let laggards: Vec<_> =
-            self.due().filter(|&(_, due)| due <= now).map(|(node, _)| node).collect();
-        let spared = |&window: &u64| self.best_step(window, &laggards).is_some();
-        if !laggards.is_empty() && self.windows.keys().all(spared) {
-            laggards.into_iter().for_each(|node| self.rest(node, Fault::Slow, now));
+        for _ in 0..2 {
+            let overdue = self.due().filter(|&(_, due)| due <= now);
+            let laggards: Vec<_> = overdue.map(|(node, _)| node).collect();
+            let spared = |&window: &u64| self.best_step(window, &laggards).is_some();
+            if laggards.is_empty() || self.windows.keys().all(spared) {
+                return laggards.into_iter().for_each(|node| self.rest(node, Fault::Slow, now));
+            }
+            self.nodes.iter_mut().for_each(|node| node.rest = None);
+            self.lag.forgive();
         }
     }
 

@@ -172,3 +172,12 @@ fn a_spare_node_stands_in_when_the_step_is_fixed() {
     let stuck = simulate(1..2, some(2, Health::Dead, ALWAYS)).unwrap_err();
     assert_eq!(stuck, Stuck { needed: 5, have: 4 });
 }
+
+#[test]
+fn a_node_that_was_late_once_stands_in_for_one_that_freezes_later() {
+    let outcome = read(|node, at| match (node, at.as_millis()) {
+        (5, _) | (4, ..400) | (3, 160..) => Health::Frozen,
+        _ => NORMAL,
+    });
+    assert!(outcome.took < read(some(2, Health::Dead, ALWAYS)).took + 4 * PATIENCE);
+}

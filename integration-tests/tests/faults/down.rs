@@ -100,6 +100,32 @@ async fn a_threshold_change_that_missed_a_node_is_unfinished_until_run_again() {
 }
 
 #[tokio::test]
+async fn a_sweep_completes_a_threshold_change_but_not_at_the_cost_of_the_object() {
+    let mut cluster = TestCluster::start().await;
+    cluster.client.put("name", "secret").await.unwrap();
+    cluster.stop_node(2).await;
+    cluster.client.plan_threshold("name", 5, |_, _| ()).await.unwrap().apply().await.unwrap();
+    cluster.start_node(2).await.unwrap();
+    for node in [5, 6] {
+        cluster.stop_node(node).await;
+    }
+    assert_eq!(cluster.dealer.sweep(Duration::MAX).await.unwrap().spread, 0);
+    cluster.start_node(5).await.unwrap();
+    assert_eq!(cluster.dealer.sweep(Duration::MAX).await.unwrap().spread, 1);
+    assert_eq!(cluster.state(2, "name").await.committed.unwrap().threshold, 5);
+}
+
+#[tokio::test]
+async fn a_plan_is_refused_if_its_nodes_have_gone_since() {
+    let mut cluster = TestCluster::start().await;
+    cluster.client.put("name", "secret").await.unwrap();
+    let plan = cluster.client.plan_threshold("name", 6, |_, _| ()).await.unwrap();
+    cluster.stop_node(6).await;
+    assert_eq!(kind(plan.apply().await), Some(ErrorKind::TooFewNodes));
+    assert_eq!(cluster.client.get("name").await.unwrap(), "secret");
+}
+
+#[tokio::test]
 async fn a_threshold_change_that_missed_too_many_says_that_the_old_one_is_in_force() {
     let mut cluster = TestCluster::with(&Scheme::new(6, 1, 1).unwrap(), |_| ()).await;
     cluster.client.put("name", "secret").await.unwrap();

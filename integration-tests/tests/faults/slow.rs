@@ -94,3 +94,18 @@ async fn a_write_waits_for_its_quorum_instead_of_reading_ahead() {
     assert_eq!(upload.finish(Default::default()).await.unwrap().missed, []);
     cluster.read("name", ReadOptions::new(), &secret).await.unwrap();
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_read_that_spans_a_threshold_change_waits_for_a_node_that_it_now_needs() {
+    let mut cluster = TestCluster::start().await;
+    let secret = random_bytes(1, 32 << 20);
+    cluster.dealer.put("name", secret.clone()).await.unwrap();
+    let (dealer, proxies) = cluster.behind_proxies(PATIENCE).await;
+    let mut download = dealer.client().read("name", ReadOptions::new()).await.unwrap();
+    cluster.raise("name", 6).await.unwrap();
+    proxies[5].set(Passage::Held);
+    let mut rest = Box::pin(download.bytes());
+    assert!(tokio::time::timeout(Duration::from_secs(2), &mut rest).await.is_err());
+    proxies[5].set(Passage::Open);
+    assert!(rest.await.unwrap() == secret);
+}

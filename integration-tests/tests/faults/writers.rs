@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use futures_util::{StreamExt, stream};
-use staircase_client::{ErrorKind, ReadOptions, Scheme};
-use staircase_integration_tests::{Dealt, TestCluster, eventually, random_bytes};
+use staircase_client::{Error, ErrorKind, ReadOptions, Scheme};
+use staircase_integration_tests::{Dealt, Passage, TestCluster, eventually, random_bytes};
 use staircase_proto::limits::HEARTBEAT;
 
 use crate::kind;
@@ -145,7 +145,13 @@ async fn a_threshold_change_that_races_an_overwrite_leaves_the_new_version_whole
         cluster.client.put(&name, "old").await.unwrap();
         let plan = cluster.client.plan_threshold(&name, 6, |_, _| ()).await.unwrap();
         let (_, put) = tokio::join!(plan.apply(), cluster.dealer.put(&name, "new"));
-        let threshold = put.unwrap().object.threshold;
+        let threshold = match put {
+            Err(Error::RaisedMeanwhile(_)) => cluster.dealer.put(&name, "new").await,
+            other => other,
+        }
+        .unwrap()
+        .object
+        .threshold;
         cluster.read(&name, ReadOptions::new().from_nodes(1..=threshold), b"new").await.unwrap();
     }
 }
@@ -169,4 +175,32 @@ async fn reads_work_throughout_a_threshold_change() {
         raised = async { cluster.raise("name", 5).await.and(cluster.raise("name", 6).await) } => raised.unwrap(),
     }
     assert!(under_way.bytes().await.unwrap() == secret);
+}
+
+#[tokio::test]
+async fn a_put_that_began_before_a_threshold_change_does_not_undo_it() {
+    let cluster = TestCluster::start().await;
+    cluster.client.put("name", "old").await.unwrap();
+    let upload = cluster.dealer.upload("name", &Default::default()).await.unwrap();
+    cluster.raise("name", 6).await.unwrap();
+    assert!(matches!(upload.finish(Default::default()).await, Err(Error::RaisedMeanwhile(_))));
+    assert_eq!(cluster.client.stat("name").await.unwrap().threshold, 6);
+}
+
+#[tokio::test]
+async fn nodes_that_answered_before_an_overwrite_reached_them_are_still_read() {
+    let mut cluster = TestCluster::start().await;
+    cluster.client.put("name", "old").await.unwrap();
+    let (reader, proxies) = cluster.behind_proxies(Duration::MAX).await;
+    reader.client().stat("name").await.unwrap();
+    proxies[3..].iter().for_each(|proxy| proxy.set(Passage::Held));
+    let before: Vec<_> = proxies.iter().map(|proxy| proxy.carried()).collect();
+    let overwrite = async {
+        // The request alone is shorter than this.
+        let answered = async || (0..3).all(|i| proxies[i].carried() > before[i] + 200);
+        eventually("three nodes answer", answered).await;
+        cluster.client.put("name", "new").await.unwrap();
+        proxies.iter().for_each(|proxy| proxy.set(Passage::Open));
+    };
+    assert_eq!(tokio::join!(reader.client().get("name"), overwrite).0.unwrap(), "new");
 }

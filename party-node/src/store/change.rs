@@ -24,7 +24,8 @@ impl Versions<'_> {
 }
 
 impl Store {
-    pub(crate) fn stage(&self, mut writer: ShareWriter, finish: StageFinish) -> Result<(), Error> {
+    /// Returns the threshold of the name's current version.
+    pub(crate) fn stage(&self, mut writer: ShareWriter, finish: StageFinish) -> Result<u32, Error> {
         let manifest = CheckedManifest::new(finish.manifest)?;
         let (name, version) = (manifest.name(), manifest.version());
         let threshold = match (manifest.content(), finish.step_lengths.len().checked_sub(1)) {
@@ -36,11 +37,13 @@ impl Store {
             return Err(Error::NotOurShare);
         }
         let share = writer.finish(finish.step_lengths, &finish.key_shares)?;
-        self.with_name(name, |versions| {
+        let current_threshold = self.with_name(name, |versions| {
             let mut record = versions.record_for(&manifest)?;
-            let successor = versions.successor(version)?;
+            let current = versions.current()?;
+            let current_threshold = current.as_ref().map_or(0, |current| current.state.threshold);
+            let successor = current.filter(|current| current.manifest.version() > version);
             if record.state.staged || successor.as_ref().is_some_and(Record::is_tombstone) {
-                return Ok(());
+                return Ok(current_threshold);
             }
             record.state.staged = true;
             record.state.share = share;
@@ -51,10 +54,10 @@ impl Store {
             if successor.is_some() {
                 self.collector.schedule(name, version, self.config.retention);
             }
-            Ok(())
+            Ok(current_threshold)
         })?;
         tracing::debug!(%name, %version, "staged");
-        Ok(())
+        Ok(current_threshold)
     }
 
     pub(crate) fn commit(&self, manifest: &CheckedManifest, seen: bool) -> Result<(), Error> {

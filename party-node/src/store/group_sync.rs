@@ -1,6 +1,7 @@
 //! Group commit: one sync serves every write that came before it started.
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
+use rustix::io::Errno;
 
 use crate::Error;
 
@@ -52,6 +53,9 @@ impl GroupSync {
         state.running = false;
         match result {
             Ok(()) => state.synced = covered,
+            // Running out of file descriptors means that the sync never started.
+            Err(Error::Disk(ref error))
+                if matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE)) => {}
             Err(_) => state.failed = true,
         }
         self.finished.notify_all();
@@ -74,6 +78,7 @@ mod tests {
         };
         group.sync(first, write_meanwhile).unwrap();
         assert!(group.sync(second, || Err(Error::Full)).is_ok());
+        assert!(group.sync(during, || Err(Error::Disk(Errno::MFILE.into()))).is_err());
         assert!(matches!(group.sync(during, || Err(Error::Full)), Err(Error::Full)));
         assert!(matches!(group.sync(during, || Ok(())), Err(Error::SyncFailed)));
     }

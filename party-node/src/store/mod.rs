@@ -67,7 +67,8 @@ impl Store {
     pub(crate) fn open(config: &NodeConfig) -> Result<Self, Error> {
         let folder = Folder::open(config)?;
         let space = Space::new(&config.data, config.reserve);
-        space.make_room()?;
+        // Even with no room to be had, sled may open, and then the node can serve reads.
+        let _ = space.make_room();
         let db = Arc::new(Db::open(&config.data.join(folder::DB))?);
         let shares = Shares::open(&config.data.join(folder::SHARES), db.clone())?;
         let slots = Slots::open(&config.data.join(folder::KEYS))?;
