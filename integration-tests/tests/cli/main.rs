@@ -1,5 +1,5 @@
 //! The `staircase` command, with each server a process of its own.
-#![allow(clippy::unwrap_used)]
+#![allow(clippy::unwrap_used, clippy::print_stdout)]
 
 mod costs;
 mod crashes;
