@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
-use staircase_codec::Scheme;
+use staircase_client::{Role, Scheme};
 
 /// Keeps secrets and files on n nodes that you do not fully trust.
 ///
@@ -33,13 +33,16 @@ pub(crate) enum Command {
     },
     /// Run a whole local cluster in one process; it keeps its data
     Dev(DevArgs),
-    /// Write the config files of a new cluster
+    /// Write the config files and certificates of a new cluster
     Init {
         /// A new or empty folder
         dir: PathBuf,
         #[command(flatten)]
         cluster: ClusterArgs,
     },
+    /// Issue, renew and show certificates
+    #[command(subcommand)]
+    Cert(CertCommand),
     /// Run a party node, given --config DIR/node-N/node.toml
     Node,
     /// Run a dealer, given --config DIR/dealer/dealer.toml
@@ -110,9 +113,71 @@ pub(crate) struct ClusterArgs {
     /// The dealer's port; node i gets this plus i [default: 7400]
     #[arg(long, value_name = "PORT", value_parser = clap::value_parser!(u16).range(1..))]
     pub(crate) base_port: Option<u16>,
-    /// Each node's host, on loopback; the dealer is on the first [default: 127.0.0.1]
+    /// Each node's host; the dealer is on the first [default: 127.0.0.1]
     #[arg(long, value_delimiter = ',', value_name = "HOST,…")]
     pub(crate) hosts: Vec<String>,
+    /// Use the CA in this folder (ca.pem and ca-key.pem), and do not make one
+    #[arg(long, value_name = "FOLDER")]
+    pub(crate) ca: Option<PathBuf>,
+    /// No TLS and no access control: whoever can connect can do anything
+    #[arg(long, conflicts_with = "ca")]
+    pub(crate) plaintext: bool,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum CertCommand {
+    /// Make a key and a certificate; for a client, a client.toml too
+    Issue {
+        #[command(flatten)]
+        signing: SigningArgs,
+        #[command(flatten)]
+        holder: HolderArgs,
+        /// The folder to write them to
+        #[arg(long, value_name = "FOLDER")]
+        out: PathBuf,
+    },
+    /// Replace certificates with ones that last longer; their keys stay
+    Renew {
+        #[command(flatten)]
+        signing: SigningArgs,
+        /// Certificates, or folders that have a cert.pem
+        #[arg(required = true, value_name = "CERT")]
+        certificates: Vec<PathBuf>,
+    },
+    /// Print the holder, the expiry and the key id that `revoked` lists
+    Show {
+        /// Certificates, or folders that have a cert.pem
+        #[arg(required = true, value_name = "CERT")]
+        certificates: Vec<PathBuf>,
+    },
+}
+
+#[derive(Args)]
+pub(crate) struct SigningArgs {
+    /// The folder that `init` wrote
+    pub(crate) dir: PathBuf,
+    /// The CA's folder [default: DIR/ca]
+    #[arg(long, value_name = "FOLDER")]
+    pub(crate) ca: Option<PathBuf>,
+    /// How long the certificate lasts
+    #[arg(long, default_value_t = crate::authority::DAYS, value_parser = clap::value_parser!(u16).range(1..))]
+    pub(crate) days: u16,
+}
+
+#[derive(Args)]
+pub(crate) struct HolderArgs {
+    /// For a client, whom the logs call this
+    #[arg(long, requires = "role", conflicts_with_all = ["node", "dealer"])]
+    pub(crate) name: Option<String>,
+    /// What the client may do: reader, writer or admin
+    #[arg(long, value_delimiter = ',', requires = "name")]
+    pub(crate) role: Vec<Role>,
+    /// For this node
+    #[arg(long, value_name = "N", conflicts_with = "dealer", value_parser = clap::value_parser!(u8).range(1..))]
+    pub(crate) node: Option<u8>,
+    /// For a dealer
+    #[arg(long)]
+    pub(crate) dealer: bool,
 }
 
 #[derive(Args)]

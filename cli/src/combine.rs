@@ -1,18 +1,20 @@
 //! `combine`: share files to the file that they came from.
 
+use std::collections::BTreeMap;
 use std::fs::{self, File};
-use std::io::Read;
+use std::io::{self, Read};
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
-use staircase_codec::sealed::{KeyShare, Layout, Opener, ShareHeader};
+use staircase_codec::sealed::{KeyShare, Layout, Opened, Opener, ShareHeader};
 use staircase_codec::{Error, SecretBuf};
 
 use crate::args::CombineArgs;
-use crate::console::list;
+use crate::console::{list, note};
 use crate::files::Output;
-use crate::objects::finish_read;
+use crate::objects::{Cost, finish_read};
 
 /// Share bytes, over all files, that are read at a time.
 const BATCH_BYTES: usize = 4 << 20;
@@ -20,12 +22,18 @@ const BATCH_BYTES: usize = 4 << 20;
 struct ShareFile<'a> {
     path: &'a Path,
     file: File,
-    len: u64,
     header: ShareHeader,
+    /// How many steps the file is long enough for.
+    steps: usize,
+}
+
+fn warn(path: &Path, problem: impl std::fmt::Display) {
+    note(format_args!("warning: {path:?}: {problem}"));
 }
 
 impl<'a> ShareFile<'a> {
-    fn open(path: &'a Path) -> Result<Self> {
+    /// `None`, and a warning, for a file whose header is of no use.
+    fn open(path: &'a Path) -> Result<Option<Self>> {
         let unreadable = || format!("cannot read {path:?}");
         let metadata = fs::metadata(path).with_context(unreadable)?;
         if !metadata.is_file() {
@@ -33,21 +41,40 @@ impl<'a> ShareFile<'a> {
         }
         let (file, mut start) = (File::open(path).with_context(unreadable)?, Vec::new());
         (&file).take(ShareHeader::LEN as u64).read_to_end(&mut start).with_context(unreadable)?;
-        let header = ShareHeader::parse(&start).with_context(|| format!("{path:?}"))?;
-        Ok(Self { path, file, len: metadata.len(), header })
+        let Ok(header) = ShareHeader::parse(&start).inspect_err(|error| warn(path, error)) else {
+            return Ok(None);
+        };
+        let fits =
+            |&steps: &usize| ShareHeader::step_offset(header.layout(), steps) <= metadata.len();
+        let steps = (1..=header.layout().scheme().steps().len()).take_while(fits).count();
+        Ok(Some(Self { path, file, header, steps }))
     }
 
-    fn has_step(&self, step: usize) -> bool {
-        self.len >= ShareHeader::step_offset(self.header.layout(), step + 1)
+    fn number(&self) -> usize {
+        self.header.number()
     }
 
-    /// Reads from the start of a step's key share.
-    fn read(&self, step: usize, offset: u64, len: usize) -> Result<SecretBuf> {
-        let (at, mut bytes) =
+    /// Reads from the start of a step's key share. What cannot be read stays zeros, and is then
+    /// found to be wrong like any other damage.
+    fn read(&self, step: usize, offset: u64, len: usize) -> SecretBuf {
+        let (start, mut bytes) =
             (ShareHeader::step_offset(self.header.layout(), step), SecretBuf::zeroed(len));
-        let read = self.file.read_exact_at(&mut bytes, at + offset);
-        read.with_context(|| format!("cannot read {:?}", self.path))?;
-        Ok(bytes)
+        let read: io::Result<()> = self.file.read_exact_at(&mut bytes, start + offset);
+        read.unwrap_or_else(|error| warn(self.path, error));
+        bytes
+    }
+
+    fn key_shares(&self, steps: usize) -> Vec<KeyShare> {
+        let read = |step| KeyShare::from_bytes(&self.read(step, 0, KeyShare::LEN));
+        (0..steps.min(self.steps)).filter_map(read).collect()
+    }
+
+    fn stripes(&self, stripes: &Range<u64>, steps: usize) -> Vec<SecretBuf> {
+        let read = |step| {
+            let range = self.header.layout().range_in_step(step, stripes.clone());
+            self.read(step, KeyShare::LEN as u64 + range.start, (range.end - range.start) as usize)
+        };
+        (0..steps.min(self.steps)).map(read).collect()
     }
 }
 
@@ -75,65 +102,112 @@ fn check_one_split(shares: &[ShareFile<'_>]) -> Result<()> {
     Ok(())
 }
 
-/// Keeps d distinct shares for the largest step that they are long enough for, and gives that step.
-fn choose(shares: &mut Vec<ShareFile<'_>>, layout: &Layout) -> Result<usize> {
-    shares.sort_by_key(|share| (share.header.number(), std::cmp::Reverse(share.len)));
-    shares.dedup_by_key(|share| share.header.number());
-    let sizes = layout.scheme().steps();
-    let largest = layout.scheme().step_for(shares.len())?;
-    let enough = |&step: &usize| shares.iter().filter(|s| s.has_step(step)).count() >= sizes[step];
-    let Some(step) = (largest..sizes.len()).find(enough) else {
-        let short = || shares.iter().filter(|share| !share.has_step(largest));
+/// Distinct shares of one split. One that is found to be damaged is dropped.
+struct Shares<'a> {
+    files: Vec<ShareFile<'a>>,
+    layout: &'a Layout,
+    /// The fewest files that any stripe came from, and the bytes read of each.
+    d: usize,
+    bytes_read: BTreeMap<usize, u64>,
+}
+
+impl Shares<'_> {
+    /// How many steps to read, and of which files: the least that will do.
+    fn choose(&self) -> Result<(usize, Vec<usize>)> {
+        let (files, sizes) = (&self.files, self.layout.scheme().steps());
+        let largest = self.layout.scheme().step_for(files.len())?;
+        let holders = |step| (0..files.len()).filter(move |&at| files[at].steps > step);
+        if let Some(step) =
+            (largest..sizes.len()).find(|&step| holders(step).count() >= sizes[step])
+        {
+            return Ok((step + 1, holders(step).take(sizes[step]).collect()));
+        }
+        let short = names(files.iter().filter(|file| file.steps <= largest));
         let too_few =
-            Error::TooFewShares { have: shares.len() - short().count(), needed: sizes[largest] };
-        return Err(too_few).context(format!("{} cannot be used, being cut short", names(short())));
-    };
-    shares.retain(|share| share.has_step(step));
-    shares.truncate(sizes[step]);
-    Ok(step)
+            Error::TooFewShares { have: holders(largest).count(), needed: sizes[largest] };
+        Err(too_few).context(format!("{short} cannot be used, being cut short"))
+    }
+
+    fn opener(&self, header: &ShareHeader) -> Result<Opener> {
+        let attempt = |steps| {
+            let held: Vec<_> = self.files.iter().map(|file| file.key_shares(steps)).collect();
+            let keys: Vec<_> = self
+                .files
+                .iter()
+                .zip(&held)
+                .map(|(file, keys)| (file.number(), &keys[..]))
+                .collect();
+            let opener = Opener::new(self.layout, ShareHeader::CONTEXT, header.key_hash(), &keys)?;
+            for (file, keys) in self.files.iter().zip(&held) {
+                if !opener.are_genuine(file.number(), keys) {
+                    warn(file.path, "a key share in it is damaged");
+                }
+            }
+            Ok::<_, Error>(opener)
+        };
+        attempt(self.choose()?.0).or_else(|_| attempt(usize::MAX)).with_context(|| self.hopeless())
+    }
+
+    fn hopeless(&self) -> String {
+        format!("cannot combine {}", names(&self.files))
+    }
+
+    fn read(
+        &mut self,
+        stripes: &Range<u64>,
+        steps: usize,
+        files: &[usize],
+    ) -> Vec<(usize, Vec<SecretBuf>)> {
+        let read = |&at: &usize| {
+            let (number, steps) = (self.files[at].number(), self.files[at].stripes(stripes, steps));
+            *self.bytes_read.entry(number).or_default() +=
+                steps.iter().map(|s| s.len() as u64).sum::<u64>();
+            (number, steps)
+        };
+        files.iter().map(read).collect()
+    }
+
+    fn open(&mut self, opener: &mut Opener, stripes: Range<u64>) -> Result<Opened> {
+        fn borrow(read: &[(usize, Vec<SecretBuf>)]) -> Vec<(usize, &[SecretBuf])> {
+            read.iter().map(|(number, steps)| (*number, &steps[..])).collect()
+        }
+        let (steps, chosen) = self.choose()?;
+        self.d = self.d.min(chosen.len());
+        if let Ok(opened) =
+            opener.open(stripes.clone(), &borrow(&self.read(&stripes, steps, &chosen)))
+        {
+            return Ok(opened);
+        }
+        let all = self.read(&stripes, usize::MAX, &Vec::from_iter(0..self.files.len()));
+        let (opened, wrong) =
+            opener.open_despite_damage(stripes, &borrow(&all)).with_context(|| self.hopeless())?;
+        for file in self.files.extract_if(.., |file| wrong.contains(&file.number())) {
+            warn(file.path, "it is damaged, and was left out");
+        }
+        self.d = self.d.min(self.files.len());
+        Ok(opened)
+    }
 }
 
 pub(crate) fn run(args: &CombineArgs, json: bool) -> Result<()> {
-    let mut shares =
-        args.shares.iter().map(|path| ShareFile::open(path)).collect::<Result<Vec<_>>>()?;
-    check_one_split(&shares)?;
-    let header = shares.first().context("name at least one share file")?.header.clone();
-    let layout = header.layout();
-    let step = choose(&mut shares, layout)?;
-    let numbers = || shares.iter().map(|share| share.header.number());
-    let damaged = || format!("cannot combine {}", names(&shares));
-
-    let key_shares = shares.iter().map(|share| share.read(step, 0, KeyShare::LEN));
-    let key_shares: Vec<_> = key_shares.collect::<Result<_>>()?;
-    let key_shares: Vec<_> =
-        key_shares.iter().filter_map(|bytes| KeyShare::from_bytes(bytes)).collect();
-    let key_shares: Vec<_> = numbers().zip(&key_shares).collect();
-    let mut opener = Opener::new(layout, ShareHeader::CONTEXT, header.key_hash(), &key_shares)
-        .with_context(damaged)?;
+    let files = args.shares.iter().filter_map(|path| ShareFile::open(path).transpose());
+    let mut files: Vec<_> = files.collect::<Result<_>>()?;
+    check_one_split(&files)?;
+    let header = files.first().context("none of these is a usable share file")?.header.clone();
+    files.sort_by_key(|file| (file.number(), std::cmp::Reverse(file.steps)));
+    files.dedup_by_key(|file| file.number());
+    let (layout, d) = (header.layout(), files.len());
+    let mut shares = Shares { files, layout, d, bytes_read: BTreeMap::new() };
+    let mut opener = shares.opener(&header)?;
 
     let mut output = Output::create(args.output.as_deref())?;
-    let bar = output.progress(layout.size());
-    let batch = layout.stripes_within(BATCH_BYTES, shares.len());
+    let (bar, batch) = (output.progress(layout.size()), layout.stripes_within(BATCH_BYTES, d));
     for first in (0..layout.stripes()).step_by(batch as usize) {
-        let stripes = first..layout.stripes().min(first + batch);
-        let read_steps = |share: &ShareFile<'_>| {
-            let read = |step| {
-                let range = layout.range_in_step(step, stripes.clone());
-                share.read(
-                    step,
-                    KeyShare::LEN as u64 + range.start,
-                    (range.end - range.start) as usize,
-                )
-            };
-            (0..=step).map(read).collect::<Result<Vec<_>>>()
-        };
-        let steps: Vec<_> = shares.iter().map(read_steps).collect::<Result<_>>()?;
-        let steps: Vec<_> = numbers().zip(steps.iter().map(Vec::as_slice)).collect();
-        let opened = opener.open(stripes, &steps).with_context(damaged)?;
+        let opened = shares.open(&mut opener, first..layout.stripes().min(first + batch))?;
         output.write(&opened.data)?;
         bar.inc(opened.data.len() as u64);
     }
     drop(bar);
-    let read: Vec<_> = numbers().map(|number| (number, layout.prefix_len(step + 1))).collect();
-    finish_read(output, layout.size(), (shares.len(), &read), json)
+    let sources = &Vec::from_iter(shares.bytes_read);
+    finish_read(output, layout.size(), Cost { d: shares.d, sources, suspects: &[] }, json)
 }

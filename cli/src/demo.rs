@@ -21,6 +21,7 @@ use crate::serve::stop_signal;
 
 const NAME: &str = "demo";
 const SAMPLE_MIB: usize = 24;
+const PATIENCE: Duration = Duration::from_secs(30);
 
 /// The object that the demo stored.
 struct Stored {
@@ -33,14 +34,14 @@ pub(crate) async fn run(file: Option<&Path>) -> Result<()> {
     let input = file.map(|file| Input::open(Some(file))).transpose()?;
     let stop = stop_signal()?;
     let dir = tempfile::tempdir().context("cannot create a temporary folder")?;
-    let mut cluster = LocalCluster::create(
+    let (mut cluster, _) = LocalCluster::create(
         dir.path(),
         &Scheme::default(),
         Address::loopback(0),
         // In files, even a small share can be seen to shrink.
         |node| node.inline_limit = InlineLimit::bytes(0),
         // All the nodes share this machine, so one that lags is not a reason to leave it out.
-        |client| client.with_patience(Duration::from_secs(30), Duration::from_secs(30)),
+        |dealer| dealer.client = dealer.client.clone().with_patience(PATIENCE, PATIENCE),
     )
     .await?;
     let result = tokio::select! {
@@ -56,7 +57,7 @@ async fn show(cluster: &mut LocalCluster, input: Option<Input>) -> Result<()> {
     let scheme = client.config().scheme().clone();
     let (n, t, z) = (scheme.n(), scheme.threshold(), scheme.z());
     print(format_args!(
-        "Staircase: {n} nodes and a dealer on loopback; kernel {}",
+        "Staircase: {n} nodes and a dealer on loopback, with mutual TLS; kernel {}",
         Kernel::best().name()
     ))?;
     let started = Instant::now();

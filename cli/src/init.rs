@@ -1,12 +1,14 @@
-//! `init`: the config files of a new cluster.
+//! `init`: the config files and certificates of a new cluster.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
-use staircase_client::{Address, ClusterId, Scheme};
+use staircase_client::{Address, ClusterId, Role, Scheme};
+use staircase_proto::{Identity, config};
 
 use crate::args::ClusterArgs;
+use crate::authority::{Authority, CA_FILE, CERT_FILE, DAYS, KEY_FILE};
 use crate::console::{list, note};
 use crate::exit::{Usage, usage};
 use crate::files::private_folder;
@@ -25,6 +27,17 @@ pub(crate) fn node_file(dir: &Path, number: usize) -> PathBuf {
     dir.join(format!("node-{number}")).join("node.toml")
 }
 
+pub(crate) fn ca_folder(dir: &Path) -> PathBuf {
+    dir.join("ca")
+}
+
+/// The config line for credentials whose paths start with `folder`.
+pub(crate) fn tls_line(folder: &str) -> String {
+    format!(
+        "tls = {{ ca = \"{folder}{CA_FILE}\", cert = \"{folder}{CERT_FILE}\", key = \"{folder}{KEY_FILE}\" }}\n"
+    )
+}
+
 pub(crate) fn new_cluster_id() -> Result<ClusterId> {
     Ok(hex::encode(rand::random::<[u8; 8]>()).try_into()?)
 }
@@ -41,6 +54,13 @@ pub(crate) fn run(dir: &Path, args: &ClusterArgs) -> Result<()> {
         dealer_file(dir),
         std::path::absolute(client_file(dir))?,
     ));
+    if !args.plaintext && args.ca.is_none() {
+        note(format_args!(
+            "Give each site only its own folder. {:?} can make any certificate, and nothing \
+         needs it to run: keep it offline.",
+            ca_folder(dir)
+        ));
+    }
     Ok(())
 }
 
@@ -70,7 +90,26 @@ pub(crate) fn write_configs(dir: &Path, args: &ClusterArgs) -> Result<Scheme> {
     if fs::read_dir(dir).is_ok_and(|mut entries| entries.next().is_some()) {
         bail!("{dir:?} is not empty; a new cluster needs a new or empty folder");
     }
-    let (cluster, dealer, nodes) = (new_cluster_id()?, addresses[0], &addresses[1..]);
+    let (cluster, dealer, nodes) = (new_cluster_id()?, &addresses[0], &addresses[1..]);
+    let authority = match &args.ca {
+        _ if args.plaintext => None,
+        Some(folder) => Some(Authority::load(folder)?),
+        None => {
+            let authority = Authority::new(&cluster)?;
+            authority.save(&ca_folder(dir))?;
+            Some(authority)
+        }
+    };
+    // Saves a holder's credentials beside a config file, and gives that file's lines about them.
+    let security = |holder: Identity, config: &Path, folder: &str| {
+        let Some(authority) = &authority else { return Ok("plaintext = true\n".to_owned()) };
+        authority
+            .issue(&cluster, &holder, DAYS.into())?
+            .save(&config::beside(config, folder.as_ref()))?;
+        let revoked =
+            "# Keys to refuse, as `staircase cert show` prints their ids.\nrevoked = []\n";
+        anyhow::Ok(tls_line(folder) + revoked)
+    };
     let view = format!(
         "cluster = \"{cluster}\"\n\
          # Node 1 comes first.\n\
@@ -86,19 +125,25 @@ pub(crate) fn write_configs(dir: &Path, args: &ClusterArgs) -> Result<Scheme> {
         scheme.z(),
         list(scheme.steps()),
     );
-    for (number, listen) in (1..).zip(nodes) {
+    for (number, address) in (1..).zip(nodes) {
+        let (file, listen) = (node_file(dir, number), address.for_listening());
+        let security = security(Identity::Node(number), &file, "")?;
         let text = format!(
             "cluster = \"{cluster}\"\n\
              number = {number}\n\
              listen = \"{listen}\"\n\
-             # Relative to this file.\n\
-             data = \"data\"\n"
+             # Paths are relative to this file.\n\
+             data = \"data\"\n\
+             {security}"
         );
-        write(&node_file(dir, number), &text)?;
+        write(&file, &text)?;
     }
-    write(&dealer_file(dir), &format!("listen = \"{dealer}\"\n\n[client]\n{view}"))?;
+    let (file, listen) = (dealer_file(dir), dealer.for_listening());
+    let own = security(Identity::Dealer, &file, "")?;
+    write(&file, &format!("listen = \"{listen}\"\n\n[client]\n{own}{view}"))?;
     // Last, because `dev` takes this file to mean that the folder is complete.
-    write(&client_file(dir), &format!("dealer = \"{dealer}\"\n{view}"))?;
+    let own = security(Identity::client("owner", &[Role::Admin])?, &client_file(dir), "client/")?;
+    write(&client_file(dir), &format!("dealer = \"{dealer}\"\n{own}{view}"))?;
     Ok(scheme)
 }
 

@@ -2,6 +2,8 @@
 //! API. It may use every other Staircase crate.
 
 mod args;
+mod authority;
+mod cert;
 mod combine;
 mod console;
 mod demo;
@@ -10,6 +12,7 @@ mod files;
 mod init;
 mod local;
 mod objects;
+mod process;
 mod serve;
 mod split;
 mod threshold;
@@ -22,6 +25,8 @@ use clap::Parser;
 use staircase_client::{Client, ClientConfig};
 
 use args::{Cli, Command};
+#[doc(hidden)]
+pub use authority::{Authority, Issued};
 use exit::Usage;
 #[doc(hidden)]
 pub use local::LocalCluster;
@@ -32,23 +37,16 @@ pub fn main() -> ExitCode {
     let cli = Cli::parse();
     let serves = matches!(cli.command, Command::Node | Command::Dealer | Command::Dev(_));
     console::start_logging(if serves { "info" } else { "warn" });
-    allow_all_file_descriptors();
-    let result = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
-        // The command itself runs on this thread and not on a worker, so it may block on output.
-        let result = runtime.block_on(run(cli));
-        runtime.shutdown_background();
-        result
-    });
+    let result = process::prepare()
+        .and_then(|()| tokio::runtime::Runtime::new())
+        .map_err(Into::into)
+        .and_then(|runtime| {
+            // The command itself runs on this thread and not on a worker, so it may block on output.
+            let result = runtime.block_on(run(cli));
+            runtime.shutdown_background();
+            result
+        });
     exit::report(result)
-}
-
-/// Each connection takes one, and the usual soft limit is only 256 or 1,024.
-fn allow_all_file_descriptors() {
-    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-    let maximum = getrlimit(Resource::Nofile).maximum;
-    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
-        tracing::debug!(%error, "cannot raise the limit on open files");
-    }
 }
 
 async fn run(Cli { config, json, command }: Cli) -> Result<()> {
@@ -58,6 +56,7 @@ async fn run(Cli { config, json, command }: Cli) -> Result<()> {
         Command::Demo { file } => demo::run(file.as_deref()).await,
         Command::Dev(args) => serve::dev(&args).await,
         Command::Init { dir, cluster } => init::run(&dir, &cluster),
+        Command::Cert(command) => cert::run(&command, json),
         Command::Node => serve::node(&own_config("DIR/node-1/node.toml")?).await,
         Command::Dealer => serve::dealer(&own_config("DIR/dealer/dealer.toml")?).await,
         Command::Put(args) => objects::put(client()?, args, json).await,

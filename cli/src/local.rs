@@ -6,10 +6,12 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use futures_util::future::join_all;
-use staircase_client::{Address, ClientConfig, Scheme};
+use staircase_client::{Address, ClientConfig, Role, Scheme, Security};
 use staircase_dealer::{DealerConfig, DealerServer};
 use staircase_party_node::{Node, NodeConfig};
+use staircase_proto::Identity;
 
+use crate::authority::{Authority, DAYS};
 use crate::init;
 
 /// Nodes and a dealer on real sockets. Nodes are numbered from 1.
@@ -20,47 +22,64 @@ pub struct LocalCluster {
 }
 
 impl LocalCluster {
-    /// Starts a new cluster in `dir`. Each server listens at `listen`, which should have port 0.
+    /// Starts a new cluster in `dir`, with a CA that is never written down. Each server listens at
+    /// `listen`, which should have port 0.
     pub async fn create(
         dir: &Path,
         scheme: &Scheme,
         listen: Address,
         adjust_node: impl Fn(&mut NodeConfig),
-        adjust_client: impl FnOnce(ClientConfig) -> ClientConfig,
-    ) -> Result<Self> {
+        adjust_dealer: impl FnOnce(&mut DealerConfig),
+    ) -> Result<(Self, Authority)> {
         let (cluster, mut nodes) = (init::new_cluster_id()?, Vec::new());
+        let authority = Authority::new(&cluster)?;
+        let security = |holder| {
+            anyhow::Ok(Security::Tls(
+                authority.issue(&cluster, &holder, DAYS.into())?.credentials()?,
+            ))
+        };
         for number in (1..=u8::MAX).filter_map(NonZeroU8::new).take(scheme.n()) {
-            let data = dir.join(format!("node-{number}"));
-            let mut config = NodeConfig::new(cluster.clone(), number, listen, data);
+            let (data, own) = (
+                dir.join(format!("node-{number}")),
+                security(Identity::Node(number.get().into()))?,
+            );
+            let mut config = NodeConfig::new(cluster.clone(), number, listen.clone(), data, own);
             adjust_node(&mut config);
             let node = Node::start(config.clone()).await?;
-            config.listen = node.address();
+            config.listen = node.address().clone();
             nodes.push((config, Some(node)));
         }
-        let addresses = nodes.iter().map(|(config, _)| config.listen).collect();
-        let client = adjust_client(ClientConfig::new(cluster, addresses, scheme.clone())?);
-        Self::with_dealer(nodes, DealerConfig::new(listen, client)).await
+        let addresses = nodes.iter().map(|(config, _)| config.listen.clone()).collect();
+        let view = ClientConfig::new(
+            cluster.clone(),
+            addresses,
+            scheme.clone(),
+            security(Identity::Dealer)?,
+        )?;
+        let mut dealer = DealerConfig::new(listen, view);
+        adjust_dealer(&mut dealer);
+        let client = dealer
+            .client
+            .clone()
+            .with_security(security(Identity::client("owner", &[Role::Admin])?)?);
+        let dealer = DealerServer::start(dealer).await?;
+        Ok((
+            Self { nodes, client: client.with_dealer(dealer.address().clone()), dealer },
+            authority,
+        ))
     }
 
     /// Starts the cluster that `init` wrote to `dir`.
     pub(crate) async fn open(dir: &Path) -> Result<Self> {
-        let (dealer, mut nodes) = (DealerConfig::load(init::dealer_file(dir))?, Vec::new());
-        for number in 1..=dealer.client.nodes().len() {
+        let (client, mut nodes) = (ClientConfig::load(init::client_file(dir))?, Vec::new());
+        for number in 1..=client.nodes().len() {
             let config = NodeConfig::load(init::node_file(dir, number))?;
             let node =
                 Node::start(config.clone()).await.with_context(|| format!("node {number}"))?;
             nodes.push((config, Some(node)));
         }
-        Self::with_dealer(nodes, dealer).await
-    }
-
-    async fn with_dealer(
-        nodes: Vec<(NodeConfig, Option<Node>)>,
-        config: DealerConfig,
-    ) -> Result<Self> {
-        let client = config.client.clone();
-        let dealer = DealerServer::start(config).await?;
-        Ok(Self { nodes, client: client.with_dealer(dealer.address()), dealer })
+        let dealer = DealerServer::start(DealerConfig::load(init::dealer_file(dir))?).await?;
+        Ok(Self { nodes, dealer, client })
     }
 
     /// The config for a client of this cluster.
@@ -69,7 +88,7 @@ impl LocalCluster {
     }
 
     /// Where the dealer listens.
-    pub fn dealer_address(&self) -> Address {
+    pub fn dealer_address(&self) -> &Address {
         self.dealer.address()
     }
 

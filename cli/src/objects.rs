@@ -28,7 +28,7 @@ fn describe(object: &ObjectInfo) -> Value {
     })
 }
 
-pub(crate) fn missed_json(missed: &[NodeFailure]) -> Value {
+pub(crate) fn failures_json(missed: &[NodeFailure]) -> Value {
     missed
         .iter()
         .map(|failure| json!({"index": failure.node(), "cause": failure.cause()}))
@@ -62,7 +62,7 @@ pub(crate) async fn put(client: Client, args: PutArgs, json: bool) -> Result<()>
     let object = &report.object;
     if json {
         let mut value = describe(object);
-        value["missed"] = missed_json(&report.missed);
+        value["missed"] = failures_json(&report.missed);
         return print(value);
     }
     let (size, holders) =
@@ -92,22 +92,37 @@ pub(crate) async fn get(client: &Client, args: GetArgs, json: bool) -> Result<()
     }
     drop(bar);
     let report = download.report();
-    finish_read(output, size, (report.d, &report.nodes), json)
+    finish_read(
+        output,
+        size,
+        Cost { d: report.d, sources: &report.nodes, suspects: &report.suspects },
+        json,
+    )
 }
 
-/// Commits the output of `get` or `combine`, and says what was read from each of d sources.
+/// What was read from each node or share file.
+pub(crate) struct Cost<'a> {
+    pub(crate) d: usize,
+    pub(crate) sources: &'a [(usize, u64)],
+    pub(crate) suspects: &'a [NodeFailure],
+}
+
+/// Commits the output of `get` or `combine`, and says what it cost.
 pub(crate) fn finish_read(
     output: Output,
     size: u64,
-    (d, sources): (usize, &[(usize, u64)]),
+    Cost { d, sources, suspects }: Cost<'_>,
     json: bool,
 ) -> Result<()> {
     let standard = output.is_standard();
     output.commit()?;
+    for suspect in suspects {
+        note(format_args!("warning: {suspect}"));
+    }
     let total: u64 = sources.iter().map(|(_, bytes)| bytes).sum();
     let nodes: Value =
         sources.iter().map(|(i, bytes)| json!({"index": i, "bytes": bytes})).collect();
-    let report = json!({"size": size, "d": d, "downloaded_bytes": total, "nodes": nodes});
+    let report = json!({"size": size, "d": d, "downloaded_bytes": total, "nodes": nodes, "suspects": failures_json(suspects)});
     match (json, standard) {
         (true, false) => print(report)?,
         (true, true) => note(report),
@@ -156,5 +171,5 @@ pub(crate) async fn rm(client: Client, name: &str, direct: bool, json: bool) -> 
     for failure in &missed {
         note(format_args!("warning: the delete missed {failure}; it keeps its share for now"));
     }
-    if json { print(json!({"name": name, "missed": missed_json(&missed)})) } else { Ok(()) }
+    if json { print(json!({"name": name, "missed": failures_json(&missed)})) } else { Ok(()) }
 }

@@ -9,7 +9,7 @@ use staircase_client::{Client, Error, Name, ThresholdPlan};
 use crate::args::ThresholdArgs;
 use crate::console::{self, count, list, note, print};
 use crate::exit::NoMatch;
-use crate::objects::missed_json;
+use crate::objects::failures_json;
 
 pub(crate) async fn run(client: &Client, args: &ThresholdArgs, json: bool) -> Result<()> {
     if args.prefix {
@@ -99,7 +99,7 @@ async fn apply(plan: ThresholdPlan, to: usize, json: bool) -> Result<()> {
             "name": name.as_str(),
             "threshold": report.threshold_in_force,
             "losses_survived": losses,
-            "missed": missed_json(&report.missed),
+            "missed": failures_json(&report.missed),
         }))?;
     }
     if !report.missed.is_empty() {

@@ -3,8 +3,8 @@ use std::time::Duration;
 
 use serde::Deserialize;
 use staircase_codec::Scheme;
-use staircase_proto::Address;
 use staircase_proto::config::{self, ClusterId, ConfigError};
+use staircase_proto::{Address, KeyId, Security, TlsFiles};
 
 use crate::Error;
 
@@ -12,20 +12,27 @@ use crate::Error;
 ///
 /// Quorums follow from the scheme, so all clients and dealers of a cluster must have the same n, k
 /// and z here.
-#[derive(Debug, Clone, Deserialize)]
-#[serde(try_from = "ConfigFile")]
+#[derive(Debug, Clone)]
 pub struct ClientConfig {
     pub(crate) cluster: ClusterId,
     pub(crate) nodes: Vec<Address>,
     pub(crate) scheme: Scheme,
+    pub(crate) security: Security,
     pub(crate) dealer: Option<Address>,
     pub(crate) read_patience: Duration,
     pub(crate) write_patience: Duration,
 }
 
+/// The keys of `client.toml`, which a dealer's config has as a table. It is not a stable API.
+#[doc(hidden)]
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct ConfigFile {
+pub struct ClientFile {
+    tls: Option<TlsFiles>,
+    #[serde(default)]
+    revoked: Vec<KeyId>,
+    #[serde(default)]
+    plaintext: bool,
     cluster: ClusterId,
     nodes: Vec<Address>,
     k: usize,
@@ -36,20 +43,24 @@ struct ConfigFile {
     write_patience_ms: Option<u32>,
 }
 
-impl TryFrom<ConfigFile> for ClientConfig {
-    type Error = Error;
-
-    fn try_from(file: ConfigFile) -> Result<Self, Error> {
-        let scheme = match &file.steps {
-            Some(steps) => Scheme::with_steps(file.nodes.len(), file.k, file.z, steps),
-            None => Scheme::new(file.nodes.len(), file.k, file.z),
+impl ClientFile {
+    /// Loads the credentials, given the path of the file that this came from.
+    pub fn resolve(self, path: &Path) -> Result<ClientConfig, ConfigError> {
+        let security = Security::load(path, self.tls, &self.revoked, self.plaintext)?;
+        let scheme = match &self.steps {
+            Some(steps) => Scheme::with_steps(self.nodes.len(), self.k, self.z, steps),
+            None => Scheme::new(self.nodes.len(), self.k, self.z),
         };
-        let mut config = Self::new(file.cluster, file.nodes, scheme?)?;
-        config.dealer = file.dealer;
+        let scheme = scheme.map_err(|error| ConfigError::invalid(path, error))?;
+        let config = ClientConfig::new(self.cluster, self.nodes, scheme, security);
+        let config = config.map_err(|error| ConfigError::invalid(path, error))?;
         let millis = |ms: u32| Duration::from_millis(ms.into());
-        config.read_patience = file.read_patience_ms.map_or(config.read_patience, millis);
-        config.write_patience = file.write_patience_ms.map_or(config.write_patience, millis);
-        Ok(config)
+        Ok(ClientConfig {
+            dealer: self.dealer,
+            read_patience: self.read_patience_ms.map_or(config.read_patience, millis),
+            write_patience: self.write_patience_ms.map_or(config.write_patience, millis),
+            ..config
+        })
     }
 }
 
@@ -58,19 +69,25 @@ const MAX_PATIENCE: Duration = Duration::from_secs(24 * 3600);
 
 impl ClientConfig {
     /// A cluster whose node `i` is at `nodes[i - 1]`, with `scheme` as its default.
-    pub fn new(cluster: ClusterId, nodes: Vec<Address>, scheme: Scheme) -> Result<Self, Error> {
+    pub fn new(
+        cluster: ClusterId,
+        nodes: Vec<Address>,
+        scheme: Scheme,
+        security: Security,
+    ) -> Result<Self, Error> {
         if nodes.len() != scheme.n() {
             return Err(Error::NodeCount { nodes: nodes.len(), n: scheme.n() });
         }
         if let Some((_, node)) =
             nodes.iter().enumerate().find(|(i, node)| nodes[..*i].contains(node))
         {
-            return Err(Error::SameAddress(*node));
+            return Err(Error::SameAddress(node.clone()));
         }
         Ok(Self {
             cluster,
             nodes,
             scheme,
+            security,
             dealer: None,
             // Giving up on a node costs a read some bytes, and costs a write a share for good.
             read_patience: Duration::from_millis(150),
@@ -78,9 +95,9 @@ impl ClientConfig {
         })
     }
 
-    /// Reads a config file.
+    /// Reads a config file, and the credentials that it names.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
-        config::load(path.as_ref())
+        config::load::<ClientFile>(path.as_ref())?.resolve(path.as_ref())
     }
 
     /// Sends puts and deletes to the dealer at `address`.
@@ -97,6 +114,22 @@ impl ClientConfig {
             write_patience: write.min(MAX_PATIENCE),
             ..self
         }
+    }
+
+    /// Acts with other credentials.
+    #[must_use]
+    pub fn with_security(self, security: Security) -> Self {
+        Self { security, ..self }
+    }
+
+    /// The cluster's id.
+    pub fn cluster(&self) -> &ClusterId {
+        &self.cluster
+    }
+
+    /// The credentials that it acts with.
+    pub fn security(&self) -> &Security {
+        &self.security
     }
 
     /// The cluster's default scheme.

@@ -1,7 +1,7 @@
 use std::{fmt, io};
 
 use staircase_proto::v1::{self, Reason};
-use staircase_proto::{Address, Escaped, Name, NameError};
+use staircase_proto::{Address, CredentialsError, Escaped, Name, NameError, Role};
 
 /// Why an operation failed. No variant holds plaintext, keys or share bytes.
 #[derive(Debug, thiserror::Error)]
@@ -44,8 +44,12 @@ pub enum Error {
         causes(failures)
     )]
     Unconfirmed { needed: usize, have: usize, failures: Vec<NodeFailure> },
-    #[error("refusing to write: {0}")]
-    WrongNode(NodeFailure),
+    #[error(transparent)]
+    Credentials(#[from] CredentialsError),
+    #[error("this needs the role {0}, which the certificate lacks")]
+    MissingRole(Role),
+    #[error("the nodes refuse the certificate ({0})")]
+    Refused(NodeFailure),
     #[error("{0} was overwritten or deleted meanwhile; try again")]
     Changed(Name),
     #[error("the threshold of {0} was raised during the put, so nothing was stored; try again")]
@@ -88,17 +92,21 @@ pub enum ErrorKind {
     Conflict,
     /// Stored bytes failed their integrity check.
     Damaged,
+    /// The caller's certificate is refused, or lacks a role.
+    Denied,
     /// Anything else.
     Other,
 }
 
-const REASONS: [(ErrorKind, Reason); 6] = [
+const REASONS: [(ErrorKind, Reason); 8] = [
     (ErrorKind::Invalid, Reason::Invalid),
     (ErrorKind::NotFound, Reason::NotFound),
     (ErrorKind::Range, Reason::Range),
     (ErrorKind::TooFewNodes, Reason::TooFewNodes),
     (ErrorKind::Conflict, Reason::Conflict),
     (ErrorKind::Damaged, Reason::Damaged),
+    (ErrorKind::Denied, Reason::Denied),
+    (ErrorKind::Denied, Reason::Unauthenticated),
 ];
 
 impl Error {
@@ -115,6 +123,7 @@ impl Error {
             TooFewNodes { .. } | Undecided { .. } | Unconfirmed { .. } => ErrorKind::TooFewNodes,
             Changed(_) | RaisedMeanwhile(_) => ErrorKind::Conflict,
             Damaged { .. } | Attributes(_) => ErrorKind::Damaged,
+            Credentials(_) | MissingRole(_) | Refused(_) => ErrorKind::Denied,
             Dealer { kind, .. } => *kind,
             _ => ErrorKind::Other,
         }
@@ -160,8 +169,8 @@ fn causes(failures: &[NodeFailure]) -> String {
 /// A node that did not take part in an operation, and why.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct NodeFailure {
-    node: usize,
-    cause: String,
+    pub(crate) node: usize,
+    pub(crate) cause: String,
     /// `None` if the connection failed, in which case a new one may work.
     pub(crate) reason: Option<Reason>,
 }

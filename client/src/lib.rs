@@ -42,7 +42,7 @@ pub use object::{Attributes, ObjectInfo};
 pub use read::{Download, ReadOptions, ReadReport};
 pub use staircase_codec::Scheme;
 pub use staircase_proto::config::{ClusterId, ConfigError};
-pub use staircase_proto::{Address, Name};
+pub use staircase_proto::{Address, Credentials, Name, Role, Security};
 pub use threshold::{ThresholdPlan, ThresholdReport};
 pub use write::{PutOptions, PutReport};
 

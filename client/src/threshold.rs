@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use staircase_proto::{Name, v1};
+use staircase_proto::{Name, Role, v1};
 
 use crate::cluster::{Cluster, Depth, Found, Link, Round, threshold_in_force};
 use crate::{Client, Download, Error, NodeFailure, ObjectInfo, ReadOptions};
@@ -39,6 +39,7 @@ impl Client {
         mut progress: impl FnMut(u64, u64),
     ) -> Result<ThresholdPlan, Error> {
         let cluster = self.cluster.clone();
+        cluster.require(Role::Admin)?;
         let found = cluster.find(&Name::new(name)?, Depth::Thorough).await?;
         let object = found.info.clone();
         object.scheme.raised_to(threshold)?;
@@ -46,14 +47,21 @@ impl Client {
             let (name, current) = (object.name, object.threshold);
             return Err(Error::LowerThreshold { name, current, wanted: threshold });
         }
-        let intact = intact_nodes(&cluster, &found, threshold).await?;
-        let options = ReadOptions::new().from_nodes(intact[..threshold].iter().copied());
+        let mut intact = intact_nodes(&cluster, &found, threshold).await?;
+        let options = ReadOptions::new().from_nodes(intact.iter().copied()).at_threshold(threshold);
         let (mut download, mut done) = (Download::start(&cluster, &found, &options).await?, 0);
         while let Some(chunk) = download.chunk().await? {
             done += chunk.len() as u64;
             progress(done, object.size);
         }
 
+        // A node can lie with right checksums. One that only reports another threshold is intact.
+        let mut failures = download.report().suspects;
+        failures.retain(|suspect| !found.suspects.contains(suspect));
+        intact.retain(|&node| failures.iter().all(|suspect| suspect.node() != node));
+        if intact.len() < threshold {
+            return Err(Error::TooFewNodes { needed: threshold, have: intact.len(), failures });
+        }
         Ok(ThresholdPlan { cluster, object, threshold, intact })
     }
 }

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use futures_util::{Stream, StreamExt, stream};
 use staircase_codec::Scheme;
 use staircase_proto::Name;
-use staircase_proto::limits::{CHUNK_LEN, HEARTBEAT};
+use staircase_proto::limits::CHUNK_LEN;
 use staircase_proto::v1::{self, put_request::Part};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
@@ -117,19 +117,10 @@ async fn feed(
     parts: mpsc::Sender<Part>,
 ) -> io::Result<()> {
     let mut data = pin!(data);
-    loop {
-        let mut chunk = match tokio::time::timeout(HEARTBEAT, data.next()).await {
-            Ok(Some(chunk)) => chunk?,
-            Ok(None) => break,
-            Err(_) => Bytes::new(),
-        };
-        loop {
-            let part = chunk.split_to(chunk.len().min(CHUNK_LEN));
-            if parts.send(Part::Data(part)).await.is_err() {
+    while let Some(mut chunk) = data.next().await.transpose()? {
+        while !chunk.is_empty() {
+            if parts.send(Part::Data(chunk.split_to(chunk.len().min(CHUNK_LEN)))).await.is_err() {
                 return Ok(());
-            }
-            if chunk.is_empty() {
-                break;
             }
         }
     }

@@ -78,7 +78,7 @@ impl Code {
         let solver = Matrix::solver(&points, blocks[0].rows);
         let mut secret = SecretBuf::zeroed(blocks[0].load_len());
         let scratch = &mut SecretBuf::default();
-        decode::decode(self.kernel, &solver, blocks, &pieces, scratch, &mut secret);
+        decode::decode(self.kernel, &solver, blocks, &pieces, scratch, (&mut secret, &mut []));
         secret.truncate(secret_len);
         Ok(secret)
     }

@@ -6,6 +6,8 @@ use crate::{Kernel, SecretBuf};
 
 /// Recovers the load of the first block (the secret and its padding) into `out`.
 ///
+/// If `keys` is not empty, the random keys of `blocks` are recovered into it too.
+///
 /// `blocks` ends with the block that has d rows. `pieces[j][i]` is block `j` of the share whose
 /// point is the `i`th of those that `solver` was made for.
 pub(crate) fn decode(
@@ -14,7 +16,7 @@ pub(crate) fn decode(
     blocks: &[Block],
     pieces: &[Vec<&[u8]>],
     scratch: &mut SecretBuf,
-    out: &mut [u8],
+    (out, mut keys): (&mut [u8], &mut [u8]),
 ) {
     scratch.set_len(blocks[1..].iter().map(Block::load_len).sum());
     let mut spare = &mut scratch[..];
@@ -35,9 +37,15 @@ pub(crate) fn decode(
             let d = pieces.len();
             let known_here = known.iter().map(|row| &row[block.columns.clone()]);
             let inputs: Vec<_> = pieces.iter().copied().chain(known_here).collect();
-            // Key rows below d are of no use, and load rows from d upward are known already.
-            let mut rows: Vec<_> = load.chunks_exact_mut(block.width()).collect();
-            let (solved, copied) = rows.split_at_mut(d.min(block.load_rows));
+            // The rows from d upward are known already.
+            let key_len = (block.rows - block.load_rows) * block.width();
+            let block_keys =
+                keys.split_off_mut(keys.len().saturating_sub(key_len)..).unwrap_or_default();
+            let parts = [&mut *load, block_keys].into_iter();
+            let mut rows: Vec<_> =
+                parts.flat_map(|part| part.chunks_exact_mut(block.width())).collect();
+            let unknown = d.min(rows.len());
+            let (solved, copied) = rows.split_at_mut(unknown);
             kernel.multiply(solver, &inputs, solved);
             for (row, source) in copied.iter_mut().zip(&inputs[d..]) {
                 row.copy_from_slice(source);

@@ -33,9 +33,9 @@ pub enum Error {
     AttributesTooLarge(usize),
     #[error("the object has no stripe {0}")]
     NoSuchStripe(u64),
-    #[error("the key shares do not give the object's key: one of them is damaged")]
+    #[error("the key shares do not give the object's key: too many of them are damaged")]
     WrongKey,
-    #[error("stripe {0} failed its integrity check: a share is damaged")]
+    #[error("stripe {0} failed its integrity check: too many shares are damaged")]
     BrokenSeal(u64),
     #[error("the cipher refused its input")]
     Cipher,

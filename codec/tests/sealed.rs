@@ -42,7 +42,7 @@ impl Object {
 
     fn open(&self, context: &[u8], from: &[usize], stripes: Range<u64>) -> Result<Opened, Error> {
         let step = self.layout.scheme().step_for(from.len())?;
-        let keys: Vec<_> = from.iter().map(|&i| (i, &self.key_shares[i - 1][step])).collect();
+        let keys: Vec<_> = from.iter().map(|&i| (i, &self.key_shares[i - 1][..=step])).collect();
         let cut = |i: usize, j| {
             let range = self.layout.range(j, stripes.clone());
             &self.shares[i - 1][range.start as usize..range.end as usize]
@@ -51,6 +51,26 @@ impl Object {
             from.iter().map(|&i| (0..=step).map(|j| cut(i, j)).collect()).collect();
         let shares: Vec<_> = from.iter().copied().zip(steps.iter().map(Vec::as_slice)).collect();
         Opener::new(&self.layout, context, &self.key_hash, &keys)?.open(stripes, &shares)
+    }
+
+    /// Everything from every share: the data, the wrong shares and those with wrong key shares.
+    fn recover(&self) -> Result<(Vec<u8>, Vec<usize>, Vec<usize>), Error> {
+        let (stripes, steps) = (0..self.layout.stripes(), self.key_shares[0].len());
+        let keys: Vec<_> = (1..).zip(self.key_shares.iter().map(Vec::as_slice)).collect();
+        let ranges: Vec<_> = (0..steps).map(|j| self.layout.range(j, stripes.clone())).collect();
+        let cut = |share: &Vec<u8>| {
+            ranges.iter().map(|r| share[r.start as usize..r.end as usize].to_vec()).collect()
+        };
+        let steps: Vec<Vec<_>> = self.shares.iter().map(cut).collect();
+        let shares: Vec<_> = (1..).zip(steps.iter().map(Vec::as_slice)).collect();
+        let mut opener = Opener::new(&self.layout, b"name", &self.key_hash, &keys)?;
+        let forged = keys
+            .iter()
+            .filter(|(i, keys)| !opener.are_genuine(*i, keys))
+            .map(|(i, _)| *i)
+            .collect();
+        let (opened, wrong) = opener.open_despite_damage(stripes, &shares)?;
+        Ok((opened.data.to_vec(), wrong, forged))
     }
 
     fn open_all(&self, from: &[usize]) -> Result<Opened, Error> {
@@ -98,7 +118,9 @@ fn a_sealer_raised_from_the_start_makes_only_the_remaining_steps() {
 #[test]
 fn a_steps_key_shares_are_useless_to_fewer_nodes() {
     let object = Object::seal(&Scheme::default(), 4, 10, 10);
-    let keys: Vec<_> = (1..=4).map(|i| (i, &object.key_shares[i - 1][1])).collect();
+    let stand_in = |i: usize| [0, 1, 1].map(|step| object.key_shares[i][step].clone());
+    let held = [0, 1, 2, 3].map(stand_in);
+    let keys: Vec<_> = (1..).zip(held.iter().map(|keys| &keys[..])).collect();
     let opener = Opener::new(&object.layout, b"name", &object.key_hash, &keys);
     assert_eq!(opener.err(), Some(Error::WrongKey));
 }
@@ -159,4 +181,38 @@ fn headers_tell_damage_from_novelty() {
     };
     assert_eq!(rewritten(9, 2), Error::NewerFormat(2));
     assert_eq!(rewritten(10, 0), Error::ShareNumber { number: 0, n: 9 });
+}
+
+#[test]
+fn up_to_n_minus_t_wrong_shares_are_read_around_and_named() {
+    for scheme in [Scheme::new(6, 2, 2), Scheme::new(6, 1, 1), Scheme::with_steps(7, 3, 1, &[6])] {
+        let (scheme, mut outcomes) = (scheme.unwrap(), [0; 2]);
+        for mask in 0..1u32 << scheme.n() {
+            let wrong: Vec<_> = (1..=scheme.n()).filter(|i| mask >> (i - 1) & 1 == 1).collect();
+            let seal = || Object::seal(&scheme, scheme.threshold(), 3000, 3000);
+            // The same change in every share is the one most likely to cancel out.
+            let (mut bad_bytes, mut bad_keys) = (seal(), seal());
+            for &i in &wrong {
+                bad_bytes.shares[i - 1][3] ^= if scheme.k() == 1 { 1 << i } else { 1 };
+                for key_share in &mut bad_keys.key_shares[i - 1] {
+                    let flipped: Vec<_> = key_share.as_ref().iter().map(|byte| byte ^ 1).collect();
+                    *key_share = KeyShare::from_bytes(&flipped).unwrap();
+                }
+            }
+            let data = bad_bytes.data.clone();
+            if wrong.len() <= scheme.n() - scheme.threshold() {
+                assert!(
+                    bad_bytes.recover() == Ok((data.clone(), wrong.clone(), vec![])),
+                    "{scheme}: {wrong:?}"
+                );
+                assert!(bad_keys.recover() == Ok((data, vec![], wrong)));
+                continue;
+            }
+            for result in [bad_bytes.recover(), bad_keys.recover()] {
+                outcomes[usize::from(result.is_ok())] += 1;
+                assert!(result.ok().is_none_or(|(got, ..)| got == data));
+            }
+        }
+        assert!(outcomes[0] > outcomes[1]);
+    }
 }

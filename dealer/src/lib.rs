@@ -36,7 +36,7 @@ use bytes::Bytes;
 use futures_util::{Stream, StreamExt, stream};
 use staircase_client::cluster::{Depth, Manifest, Survey, Verdict};
 use staircase_client::{Client, Error, NodeFailure, PutOptions, PutReport};
-use staircase_proto::{Name, v1};
+use staircase_proto::{Name, Role, v1};
 
 pub use config::DealerConfig;
 pub use server::{DealerServer, StartError};
@@ -102,15 +102,16 @@ impl Dealer {
         let last = v1::StageRequest { steps: Vec::new(), finish: Some(finish) };
         let staging = Staging::start(cluster, cluster.quorums.write);
         let missed = staging.commit(vec![last; cluster.quorums.n], tombstone).await?;
-        tracing::info!(%version, missed = missed.len(), "deleted");
+        tracing::debug!(%version, missed = missed.len(), "deleted");
         Ok(missed)
     }
 
     /// Asks a quorum about `name`, and picks a version that is later than all it has.
     async fn next_version(&self, name: &Name) -> Result<(Survey, v1::Version), Error> {
         let cluster = self.client.cluster();
+        cluster.require(Role::Writer)?;
         let survey = cluster.survey(name, Depth::Quorum).await?;
-        survey.tally.check_addresses()?;
+
         let counter = cluster.quorums.next_counter(&survey.tally.successes);
         let counter = counter.ok_or_else(|| Error::VersionsExhausted(name.clone()))?;
         Ok((survey, v1::Version { counter, writer: rand::random(), generation: 0 }))
@@ -125,5 +126,9 @@ fn manifest(
     let written_at_ms =
         SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64);
     let (name, version) = (name.as_str().to_owned(), Some(version));
-    Manifest::new(v1::Manifest { name, version, content, written_at_ms }).ok_or(Error::Manifest)
+    let proof = Bytes::copy_from_slice(&rand::random::<[u8; 32]>());
+    let proof_hash = v1::Manifest::hash_of_proof(&proof);
+    let manifest =
+        Manifest::new(v1::Manifest { name, version, content, written_at_ms, proof_hash });
+    manifest.and_then(|manifest| manifest.with_proof(proof)).ok_or(Error::Manifest)
 }

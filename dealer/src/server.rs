@@ -2,8 +2,9 @@ use std::time::Duration;
 
 use staircase_client::Client;
 use staircase_proto::limits::MAX_MESSAGE_LEN;
+use staircase_proto::server::{ListenError, Listener, Policy, Server};
 use staircase_proto::v1::dealer_server;
-use staircase_proto::{Address, ListenError, Listener, Server};
+use staircase_proto::{Address, Identity};
 use tokio_util::task::AbortOnDropHandle;
 use tonic::service::Routes;
 
@@ -34,10 +35,17 @@ pub enum StartError {
 impl DealerServer {
     /// Starts serving. The nodes need not be up yet.
     pub async fn start(config: DealerConfig) -> Result<Self, StartError> {
+        let policy = Policy {
+            cluster: config.client.cluster().clone(),
+            identity: Identity::Dealer,
+            security: config.client.security().clone(),
+            limits: config.limits,
+            rule: crate::service::rule,
+        };
         let dealer = Dealer::new(Client::new(config.client)?);
         let service = dealer_server::DealerServer::new(Service(dealer.clone()))
             .max_decoding_message_size(MAX_MESSAGE_LEN);
-        let server = Listener::bind(&config.listen).await?.serve(Routes::new(service));
+        let server = Listener::bind(&config.listen, policy).await?.serve(Routes::new(service));
         tracing::info!(address = %server.address(), "dealer is serving");
         let sweeper = tokio::spawn(async move {
             tokio::time::sleep(FIRST_SWEEP.min(config.sweep_interval)).await;
@@ -53,7 +61,7 @@ impl DealerServer {
     }
 
     /// The address that the dealer listens on.
-    pub fn address(&self) -> Address {
+    pub fn address(&self) -> &Address {
         self.server.address()
     }
 

@@ -2,8 +2,9 @@
 
 use bytes::Bytes;
 use futures_util::stream::{self, BoxStream, StreamExt};
-use staircase_client::{Download, Error, NodeFailure, PutOptions, ReadOptions};
-use staircase_proto::limits::{CHUNK_LEN, UPLOAD_IDLE_TIMEOUT, page_len};
+use staircase_client::{Download, Error, Name, NodeFailure, PutOptions, ReadOptions, Role};
+use staircase_proto::limits::{CHUNK_LEN, page_len};
+use staircase_proto::server::{Caller, Rule, Weight};
 use staircase_proto::v1::{self, Reason, dealer_server, get_response, put_request};
 use tonic::{Request, Response, Status, Streaming};
 
@@ -13,11 +14,22 @@ type Reply<T> = Result<Response<T>, Status>;
 
 pub(crate) struct Service(pub(crate) Dealer);
 
+/// Who may call each method. The dealer calls nodes as an admin, so this is all that keeps a caller
+/// to its own role.
+pub(crate) fn rule(method: &str) -> Option<Rule> {
+    let (roles, weight): (&[Role], _) = match method {
+        "Stat" | "List" => (&[Role::Reader, Role::Writer], Weight::Light),
+        "Get" => (&[Role::Reader], Weight::Download),
+        "Put" => (&[Role::Writer], Weight::Upload),
+        "Delete" => (&[Role::Writer], Weight::Light),
+        "RaiseThreshold" => (&[Role::Admin], Weight::Download),
+        _ => return None,
+    };
+    Some(Rule { roles, weight })
+}
+
 async fn next_part(parts: &mut Streaming<v1::PutRequest>) -> Result<put_request::Part, Status> {
-    let idle = |_| Reason::Invalid.status("the put was idle for too long, so nothing was stored");
-    let message =
-        tokio::time::timeout(UPLOAD_IDLE_TIMEOUT, parts.message()).await.map_err(idle)??;
-    message.and_then(|message| message.part).ok_or_else(out_of_order)
+    parts.message().await?.and_then(|message| message.part).ok_or_else(out_of_order)
 }
 
 fn out_of_order() -> Status {
@@ -54,7 +66,7 @@ impl dealer_server::Dealer for Service {
     type GetStream = BoxStream<'static, Result<v1::GetResponse, Status>>;
 
     async fn put(&self, request: Request<Streaming<v1::PutRequest>>) -> Reply<v1::WriteResponse> {
-        let mut parts = request.into_inner();
+        let (caller, mut parts) = (Caller::of(&request)?, request.into_inner());
         let put_request::Part::Start(start) = next_part(&mut parts).await? else {
             return Err(out_of_order());
         };
@@ -69,6 +81,7 @@ impl dealer_server::Dealer for Service {
                 put_request::Part::Start(_) => return Err(out_of_order()),
             }
         };
+        tracing::info!(%caller, name = ?start.name, "put");
         let report = upload.finish(finish.attributes.unwrap_or_default().into()).await?;
         let object = Some(report.object.into());
         Ok(Response::new(v1::WriteResponse { object, missed: failures(report.missed) }))
@@ -90,8 +103,10 @@ impl dealer_server::Dealer for Service {
     }
 
     async fn stat(&self, request: Request<v1::StatObjectRequest>) -> Reply<v1::StatObjectResponse> {
-        let (request, client) = (request.into_inner(), self.0.client());
+        let (caller, request, client) =
+            (Caller::of(&request)?, request.into_inner(), self.0.client());
         let (object, attributes) = if request.attributes {
+            caller.require(&[Role::Reader])?;
             let (object, attributes) = client.attributes(&request.name).await?;
             (object, Some(attributes.into()))
         } else {
@@ -118,7 +133,10 @@ impl dealer_server::Dealer for Service {
     }
 
     async fn delete(&self, request: Request<v1::DeleteRequest>) -> Reply<v1::WriteResponse> {
-        let missed = self.0.delete(&request.get_ref().name).await?;
+        let (caller, name) =
+            (Caller::of(&request)?, Name::new(&request.get_ref().name).map_err(Error::from)?);
+        tracing::info!(%caller, %name, "delete");
+        let missed = self.0.delete(name.as_str()).await?;
         Ok(Response::new(v1::WriteResponse { object: None, missed: failures(missed) }))
     }
 
@@ -126,11 +144,13 @@ impl dealer_server::Dealer for Service {
         &self,
         request: Request<v1::RaiseThresholdRequest>,
     ) -> Reply<v1::RaiseThresholdResponse> {
+        let caller = Caller::of(&request)?;
         let v1::RaiseThresholdRequest { name, threshold, dry_run } = request.into_inner();
         let plan = self.0.client().plan_threshold(&name, threshold as usize, |_, _| ()).await?;
         let intact = plan.intact_nodes().iter().map(|&node| node as u32).collect();
         let mut reply = v1::RaiseThresholdResponse { intact, ..Default::default() };
         if !dry_run {
+            tracing::info!(%caller, ?name, threshold, "raise threshold");
             let report = plan.apply().await?;
             reply.threshold_in_force = report.threshold_in_force as u32;
             reply.missed = failures(report.missed);

@@ -8,7 +8,7 @@ use futures_util::stream::{self, BoxStream, FuturesUnordered};
 use futures_util::{FutureExt, StreamExt};
 use staircase_client::cluster::{Cluster, Link, Manifest, Round, Tally};
 use staircase_client::{Error, NodeFailure};
-use staircase_proto::limits::HEARTBEAT;
+
 use staircase_proto::v1::StageRequest;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout, timeout_at};
@@ -44,12 +44,11 @@ pub(crate) struct Staging {
     last_sent: Instant,
 }
 
-/// A pause in the input is filled with empty messages, so that the node knows we are alive.
-fn with_heartbeats(queue: mpsc::Receiver<StageRequest>) -> BoxStream<'static, StageRequest> {
+/// Ends after the last message, although the queue stays open.
+fn until_finish(queue: mpsc::Receiver<StageRequest>) -> BoxStream<'static, StageRequest> {
     let next = |queue: Option<mpsc::Receiver<StageRequest>>| async {
         let mut queue = queue?;
-        let message =
-            timeout(HEARTBEAT, queue.recv()).await.unwrap_or(Some(StageRequest::default()))?;
+        let message = queue.recv().await?;
         let more = message.finish.is_none().then_some(queue);
         Some((message, more))
     };
@@ -59,7 +58,7 @@ fn with_heartbeats(queue: mpsc::Receiver<StageRequest>) -> BoxStream<'static, St
 async fn stage(link: &Link, queue: mpsc::Receiver<StageRequest>) -> Result<u32, NodeFailure> {
     link.identify().await?;
     let mut node = link.node();
-    let call: BoxFuture<'_, _> = Box::pin(node.stage(with_heartbeats(queue)));
+    let call: BoxFuture<'_, _> = Box::pin(node.stage(until_finish(queue)));
     Ok(link.heard(call.await)?.get_ref().current_threshold)
 }
 
@@ -111,7 +110,7 @@ impl Staging {
             }
         };
         let _ = timeout(self.cluster.busy_patience(), errors).await;
-        self.round.tally.check_addresses()?;
+
         Err(Error::TooFewNodes {
             needed: self.quorum,
             have,
@@ -197,7 +196,7 @@ impl Staging {
         } else {
             Ok(())
         };
-        if let Err(error) = sent.and(staged.check_addresses()).and(enough) {
+        if let Err(error) = sent.and(enough) {
             // No commit was sent, so no node has this version committed or ever will.
             finish(&cluster, Round::start(&links, |link| link.abandon(manifest.clone(), true)), 0)
                 .await;

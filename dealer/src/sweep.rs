@@ -5,10 +5,10 @@
 
 use std::time::Duration;
 
-use staircase_client::Error;
 use staircase_client::cluster::{
     Cluster, Current, Depth, Held, Manifest, Pages, Round, Survey, Verdict,
 };
+use staircase_client::{Error, Role};
 
 use crate::Dealer;
 
@@ -32,6 +32,7 @@ impl Dealer {
     #[tracing::instrument(skip_all)]
     pub async fn sweep(&self, abandon_after: Duration) -> Result<SweepReport, Error> {
         let cluster = self.client.cluster();
+        cluster.require(Role::Admin)?;
         let mut pages = Pages::new(cluster, "", "", Depth::Thorough);
         let mut report = SweepReport::default();
         while let Some(page) = pages.next().await? {
@@ -44,7 +45,7 @@ impl Dealer {
                     Verdict::Absent => None,
                     Verdict::Unsure => continue,
                 };
-                for manifest in abandoned(&survey, abandon_after) {
+                for manifest in abandoned(&survey, cluster.quorums.n, abandon_after) {
                     if Some(manifest.version()) > current && erase(cluster, manifest).await {
                         report.erased += 1;
                     }
@@ -79,12 +80,12 @@ async fn spread(cluster: &Cluster, survey: &Survey, current: &Current) -> bool {
 }
 
 /// The staged versions that are old on every node that has them, if all nodes answered.
-fn abandoned(survey: &Survey, after: Duration) -> Vec<&Manifest> {
+fn abandoned(survey: &Survey, n: usize, after: Duration) -> Vec<&Manifest> {
     let answers = &survey.tally.successes;
     let mut staged: Vec<&Held> = answers.iter().flat_map(|(_, answer)| &answer.staged).collect();
     staged.sort_by_key(|held| (held.manifest.version(), held.age));
     staged.dedup_by_key(|held| held.manifest.version());
-    staged.retain(|youngest| youngest.age >= after && survey.tally.failures.is_empty());
+    staged.retain(|youngest| youngest.age >= after && answers.len() == n);
     staged.into_iter().map(|held| &held.manifest).collect()
 }
 

@@ -15,6 +15,27 @@ pub struct Dealt {
 }
 
 impl Dealt {
+    /// The proof of every such version.
+    pub const PROOF: Bytes = Bytes::from_static(&[7; 32]);
+
+    /// Its commit.
+    pub fn commit_request(&self, seen_committed: bool) -> v1::CommitRequest {
+        v1::CommitRequest {
+            manifest: Some(self.manifest.clone()),
+            seen_committed,
+            proof: Self::PROOF,
+        }
+    }
+
+    /// A tombstone that would follow it.
+    pub fn tombstone(&self) -> Self {
+        let version = self.manifest.version.map(|v| v1::Version { counter: v.counter + 1, ..v });
+        let manifest = v1::Manifest { content: None, version, ..self.manifest.clone() };
+        let finish =
+            Some(v1::StageFinish { manifest: Some(manifest.clone()), ..Default::default() });
+        Self { manifest, shares: vec![v1::StageRequest { steps: Vec::new(), finish }; 6] }
+    }
+
     /// Seals `data` at (6, 2, 2), as a writer with this counter and this clock would.
     pub fn new(name: &str, counter: u64, written_at_ms: u64, data: &[u8]) -> Self {
         let (scheme, version) = (Scheme::default(), v1::Version { counter, ..Default::default() });
@@ -31,8 +52,13 @@ impl Dealt {
             attributes_len: 0,
             key_hash: key_hash.to_vec().into(),
         });
-        let manifest =
-            v1::Manifest { name: name.into(), version: Some(version), content, written_at_ms };
+        let manifest = v1::Manifest {
+            name: name.into(),
+            version: Some(version),
+            content,
+            written_at_ms,
+            proof_hash: v1::Manifest::hash_of_proof(&Self::PROOF),
+        };
         let message = |(steps, keys): (Vec<Vec<u8>>, Vec<_>)| v1::StageRequest {
             finish: Some(v1::StageFinish {
                 manifest: Some(manifest.clone()),
@@ -61,11 +87,9 @@ impl Dealt {
         cluster: &TestCluster,
         nodes: impl IntoIterator<Item = usize>,
     ) -> bool {
-        let request =
-            v1::CommitRequest { manifest: Some(self.manifest.clone()), seen_committed: false };
         let mut accepted = true;
         for node in nodes {
-            accepted &= cluster.node(node).commit(request.clone()).await.is_ok();
+            accepted &= cluster.node(node).commit(self.commit_request(false)).await.is_ok();
         }
         accepted
     }

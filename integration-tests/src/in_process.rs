@@ -1,13 +1,13 @@
 use std::ops::{Deref, DerefMut};
 use std::time::Duration;
 
-use staircase_cli::LocalCluster;
+use staircase_cli::{Authority, LocalCluster};
 use staircase_client::{Client, ClientConfig, Error, ReadOptions, ReadReport, Scheme};
-use staircase_dealer::Dealer;
+use staircase_dealer::{Dealer, DealerConfig};
 use staircase_party_node::NodeConfig;
-use staircase_proto::transport;
 use staircase_proto::v1::party_node_client::PartyNodeClient;
 use staircase_proto::v1::{self, dealer_client::DealerClient};
+use staircase_proto::{Address, Identity, Security, transport};
 use tonic::transport::Channel;
 
 use crate::Proxy;
@@ -19,6 +19,8 @@ pub struct TestCluster {
     pub client: Client,
     /// Writes directly.
     pub dealer: Dealer,
+    /// The cluster's CA.
+    pub authority: Authority,
     _dir: tempfile::TempDir,
 }
 
@@ -32,27 +34,53 @@ impl TestCluster {
     pub async fn with(scheme: &Scheme, adjust: impl Fn(&mut NodeConfig)) -> Self {
         let dir = tempfile::tempdir().unwrap();
         let listen = format!("{}:0", crate::own_host()).parse().unwrap();
-        let patient = |config: ClientConfig| config.with_patience(Duration::MAX, Duration::MAX);
-        let cluster =
+        let patient = |dealer: &mut DealerConfig| {
+            dealer.client = dealer.client.clone().with_patience(Duration::MAX, Duration::MAX)
+        };
+        let (cluster, authority) =
             LocalCluster::create(dir.path(), scheme, listen, adjust, patient).await.unwrap();
         let client = Client::new(cluster.client_config()).unwrap();
-        Self { cluster, dealer: Dealer::new(client.clone()), client, _dir: dir }
+        Self { cluster, dealer: Dealer::new(client.clone()), client, authority, _dir: dir }
     }
 
     /// A dealer, and its client, that reach node `i` through proxy `i - 1` and soon give up on one
     /// that lags.
-    pub async fn behind_proxies(&mut self, write_patience: Duration) -> (Dealer, Vec<Proxy>) {
+    pub async fn behind_proxies(&self, write_patience: Duration) -> (Dealer, Vec<Proxy>) {
         let mut proxies = Vec::new();
-        for &node in self.client.config().nodes() {
-            proxies.push(Proxy::start(node).await);
+        for node in self.client.config().nodes() {
+            proxies.push(Proxy::start(node.clone()).await);
         }
-        let (id, scheme) = (self.node_config(1).cluster.clone(), self.client.config().scheme());
+        let config = self.config_for(proxies.iter().map(Proxy::address).collect());
         let config =
-            ClientConfig::new(id, proxies.iter().map(Proxy::address).collect(), scheme.clone());
-        let config = config
-            .unwrap()
-            .with_patience(Duration::from_millis(150).min(write_patience), write_patience);
+            config.with_patience(Duration::from_millis(150).min(write_patience), write_patience);
         (Dealer::new(Client::new(config).unwrap()), proxies)
+    }
+
+    /// The config of a patient admin who looks for the nodes at `nodes`.
+    pub fn config_for(&self, nodes: Vec<Address>) -> ClientConfig {
+        let own = self.client.config();
+        let config = ClientConfig::new(
+            own.cluster().clone(),
+            nodes,
+            own.scheme().clone(),
+            own.security().clone(),
+        );
+        config.unwrap().with_patience(Duration::MAX, Duration::MAX)
+    }
+
+    /// New credentials from the cluster's CA.
+    pub fn security(&self, holder: &Identity) -> Security {
+        let issued = self.authority.issue(self.client.config().cluster(), holder, 90);
+        Security::Tls(issued.unwrap().credentials().unwrap())
+    }
+
+    /// A new connection to a node or the dealer.
+    pub fn channel(&self, server: Identity, security: &Security) -> Channel {
+        let address = match server {
+            Identity::Node(number) => &self.client.config().nodes()[number - 1],
+            _ => self.dealer_address(),
+        };
+        transport::channel(address, security, self.client.config().cluster(), server).unwrap()
     }
 
     /// Reads to the end, checks the bytes, and says what that cost.
@@ -85,12 +113,12 @@ impl TestCluster {
 
     /// A bare gRPC client of one node.
     pub fn node(&self, number: usize) -> PartyNodeClient<Channel> {
-        PartyNodeClient::new(transport::channel(&self.client.config().nodes()[number - 1]).unwrap())
+        PartyNodeClient::new(self.channel(Identity::Node(number), self.client.config().security()))
     }
 
     /// A bare gRPC client of the dealer.
     pub fn dealer_service(&self) -> DealerClient<Channel> {
-        DealerClient::new(transport::channel(&self.dealer_address()).unwrap())
+        DealerClient::new(self.channel(Identity::Dealer, self.client.config().security()))
     }
 
     /// What one node holds of `name`.

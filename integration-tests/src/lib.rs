@@ -7,7 +7,7 @@ mod processes;
 mod proxy;
 
 use std::net::TcpListener;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -46,12 +46,15 @@ pub async fn eventually(what: &str, mut condition: impl AsyncFnMut() -> bool) {
     assert!(tokio::time::timeout(GIVE_UP, wait).await.is_ok(), "never happened: {what}");
 }
 
+/// Every file under `path`.
+pub fn files_under(path: &Path) -> Vec<PathBuf> {
+    let Ok(entries) = std::fs::read_dir(path) else { return vec![path.to_owned()] };
+    entries.flatten().flat_map(|entry| files_under(&entry.path())).collect()
+}
+
 /// The total length of the files under `path`.
 pub fn disk_use(path: &Path) -> u64 {
-    match std::fs::read_dir(path) {
-        Ok(entries) => entries.flatten().map(|entry| disk_use(&entry.path())).sum(),
-        Err(_) => path.metadata().map_or(0, |file| file.len()),
-    }
+    files_under(path).iter().flat_map(|file| file.metadata()).map(|file| file.len()).sum()
 }
 
 /// A loopback address for one cluster alone, so that no other test takes the port of a node that is

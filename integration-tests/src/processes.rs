@@ -7,6 +7,9 @@ use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process};
 use staircase_client::{Client, ClientConfig};
+use staircase_proto::v1::party_node_client::PartyNodeClient;
+use staircase_proto::{Identity, transport};
+use tonic::transport::Channel;
 
 /// The `staircase` command, run in a temporary folder.
 pub struct Staircase {
@@ -25,6 +28,19 @@ pub struct Outcome {
 }
 
 impl Outcome {
+    /// Runs a command with `input` on a pipe.
+    pub fn of(mut command: Command, input: &[u8]) -> Self {
+        let mut child = command.spawn().unwrap();
+        let mut stdin = child.stdin.take().unwrap();
+        let output = std::thread::scope(|scope| {
+            // A command that fails early reads no input.
+            scope.spawn(move || stdin.write_all(input));
+            child.wait_with_output().unwrap()
+        });
+        let stderr = String::from_utf8(output.stderr).unwrap();
+        Self { code: output.status.code().unwrap(), stdout: output.stdout, stderr }
+    }
+
     /// Expects success.
     #[track_caller]
     pub fn ok(self) -> Self {
@@ -94,15 +110,7 @@ impl Staircase {
 
     /// Runs a command with `input` on a pipe.
     pub fn pipe(&self, args: &str, input: &[u8]) -> Outcome {
-        let mut child = self.command(args).spawn().unwrap();
-        let mut stdin = child.stdin.take().unwrap();
-        let output = std::thread::scope(|scope| {
-            // A command that fails early reads no input.
-            scope.spawn(move || stdin.write_all(input));
-            child.wait_with_output().unwrap()
-        });
-        let stderr = String::from_utf8(output.stderr).unwrap();
-        Outcome { code: output.status.code().unwrap(), stdout: output.stdout, stderr }
+        Outcome::of(self.command(args), input)
     }
 }
 
@@ -118,10 +126,18 @@ pub struct Processes {
 impl Processes {
     /// Writes the configs, and starts nothing.
     pub fn init(cli: Staircase) -> Self {
+        Self::init_with(cli, "")
+    }
+
+    /// The same, with more flags for `init`, each followed by a space.
+    pub fn init_with(cli: Staircase, flags: &str) -> Self {
         // Below the ports that the system hands out by itself.
         let (host, base_port) = (crate::own_host(), rand::random_range(1000..3000) * 10);
-        cli.run(&format!("init cluster --base-port {base_port} --hosts {}", [&*host; 6].join(",")))
-            .ok();
+        cli.run(&format!(
+            "init cluster {flags}--base-port {base_port} --hosts {}",
+            [&*host; 6].join(",")
+        ))
+        .ok();
         Self { servers: Default::default(), host, base_port, cli }
     }
 
@@ -147,6 +163,13 @@ impl Processes {
     pub fn configure(&self, file: &str, lines: &str) {
         let file = File::options().append(true).open(self.cli.path(&format!("cluster/{file}")));
         writeln!(file.unwrap(), "{lines}").unwrap();
+    }
+
+    /// Replaces text in one of the cluster's config files.
+    pub fn edit(&self, file: &str, from: &str, to: &str) {
+        let text = String::from_utf8(self.cli.read(&format!("cluster/{file}"))).unwrap();
+        assert!(text.contains(from), "{text}");
+        self.cli.write(&format!("cluster/{file}"), text.replace(from, to));
     }
 
     /// The command that runs a server.
@@ -196,6 +219,18 @@ impl Processes {
     /// A new client. Call this inside a Tokio runtime.
     pub fn client(&self) -> Client {
         Client::new(ClientConfig::load(self.cli.path("cluster/client.toml")).unwrap()).unwrap()
+    }
+
+    /// A bare gRPC client of one node.
+    pub fn node(&self, number: usize) -> PartyNodeClient<Channel> {
+        let config = ClientConfig::load(self.cli.path("cluster/client.toml")).unwrap();
+        let channel = transport::channel(
+            &config.nodes()[number - 1],
+            config.security(),
+            config.cluster(),
+            Identity::Node(number),
+        );
+        PartyNodeClient::new(channel.unwrap())
     }
 
     /// A node's data folder.

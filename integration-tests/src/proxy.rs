@@ -42,7 +42,12 @@ impl Proxy {
         let task = tokio::spawn(async move {
             let mut connections = JoinSet::new();
             while let Ok((client, _)) = listener.accept().await {
-                connections.spawn(connect(client, target, watcher.clone(), counter.clone()));
+                connections.spawn(connect(
+                    client,
+                    target.clone(),
+                    watcher.clone(),
+                    counter.clone(),
+                ));
                 while connections.try_join_next().is_some() {}
             }
         });
@@ -51,7 +56,7 @@ impl Proxy {
 
     /// Where it listens.
     pub fn address(&self) -> Address {
-        self.address
+        self.address.clone()
     }
 
     /// Changes what happens to bytes, on old and new connections.

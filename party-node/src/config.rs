@@ -5,12 +5,12 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer};
-use staircase_proto::Address;
 use staircase_proto::config::{self, ClusterId, ConfigError};
+use staircase_proto::server::Limits;
+use staircase_proto::{Address, KeyId, Security, TlsFiles};
 
 /// The settings of one node, as in `node.toml`.
-#[derive(Debug, Clone, Deserialize)]
-#[serde(deny_unknown_fields)]
+#[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct NodeConfig {
     /// The cluster that the node belongs to.
@@ -21,16 +21,37 @@ pub struct NodeConfig {
     pub listen: Address,
     /// The data folder.
     pub data: PathBuf,
+    /// The node's credentials.
+    pub security: Security,
+    /// How much the node takes on.
+    pub limits: Limits,
     /// Which shares are kept in sled and not in files.
-    #[serde(default)]
     pub inline_limit: InlineLimit,
     /// New shares are refused when they would leave fewer bytes than this free on the disk.
-    #[serde(default = "default_reserve", deserialize_with = "size")]
     pub reserve: u64,
     /// How long an overwritten version stays after it was last read.
-    #[serde(default = "default_retention", rename = "retention_seconds")]
-    #[serde(deserialize_with = "seconds")]
     pub retention: Duration,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ConfigFile {
+    cluster: ClusterId,
+    number: NonZeroU8,
+    listen: Address,
+    data: PathBuf,
+    tls: Option<TlsFiles>,
+    #[serde(default)]
+    revoked: Vec<KeyId>,
+    #[serde(default)]
+    plaintext: bool,
+    #[serde(default)]
+    limits: Limits,
+    #[serde(default)]
+    inline_limit: InlineLimit,
+    #[serde(default, deserialize_with = "size")]
+    reserve: Option<u64>,
+    retention_seconds: Option<u32>,
 }
 
 /// The size of the largest share that is kept in sled.
@@ -78,38 +99,48 @@ fn parse_size(value: &toml::Value) -> Option<u64> {
     }
 }
 
-fn size<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u64, D::Error> {
-    parse_size(&toml::Value::deserialize(deserializer)?)
-        .ok_or_else(|| D::Error::custom(format!("the value {SIZE_FORMS}")))
-}
-
-fn seconds<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Duration, D::Error> {
-    Ok(Duration::from_secs(u32::deserialize(deserializer)?.into()))
-}
-
-/// Room for sled to rewrite its segments, and for deletes and truncations to be recorded.
-fn default_reserve() -> u64 {
-    64 << 20
-}
-
-/// Several heartbeats of a paused read, so that a late one does no harm.
-fn default_retention() -> Duration {
-    Duration::from_secs(20)
+fn size<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u64>, D::Error> {
+    let size = parse_size(&toml::Value::deserialize(deserializer)?);
+    size.map(Some).ok_or_else(|| D::Error::custom(format!("the value {SIZE_FORMS}")))
 }
 
 impl NodeConfig {
     /// A config with the default limits.
-    pub fn new(cluster: ClusterId, number: NonZeroU8, listen: Address, data: PathBuf) -> Self {
-        let (reserve, retention) = (default_reserve(), default_retention());
-        let inline_limit = InlineLimit::default();
-        Self { cluster, number, listen, data, inline_limit, reserve, retention }
+    pub fn new(
+        cluster: ClusterId,
+        number: NonZeroU8,
+        listen: Address,
+        data: PathBuf,
+        security: Security,
+    ) -> Self {
+        // Room for sled to rewrite its segments, and for deletes and truncations to be recorded.
+        let reserve = 64 << 20;
+        // Several heartbeats of a paused read, so that a late one does no harm.
+        let retention = Duration::from_secs(20);
+        let (limits, inline_limit) = Default::default();
+        Self { cluster, number, listen, data, security, limits, inline_limit, reserve, retention }
     }
 
-    /// Reads a config file. A relative `data` is taken from the file's folder.
+    /// Reads a config file, and the credentials that it names.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
         let path = path.as_ref();
-        let mut config: Self = config::load(path)?;
-        config.data = path.parent().unwrap_or(path).join(&config.data);
-        Ok(config)
+        let file: ConfigFile = config::load(path)?;
+        let security = Security::load(path, file.tls, &file.revoked, file.plaintext)?;
+        let default = Self::new(
+            file.cluster,
+            file.number,
+            file.listen,
+            config::beside(path, &file.data),
+            security,
+        );
+        Ok(Self {
+            limits: file.limits,
+            inline_limit: file.inline_limit,
+            reserve: file.reserve.unwrap_or(default.reserve),
+            retention: file
+                .retention_seconds
+                .map_or(default.retention, |s| Duration::from_secs(s.into())),
+            ..default
+        })
     }
 }

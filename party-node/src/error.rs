@@ -2,8 +2,9 @@ use std::io;
 use std::path::PathBuf;
 
 use staircase_proto::limits::{KEY_SHARE_LEN, MAX_NODES};
+use staircase_proto::server::ListenError;
 use staircase_proto::v1::Reason;
-use staircase_proto::{ListenError, ManifestError, NameError};
+use staircase_proto::{ManifestError, NameError};
 
 /// Why a node could not start, or refused a call. No variant holds share bytes.
 #[derive(Debug, thiserror::Error)]
@@ -33,8 +34,8 @@ pub enum Error {
     NoVersion,
     #[error("the stream ended before its finish message, so nothing was stored")]
     Unfinished,
-    #[error("the stream was idle for too long, so nothing was stored")]
-    Idle,
+    #[error("the commit lacks the proof that its manifest asks for")]
+    Proof,
     #[error("every message of a share must have the same number of steps, at most {MAX_NODES}")]
     StepCount,
     #[error("the bytes received do not match the steps and lengths in the finish message")]
@@ -59,6 +60,8 @@ pub enum Error {
     OtherManifest,
     #[error("this version was never staged here, or was abandoned")]
     NotStaged,
+    #[error("a reader can only finish a commit that it saw, of a version that is staged here")]
+    ReaderCommit,
     #[error("this version, or a later one, is committed")]
     Committed,
 
@@ -91,7 +94,7 @@ impl From<Error> for tonic::Status {
             | Manifest(_)
             | NoVersion
             | Unfinished
-            | Idle
+            | Proof
             | StepCount
             | StepLengths
             | KeyShares
@@ -101,6 +104,7 @@ impl From<Error> for tonic::Status {
             | TooManyRanges => Reason::Invalid,
             Range { .. } | Raised(_) => Reason::Range,
             NoShare => Reason::NotFound,
+            ReaderCommit => Reason::Denied,
             OtherManifest | NotStaged | Committed => Reason::Conflict,
             Damaged(_) => Reason::Damaged,
             Full => Reason::Full,

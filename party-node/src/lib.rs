@@ -13,12 +13,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use staircase_proto::limits::MAX_MESSAGE_LEN;
-use staircase_proto::transport::NodeIdentity;
+use staircase_proto::server::{Listener, Policy, Server};
 use staircase_proto::v1::party_node_server::PartyNodeServer;
-use staircase_proto::{Address, Listener, Server};
+use staircase_proto::{Address, Identity};
 use tokio_util::task::AbortOnDropHandle;
 use tonic::service::Routes;
-use tonic::service::interceptor::InterceptedService;
 
 pub use config::{InlineLimit, NodeConfig};
 pub use error::Error;
@@ -38,14 +37,19 @@ pub struct Node {
 impl Node {
     /// Opens the data folder, creating it if need be, and starts serving.
     pub async fn start(config: NodeConfig) -> Result<Self, Error> {
-        let listener = Listener::bind(&config.listen).await?;
+        let policy = Policy {
+            cluster: config.cluster.clone(),
+            identity: Identity::Node(config.number.get().into()),
+            security: config.security.clone(),
+            limits: config.limits.clone(),
+            rule: service::rule,
+        };
+        let listener = Listener::bind(&config.listen, policy).await?;
         let opening = config.clone();
         let store = Arc::new(blocking(move || Store::open(&opening)).await?);
 
-        let identity = NodeIdentity::new(&config.cluster, config.number.get().into());
         let service = PartyNodeServer::new(Service::new(store.clone(), &config))
             .max_decoding_message_size(MAX_MESSAGE_LEN);
-        let service = InterceptedService::new(service, move |request| identity.check(request));
         let server = listener.serve(Routes::new(service));
         tracing::info!(node = config.number, address = %server.address(), "node is serving");
         let collector = AbortOnDropHandle::new(tokio::spawn(collect(store.clone())));
@@ -53,7 +57,7 @@ impl Node {
     }
 
     /// The address that the node listens on.
-    pub fn address(&self) -> Address {
+    pub fn address(&self) -> &Address {
         self.server.address()
     }
 

@@ -5,14 +5,14 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
 use futures_util::stream::{self, BoxStream, StreamExt, TryStreamExt};
-use staircase_proto::limits::UPLOAD_IDLE_TIMEOUT;
+use staircase_proto::server::{Caller, Rule, Weight};
 use staircase_proto::v1::party_node_server::PartyNode;
 use staircase_proto::v1::{self, Version};
-use staircase_proto::{CheckedManifest, Name};
+use staircase_proto::{CheckedManifest, Name, Role};
 use tonic::{Request, Response, Status, Streaming};
 use tracing::Span;
 
-use crate::store::{ShareReader, Store};
+use crate::store::{Committer, ShareReader, Store};
 use crate::{Error, NodeConfig};
 
 /// Bytes checked between two progress messages, which keep the caller from timing out.
@@ -24,6 +24,21 @@ pub(crate) struct Service {
     store: Arc<Store>,
     config: NodeConfig,
     share_bytes_sent: Arc<AtomicU64>,
+}
+
+/// Who may call each method.
+pub(crate) fn rule(method: &str) -> Option<Rule> {
+    let (roles, weight): (&[Role], _) = match method {
+        "Stat" | "List" | "Status" | "Commit" | "Delete" => {
+            (&[Role::Reader, Role::Writer], Weight::Light)
+        }
+        "Read" => (&[Role::Reader], Weight::Light),
+        "Stage" => (&[Role::Writer], Weight::Upload),
+        "Abandon" => (&[Role::Writer], Weight::Light),
+        "Check" | "Truncate" => (&[Role::Admin], Weight::Light),
+        _ => return None,
+    };
+    Some(Rule { roles, weight })
 }
 
 /// sled and the files block, and sled's async flush can deadlock, so all of it runs here.
@@ -67,15 +82,28 @@ impl Service {
 
     async fn make_current(
         &self,
-        request: v1::CommitRequest,
+        request: Request<v1::CommitRequest>,
         tombstone: bool,
-    ) -> Result<(), Status> {
+    ) -> Reply<v1::CommitResponse> {
+        let (caller, request) = (Caller::of(&request)?, request.into_inner());
+        let committer = match (request.seen_committed, caller.has(Role::Writer)) {
+            (false, true) => Committer::Author,
+            (true, true) => Committer::Writer,
+            (true, false) => Committer::Reader,
+            (false, false) => return Err(Error::ReaderCommit.into()),
+        };
         self.run(move |store| {
             let manifest = CheckedManifest::new(request.manifest)?;
             if manifest.content().is_none() != tombstone {
                 return Err(Error::WrongKind);
             }
-            store.commit(&manifest, request.seen_committed)
+            let (name, version) = (manifest.name(), manifest.version());
+            match (store.commit(&manifest, &request.proof, committer)?, tombstone) {
+                (_, true) => tracing::info!(%caller, %name, %version, "deleted"),
+                (true, false) => tracing::info!(%caller, %name, %version, "overwrote"),
+                (false, false) => tracing::debug!(%caller, %name, %version, "committed"),
+            }
+            Ok(Response::new(v1::CommitResponse {}))
         })
         .await
     }
@@ -94,9 +122,8 @@ impl PartyNode for Service {
         let mut messages = request.into_inner();
         let mut writer = self.store.writer();
         loop {
-            let message = tokio::time::timeout(UPLOAD_IDLE_TIMEOUT, messages.message()).await;
             let v1::StageRequest { steps, finish } =
-                message.map_err(|_| Error::Idle)??.ok_or(Error::Unfinished)?;
+                messages.message().await?.ok_or(Error::Unfinished)?;
             if let Some(finish) = finish {
                 let current_threshold = self
                     .run(move |store| {
@@ -112,21 +139,25 @@ impl PartyNode for Service {
 
     #[tracing::instrument(skip_all, fields(node = self.config.number))]
     async fn commit(&self, request: Request<v1::CommitRequest>) -> Reply<v1::CommitResponse> {
-        self.make_current(request.into_inner(), false).await?;
-        Ok(Response::new(v1::CommitResponse {}))
+        self.make_current(request, false).await
     }
 
     #[tracing::instrument(skip_all, fields(node = self.config.number))]
     async fn delete(&self, request: Request<v1::CommitRequest>) -> Reply<v1::CommitResponse> {
-        self.make_current(request.into_inner(), true).await?;
-        Ok(Response::new(v1::CommitResponse {}))
+        self.make_current(request, true).await
     }
 
     #[tracing::instrument(skip_all, fields(node = self.config.number))]
     async fn abandon(&self, request: Request<v1::AbandonRequest>) -> Reply<v1::AbandonResponse> {
-        let request = request.into_inner();
-        let (name, version) = target(&request.name, request.version)?;
-        self.run(move |store| store.abandon(&name, version, request.erase)).await?;
+        let (caller, v1::AbandonRequest { name, version, erase }) =
+            (Caller::of(&request)?, request.into_inner());
+        let (name, version) = target(&name, version)?;
+        self.run(move |store| {
+            store.abandon(&name, version, erase)?;
+            tracing::info!(%caller, %name, %version, erase, "abandoned");
+            Ok(())
+        })
+        .await?;
         Ok(Response::new(v1::AbandonResponse {}))
     }
 
@@ -177,11 +208,14 @@ impl PartyNode for Service {
 
     #[tracing::instrument(skip_all, fields(node = self.config.number))]
     async fn truncate(&self, request: Request<v1::TruncateRequest>) -> Reply<v1::TruncateResponse> {
-        let request = request.into_inner();
+        let (caller, request) = (Caller::of(&request)?, request.into_inner());
         let (name, version) = target(&request.name, request.version)?;
-        let threshold =
-            self.run(move |store| store.truncate(&name, version, request.threshold)).await?;
-        Ok(Response::new(v1::TruncateResponse { threshold }))
+        self.run(move |store| {
+            let threshold = store.truncate(&name, version, request.threshold)?;
+            tracing::info!(%caller, %name, %version, threshold, "truncated");
+            Ok(Response::new(v1::TruncateResponse { threshold }))
+        })
+        .await
     }
 
     async fn status(&self, _: Request<v1::StatusRequest>) -> Reply<v1::StatusResponse> {

@@ -1,46 +1,46 @@
 use std::fmt;
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv6Addr};
 use std::str::FromStr;
 
 use crate::Escaped;
 
-/// Where a node or a dealer listens. It is always on loopback, since connections are not encrypted.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, serde::Deserialize)]
+/// Where a node or a dealer listens: a host name or an IP address, and a port.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, serde::Deserialize)]
 #[serde(try_from = "String")]
-pub struct Address(SocketAddr);
-
-/// What is wrong with an address.
-#[derive(Debug, Clone, thiserror::Error)]
-#[non_exhaustive]
-#[allow(missing_docs, reason = "each message documents its variant")]
-pub enum AddressError {
-    #[error("\"{}\" is not an address; write HOST:PORT, such as 127.0.0.1:7401", Escaped(.0))]
-    Malformed(String),
-    #[error(
-        "{} is not on loopback: connections are not encrypted, so the host must be localhost, \
-         127.x.x.x or [::1]",
-        Escaped(.0)
-    )]
-    NotLoopback(String),
+pub struct Address {
+    host: String,
+    port: u16,
 }
+
+/// Text that is not an address.
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("\"{}\" is not an address; write HOST:PORT, such as 127.0.0.1:7401", Escaped(.0))]
+pub struct AddressError(String);
 
 impl Address {
     /// 127.0.0.1 at `port`. Listening on port 0 picks a free one.
     pub fn loopback(port: u16) -> Self {
-        Self((Ipv4Addr::LOCALHOST, port).into())
+        Self { host: "127.0.0.1".to_owned(), port }
     }
 
-    /// The port.
-    pub fn port(&self) -> u16 {
-        self.0.port()
+    /// Where a server must listen to be reached at this address: on loopback, just there; otherwise
+    /// on every interface, since the address may be a router's.
+    #[must_use]
+    pub fn for_listening(&self) -> Self {
+        let host = match self.host.parse::<IpAddr>() {
+            Ok(ip) if ip.is_loopback() => &self.host,
+            Ok(IpAddr::V6(_)) => "::",
+            _ => "0.0.0.0",
+        };
+        Self { host: host.to_owned(), port: self.port }
     }
 
-    pub(crate) fn with_port(self, port: u16) -> Self {
-        Self((self.0.ip(), port).into())
+    pub(crate) fn with_port(&self, port: u16) -> Self {
+        Self { host: self.host.clone(), port }
     }
 
-    pub(crate) fn socket(&self) -> SocketAddr {
-        self.0
+    pub(crate) fn parts(&self) -> (&str, u16) {
+        (&self.host, self.port)
     }
 }
 
@@ -48,15 +48,19 @@ impl FromStr for Address {
     type Err = AddressError;
 
     fn from_str(text: &str) -> Result<Self, AddressError> {
-        let malformed = || AddressError::Malformed(text.to_owned());
-        let (host, port) = text.rsplit_once(':').ok_or_else(malformed)?;
-        let port = port.parse().map_err(|_| malformed())?;
-        match text.parse::<SocketAddr>() {
-            Ok(socket) if socket.ip().is_loopback() => Ok(Self(socket)),
-            _ if host.eq_ignore_ascii_case("localhost") => Ok(Self::loopback(port)),
-            _ if host.is_empty() || host.contains(['/', ' ']) => Err(malformed()),
-            _ => Err(AddressError::NotLoopback(text.to_owned())),
-        }
+        let parse = |(host, port): (&str, &str)| {
+            let plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-._".contains(&byte);
+            let host = match host.strip_prefix('[') {
+                Some(rest) => rest.strip_suffix(']')?.parse::<Ipv6Addr>().ok()?.to_string(),
+                None if host.eq_ignore_ascii_case("localhost") => "127.0.0.1".to_owned(),
+                None if (1..=253).contains(&host.len()) && host.bytes().all(plain) => {
+                    host.to_ascii_lowercase()
+                }
+                None => return None,
+            };
+            Some(Self { host, port: port.parse().ok()? })
+        };
+        text.rsplit_once(':').and_then(parse).ok_or_else(|| AddressError(text.to_owned()))
     }
 }
 
@@ -70,7 +74,8 @@ impl TryFrom<String> for Address {
 
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
+        let Self { host, port } = self;
+        if host.contains(':') { write!(f, "[{host}]:{port}") } else { write!(f, "{host}:{port}") }
     }
 }
 
@@ -79,15 +84,21 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_loopback_parses() {
-        for good in ["127.0.0.1:1", "127.9.9.9:65535", "[::1]:80", "localhost:80"] {
-            assert!(good.parse::<Address>().is_ok(), "{good}");
+    fn addresses_parse_to_one_spelling_and_stay_on_loopback_if_they_are() {
+        for (text, shown, listening) in [
+            ("localhost:1", "127.0.0.1:1", "127.0.0.1:1"),
+            ("[0::1]:80", "[::1]:80", "[::1]:80"),
+            ("Site.Example:80", "site.example:80", "0.0.0.0:80"),
+            ("[2001:db8::1]:80", "[2001:db8::1]:80", "[::]:80"),
+        ] {
+            let address: Address = text.parse().unwrap();
+            assert_eq!(
+                [&address, &address.for_listening()].map(Address::to_string),
+                [shown, listening]
+            );
         }
-        for remote in ["0.0.0.0:80", "[::]:80", "192.0.2.1:80", "node.example:80"] {
-            assert!(matches!(remote.parse::<Address>(), Err(AddressError::NotLoopback(_))));
-        }
-        for bad in ["", "127.0.0.1", ":80", "127.0.0.1:65536", "http://127.0.0.1:80"] {
-            assert!(matches!(bad.parse::<Address>(), Err(AddressError::Malformed(_))), "{bad}");
+        for bad in ["", "127.0.0.1", ":80", "::1:80", "a:65536", "http://127.0.0.1:80", "a b:1"] {
+            assert!(bad.parse::<Address>().is_err(), "{bad}");
         }
     }
 }

@@ -17,9 +17,9 @@ const MAX_FILE_LEN: u64 = 1 << 20;
 #[non_exhaustive]
 #[allow(missing_docs, reason = "each message documents its variant")]
 pub enum ConfigError {
-    #[error("cannot read the config file {path:?}: {cause}")]
+    #[error("cannot read {path:?}: {cause}")]
     Read { path: PathBuf, cause: io::Error },
-    #[error("{path:?} is not a config file: it is over 1 MiB")]
+    #[error("{path:?} is not a config file, certificate or key: it is over 1 MiB")]
     TooLarge { path: PathBuf },
     #[error("the config file {path:?} is not UTF-8 text; save it as UTF-8")]
     Encoding { path: PathBuf },
@@ -31,16 +31,33 @@ pub enum ConfigError {
     Invalid { path: PathBuf, line: Option<usize>, message: String },
 }
 
-/// Reads and parses a config file.
-pub fn load<T: DeserializeOwned>(path: &Path) -> Result<T, ConfigError> {
+impl ConfigError {
+    /// The file at `path` parses, but what it says cannot be used.
+    pub fn invalid(path: &Path, cause: impl ToString) -> Self {
+        Self::Invalid { path: path.to_owned(), line: None, message: cause.to_string() }
+    }
+}
+
+/// Resolves a path that the config file at `config` names.
+pub fn beside(config: &Path, path: &Path) -> PathBuf {
+    config.parent().unwrap_or(config).join(path)
+}
+
+/// Reads a config file, or a small file that one names.
+pub fn read(path: &Path) -> Result<Vec<u8>, ConfigError> {
     let mut bytes = Vec::new();
     let read = File::open(path).and_then(|f| f.take(MAX_FILE_LEN + 1).read_to_end(&mut bytes));
     let path = path.to_owned();
     match read {
-        Err(cause) => return Err(ConfigError::Read { path, cause }),
-        Ok(len) if len as u64 > MAX_FILE_LEN => return Err(ConfigError::TooLarge { path }),
-        Ok(_) => {}
+        Err(cause) => Err(ConfigError::Read { path, cause }),
+        Ok(len) if len as u64 > MAX_FILE_LEN => Err(ConfigError::TooLarge { path }),
+        Ok(_) => Ok(bytes),
     }
+}
+
+/// Reads and parses a config file.
+pub fn load<T: DeserializeOwned>(path: &Path) -> Result<T, ConfigError> {
+    let (bytes, path) = (read(path)?, path.to_owned());
     // UTF-16 without a byte-order mark is valid UTF-8, but for its zeros.
     let Some(text) = str::from_utf8(&bytes).ok().filter(|text| !text.contains('\0')) else {
         return Err(ConfigError::Encoding { path });
@@ -59,7 +76,7 @@ pub struct ClusterId(String);
 
 /// A cluster id had the wrong length or characters.
 #[derive(Debug, Clone, thiserror::Error)]
-#[error("a cluster id must be 1 to 64 ASCII letters, digits or hyphens")]
+#[error("a cluster id must be 1 to 63 lower-case letters, digits and inner hyphens")]
 #[non_exhaustive]
 pub struct ClusterIdError;
 
@@ -67,8 +84,7 @@ impl TryFrom<String> for ClusterId {
     type Error = ClusterIdError;
 
     fn try_from(id: String) -> Result<Self, ClusterIdError> {
-        let plain = id.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
-        if plain && (1..=64).contains(&id.len()) { Ok(Self(id)) } else { Err(ClusterIdError) }
+        if is_label(&id) { Ok(Self(id)) } else { Err(ClusterIdError) }
     }
 }
 
@@ -76,4 +92,10 @@ impl fmt::Display for ClusterId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0)
     }
+}
+
+/// Whether `text` can be one label of a DNS name, in its only spelling.
+pub(crate) fn is_label(text: &str) -> bool {
+    let plain = text.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'));
+    plain && (1..=63).contains(&text.len()) && !text.starts_with('-') && !text.ends_with('-')
 }

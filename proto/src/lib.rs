@@ -1,23 +1,28 @@
 //! The Staircase protocol: the generated gRPC code, the limits and checks that both ends apply,
-//! and how addresses, connections and config files are set up.
+//! and how addresses, certificates, connections and config files are set up.
 //!
 //! This crate uses no other Staircase crate.
 
 mod address;
+mod certificate;
 pub mod config;
+mod identity;
 pub mod limits;
 mod manifest;
 mod name;
 mod redact;
-mod server;
+mod security;
+pub mod server;
 mod status;
 mod text;
 pub mod transport;
 
 pub use address::{Address, AddressError};
+pub use certificate::{Certificate, CertificateError, KeyId};
+pub use identity::{Identity, IdentityError, Role};
 pub use manifest::{CheckedManifest, ManifestError};
 pub use name::{Name, NameError};
-pub use server::{ListenError, Listener, Server};
+pub use security::{Credentials, CredentialsError, Security, TlsFiles};
 pub use text::{Escaped, describe};
 
 /// The messages and services of package `staircase.v1`.

@@ -8,8 +8,11 @@ pub const MAX_NAME_LEN: usize = 1024;
 /// Nodes in a cluster, and so shares, steps and ranges in a read: GF(2^8) has 255 non-zero points.
 pub const MAX_NODES: usize = 255;
 
-/// Bytes in a key share.
-pub const KEY_SHARE_LEN: usize = 32;
+/// Bytes in a key share: a point of Shamir's scheme, and a MAC.
+pub const KEY_SHARE_LEN: usize = 48;
+
+/// Bytes in a request that is not an upload. The largest, a manifest at n = 255, takes under 4 KiB.
+pub const MAX_REQUEST_LEN: usize = 64 << 10;
 
 /// Bytes in one gRPC message. It is the default of gRPC libraries, so callers need no setting.
 pub const MAX_MESSAGE_LEN: usize = 4 << 20;
@@ -27,11 +30,7 @@ pub const MAX_STAGED_REPORTED: usize = 64;
 /// How long a caller waits for a node's next message before it gives the node up.
 pub const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// How long a server waits for the next message of an upload. A backup piped into `put` can pause
-/// for long, so senders fill pauses with empty messages, every [`HEARTBEAT`].
-pub const UPLOAD_IDLE_TIMEOUT: Duration = Duration::from_secs(300);
-
-/// How often a paused upload or read shows that it is alive.
+/// How often a read shows that it is alive, even while it is paused.
 pub const HEARTBEAT: Duration = Duration::from_secs(5);
 
 /// The names to put in a page when a request asks for `limit`, where 0 means as many as allowed.

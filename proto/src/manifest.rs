@@ -1,5 +1,7 @@
 use std::fmt;
 
+use aws_lc_rs::digest;
+
 use crate::limits::MAX_NODES;
 use crate::{Name, NameError, v1};
 
@@ -24,8 +26,8 @@ pub enum ManifestError {
     Scheme,
     #[error("the manifest must name a different node for each share")]
     Nodes,
-    #[error("the manifest's key hash must have 32 bytes")]
-    KeyHash,
+    #[error("the manifest's hashes must have 32 bytes")]
+    Hash,
 }
 
 impl CheckedManifest {
@@ -34,6 +36,9 @@ impl CheckedManifest {
         let manifest = manifest.ok_or(ManifestError::Missing("fields"))?;
         let name = Name::new(&manifest.name)?;
         manifest.version.ok_or(ManifestError::Missing("version"))?;
+        if manifest.proof_hash.len() != 32 {
+            return Err(ManifestError::Hash);
+        }
         if let Some(content) = &manifest.content {
             let v1::Scheme { n, k, z, steps } =
                 content.scheme.as_ref().ok_or(ManifestError::Missing("scheme"))?;
@@ -50,7 +55,7 @@ impl CheckedManifest {
                 return Err(ManifestError::Nodes);
             }
             if content.key_hash.len() != 32 {
-                return Err(ManifestError::KeyHash);
+                return Err(ManifestError::Hash);
             }
         }
         Ok(Self { name, manifest })
@@ -86,9 +91,21 @@ impl CheckedManifest {
         self.content()?.nodes.iter().position(|&holder| holder as usize == node).map(|at| at + 1)
     }
 
+    /// Whether `proof` shows that the version's writer staged it on a quorum.
+    pub fn is_proven_by(&self, proof: &[u8]) -> bool {
+        proof.len() == 32 && v1::Manifest::hash_of_proof(proof) == self.manifest.proof_hash
+    }
+
     /// The message.
     pub fn as_message(&self) -> &v1::Manifest {
         &self.manifest
+    }
+}
+
+impl v1::Manifest {
+    /// The `proof_hash` for a proof.
+    pub fn hash_of_proof(proof: &[u8]) -> bytes::Bytes {
+        digest::digest(&digest::SHA256, proof).as_ref().to_vec().into()
     }
 }
 

@@ -19,7 +19,9 @@ impl Reason {
             Self::Damaged => Code::DataLoss,
             Self::WrongNode => Code::FailedPrecondition,
             Self::Conflict => Code::Aborted,
-            Self::Full => Code::ResourceExhausted,
+            Self::Full | Self::Busy => Code::ResourceExhausted,
+            Self::Unauthenticated => Code::Unauthenticated,
+            Self::Denied => Code::PermissionDenied,
             Self::Failed | Self::Unspecified => Code::Internal,
         };
         let reason = self.as_str_name().trim_start_matches(PREFIX);

@@ -1,68 +1,76 @@
-//! Connection settings, and the check that a call reached the node it was meant for.
+//! Connecting to a server, and making sure that it is the one that was meant.
 
+use std::io;
 use std::time::Duration;
 
-use tonic::service::Interceptor;
+use hyper_util::rt::TokioIo;
+use rustls::pki_types::ServerName;
+use tokio::net::TcpStream;
+use tokio_util::either::Either;
 use tonic::transport::{Channel, Endpoint};
-use tonic::{Request, Status};
 
 use crate::config::ClusterId;
-use crate::v1::Reason;
-use crate::{Address, Escaped};
+use crate::security::peer_of;
+use crate::{Address, Credentials, Identity, Security};
 
 /// HTTP/2 flow control. One stream fills 300 Mbit/s at a round trip of 50 ms, and a connection can
 /// make its receiver buffer no more than its window.
 pub(crate) const STREAM_WINDOW: u32 = 2 << 20;
 pub(crate) const CONNECTION_WINDOW: u32 = 16 << 20;
 /// The default of 16 KiB costs a system call for each frame.
-pub(crate) const FRAME_LEN: u32 = 512 << 10;
+pub(crate) const FRAME_LEN: u32 = 256 << 10;
 
 /// A peer that was cut off sends no reset; unanswered pings are how we find out.
 pub(crate) const PING_INTERVAL: Duration = Duration::from_secs(10);
 pub(crate) const PING_TIMEOUT: Duration = Duration::from_secs(20);
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
-const NODE_HEADER: &str = "staircase-node";
+/// For the TCP and TLS handshakes together, at either end.
+pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// A channel that connects on first use, and again after a failure. Needs a Tokio runtime.
-pub fn channel(address: &Address) -> Result<Channel, tonic::transport::Error> {
-    let endpoint = Endpoint::from_shared(format!("http://{address}"))?
+/// A channel to `server` of `cluster` that connects on first use, and again after a failure. It
+/// needs a Tokio runtime.
+///
+/// Calls have the server's DNS name as their authority. TLS proves that name; without TLS the
+/// server still refuses a call that was meant for another.
+pub fn channel(
+    address: &Address,
+    security: &Security,
+    cluster: &ClusterId,
+    server: Identity,
+) -> Result<Channel, tonic::transport::Error> {
+    let name = server.dns_names(cluster).concat();
+    let endpoint = Endpoint::from_shared(format!("http://{name}"))?
         .connect_timeout(CONNECT_TIMEOUT)
         .initial_stream_window_size(STREAM_WINDOW)
         .initial_connection_window_size(CONNECTION_WINDOW)
         .max_frame_size(FRAME_LEN)
         .http2_keep_alive_interval(PING_INTERVAL)
         .keep_alive_timeout(PING_TIMEOUT);
-    Ok(endpoint.connect_lazy())
-}
-
-/// One node of one cluster. As a client's interceptor, it marks calls as meant for that node.
-#[derive(Debug, Clone)]
-pub struct NodeIdentity(String);
-
-impl NodeIdentity {
-    /// Node `number` of `cluster`.
-    pub fn new(cluster: &ClusterId, number: usize) -> Self {
-        Self(format!("{cluster}/{number}"))
-    }
-
-    /// Refuses a call that is marked for any other node.
-    pub fn check(&self, request: Request<()>) -> Result<Request<()>, Status> {
-        match request.metadata().get(NODE_HEADER) {
-            Some(meant) if *meant != self.0 => Err(Reason::WrongNode.status(format!(
-                "this is node {}, not {}; check the addresses in the config",
-                self.0,
-                Escaped(&String::from_utf8_lossy(meant.as_encoded_bytes())),
-            ))),
-            _ => Ok(request),
+    let target = (address.clone(), security.clone(), cluster.clone(), server);
+    Ok(endpoint.connect_with_connector_lazy(tower::service_fn(move |_| {
+        let (address, security, cluster, server) = target.clone();
+        async move {
+            let stream = TcpStream::connect(address.parts()).await?;
+            stream.set_nodelay(true)?;
+            Ok::<_, io::Error>(TokioIo::new(match &security {
+                Security::Tls(own) => Either::Left(secure(stream, own, &cluster, &server).await?),
+                Security::Plaintext => Either::Right(stream),
+            }))
         }
-    }
+    })))
 }
 
-impl Interceptor for NodeIdentity {
-    fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
-        let value = self.0.parse().map_err(|error| Reason::Invalid.status(error))?;
-        request.metadata_mut().insert(NODE_HEADER, value);
-        Ok(request)
-    }
+async fn secure(
+    stream: TcpStream,
+    own: &Credentials,
+    cluster: &ClusterId,
+    server: &Identity,
+) -> io::Result<tokio_rustls::client::TlsStream<TcpStream>> {
+    let name =
+        ServerName::try_from(server.dns_names(cluster).concat()).map_err(io::Error::other)?;
+    let stream = tokio_rustls::TlsConnector::from(own.client.clone()).connect(name, stream).await?;
+    let checked =
+        peer_of(stream.get_ref().1).and_then(|peer| own.check(&peer, cluster, Some(server)));
+    checked.map_err(|error| io::Error::other(error.to_string()))?;
+    Ok(stream)
 }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use staircase_codec::sealed::{KeyHash, Layout};
 use staircase_proto::limits::MAX_STAGED_REPORTED;
 use staircase_proto::{CheckedManifest, Name, v1};
@@ -12,7 +13,11 @@ use crate::object::scheme_from_wire;
 
 /// A manifest that the codec accepts too. Clones are cheap.
 #[derive(Debug, Clone)]
-pub struct Manifest(Arc<(CheckedManifest, Option<(Layout, KeyHash)>)>);
+pub struct Manifest {
+    parsed: Arc<(CheckedManifest, Option<(Layout, KeyHash)>)>,
+    /// Empty until the version is known to be committed. Equality ignores it.
+    proof: Bytes,
+}
 
 impl PartialEq for Manifest {
     fn eq(&self, other: &Self) -> bool {
@@ -24,21 +29,32 @@ impl Manifest {
     /// `None` if the message is malformed.
     pub fn new(message: v1::Manifest) -> Option<Self> {
         let checked = CheckedManifest::new(Some(message)).ok()?;
-        let Some(content) = checked.content() else { return Some(Self(Arc::new((checked, None)))) };
+        let Some(content) = checked.content() else {
+            return Some(Self { parsed: Arc::new((checked, None)), proof: Bytes::new() });
+        };
         let scheme = scheme_from_wire(content.scheme.as_ref()).ok()?;
         let [stripe_size, attributes_len] =
             [content.stripe_size, content.attributes_len].map(|len| len as usize);
         let layout = Layout::new(&scheme, stripe_size, content.size, attributes_len).ok()?;
         let key_hash = content.key_hash[..].try_into().ok()?;
-        Some(Self(Arc::new((checked, Some((layout, key_hash))))))
+        Some(Self { parsed: Arc::new((checked, Some((layout, key_hash)))), proof: Bytes::new() })
+    }
+
+    /// The same with the proof that a commit needs, if that is what `proof` is.
+    pub fn with_proof(self, proof: Bytes) -> Option<Self> {
+        self.checked().is_proven_by(&proof).then_some(Self { proof, ..self })
+    }
+
+    pub(crate) fn proof(&self) -> Bytes {
+        self.proof.clone()
     }
 
     pub(crate) fn checked(&self) -> &CheckedManifest {
-        &self.0.0
+        &self.parsed.0
     }
 
     pub(crate) fn content(&self) -> Option<&(Layout, KeyHash)> {
-        self.0.1.as_ref()
+        self.parsed.1.as_ref()
     }
 
     /// The message.
@@ -116,7 +132,10 @@ impl Answer {
             return None;
         }
         let committed = match state.committed {
-            Some(holding) => Some(check(holding)?),
+            Some(holding) => {
+                let (proof, held) = (holding.proof.clone(), check(holding)?);
+                Some(Held { manifest: held.manifest.with_proof(proof)?, ..held })
+            }
             None => None,
         };
         Some(Self {

@@ -5,21 +5,21 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use staircase_proto::limits::IDLE_TIMEOUT;
-use staircase_proto::transport::NodeIdentity;
+
 use staircase_proto::v1::party_node_client::PartyNodeClient;
 use staircase_proto::v1::{self, Reason};
 use tokio::time::Instant;
-use tonic::service::interceptor::InterceptedService;
+
 use tonic::transport::Channel;
 use tonic::{Response, Status};
 
 use super::Manifest;
-use crate::{ClientConfig, NodeFailure};
+use crate::NodeFailure;
 
 /// Calls that may pile up behind a silent node. Further ones fail at once, which bounds memory.
 const MAX_UNANSWERED: usize = 64;
 
-type NodeClient = PartyNodeClient<InterceptedService<Channel, NodeIdentity>>;
+type NodeClient = PartyNodeClient<Channel>;
 
 /// One node.
 pub struct Link {
@@ -55,10 +55,8 @@ impl Drop for Unanswered<'_> {
 }
 
 impl Link {
-    pub(super) fn new(config: &ClientConfig, number: usize, channel: Channel) -> Self {
-        let identity = NodeIdentity::new(&config.cluster, number);
-        let client = PartyNodeClient::with_interceptor(channel, identity);
-        Self { number, client, patience: config.write_patience, health: Mutex::default() }
+    pub(super) fn new(number: usize, channel: Channel, patience: Duration) -> Self {
+        Self { number, client: PartyNodeClient::new(channel), patience, health: Mutex::default() }
     }
 
     /// The gRPC client. Pass its calls to [`call`](Self::call) or [`probe`](Self::probe).
@@ -162,7 +160,11 @@ impl Link {
         manifest: Manifest,
         seen_committed: bool,
     ) -> Result<(), NodeFailure> {
-        let request = v1::CommitRequest { manifest: Some(manifest.to_message()), seen_committed };
+        let request = v1::CommitRequest {
+            manifest: Some(manifest.to_message()),
+            seen_committed,
+            proof: manifest.proof(),
+        };
         match manifest.layout() {
             Some(_) => self.call(self.node().commit(request)).await.map(drop),
             None => self.call(self.node().delete(request)).await.map(drop),
@@ -198,6 +200,9 @@ impl Link {
     }
 
     pub(crate) fn malformed(&self) -> NodeFailure {
-        NodeFailure::new(self.number, "sent a malformed reply")
+        NodeFailure {
+            reason: Some(Reason::Damaged),
+            ..NodeFailure::new(self.number, "sent a malformed reply")
+        }
     }
 }

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use staircase_proto::{Name, v1};
+use staircase_proto::{Name, Role, v1};
 
 use super::{Answer, Cluster, Current, Manifest, Quorums, Round, Tally, Verdict};
-use crate::{Error, ObjectInfo};
+use crate::{Error, NodeFailure, ObjectInfo};
 
 /// Nodes answer at different instants, so while many writers race their answers may not add up.
 /// Asking again is how that passes.
@@ -15,11 +15,11 @@ const RETRY_PAUSE: Duration = Duration::from_millis(2);
 /// How many answers to wait for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Depth {
-    /// A quorum, or as few as settle the question if the rest are lagging.
+    /// Every node that keeps up with a read, and at least as many as settle the question.
     Quick,
     /// A quorum, or fail.
     Quorum,
-    /// Every node that is not lagging.
+    /// Every node that keeps up with a write.
     Thorough,
 }
 
@@ -40,6 +40,8 @@ pub(crate) struct Found {
     pub(crate) info: ObjectInfo,
     pub(crate) manifest: Manifest,
     pub(crate) survey: Survey,
+    /// The nodes whose answers disagree.
+    pub(crate) suspects: Vec<NodeFailure>,
 }
 
 impl Cluster {
@@ -70,10 +72,10 @@ impl Cluster {
         if depth == Depth::Quorum && !round.reach(quorums.write).await {
             round.linger(quorums.n, config.read_patience).await;
             let tally = round.end();
-            tally.check_addresses()?;
+
             return Err(tally.too_few(quorums.write));
         }
-        let decide = |round: &Round<Answer>| quorums.decide(&round.tally.successes);
+        let decide = |round: &Round<Answer>| quorums.decide(&round.tally.successes, last);
         round.reach(quorums.n - quorums.write + 1).await;
         while (last || round.tally.successes.len() < quorums.t)
             && decide(&round) == Verdict::Unsure
@@ -81,12 +83,11 @@ impl Cluster {
         {}
         // Two readers who each hear only a minority could disagree, so that takes longer to accept.
         round.linger(quorums.majority(), config.write_patience).await;
-        round.linger(quorums.write, config.read_patience).await;
 
         let agreed = round.tally.successes.windows(2).all(|two| two[0].1.head() == two[1].1.head());
         if depth == Depth::Thorough {
             round.linger(quorums.n, config.write_patience).await;
-        } else if !agreed {
+        } else if depth == Depth::Quick || !agreed {
             round.linger(quorums.n, config.read_patience).await;
         }
         let (verdict, unheard) = (decide(&round), round.pending().collect());
@@ -104,16 +105,19 @@ impl Cluster {
         // Without a quorum up, a read promises only the newest acknowledged version.
         let Quorums { t, write, .. } = self.quorums;
         let (answers, version) = (&survey.tally.successes, Some(current.manifest.version()));
-        let [needed, wanted] =
-            [t.max(self.quorums.majority()), write].map(|n| n.min(answers.len()));
         let stale = answers.iter().filter(|(_, answer)| answer.head() < version);
-        let mut behind: Vec<usize> = stale.map(|(node, _)| *node).collect();
+        let done = answers.len() - stale.clone().count();
+        // A reader can commit only where the version is staged, which is on t of any quorum.
+        let writer = self.config.security.has(Role::Writer);
+        let movable =
+            stale.filter(|(_, answer)| writer || answer.holding(&current.manifest).is_some());
+        let mut behind: Vec<usize> = movable.map(|(node, _)| *node).collect();
         if behind.is_empty() {
             return Ok(Some(current.clone()));
         }
         tracing::debug!(name = %survey.name, ?behind, "spreading a commit");
-        let done = answers.len() - behind.len();
         let stale = behind.len();
+        let [needed, wanted] = [t, write].map(|count| count.min(done + stale));
         behind.extend(&survey.unheard);
         let mut round = Round::start(&self.links_to(behind), |link| {
             let manifest = current.manifest.clone();
@@ -146,9 +150,25 @@ impl Cluster {
 
     /// The current version of an object that exists.
     pub(crate) async fn find(&self, name: &Name, depth: Depth) -> Result<Found, Error> {
-        let survey = self.survey(name, depth).await?;
-        let found = self.settle(&survey).await?.and_then(|Current { manifest, threshold }| {
-            Some(Found { info: manifest.info(threshold)?, manifest, survey })
+        let mut survey = self.survey(name, depth).await?;
+        let mut ahead = Vec::new();
+        if let Verdict::Current(current) = &survey.verdict {
+            ahead = survey.ahead_of(current);
+        }
+        if !ahead.is_empty() {
+            // Had they seen a real write first, the others would know of it by now.
+            let again = self.survey(name, depth).await?;
+            if again.verdict != survey.verdict {
+                ahead.clear();
+            }
+            if again.verdict != Verdict::Unsure {
+                survey = again;
+            }
+        }
+        let found = self.settle(&survey).await?.and_then(|current| {
+            let (info, suspects) =
+                (current.manifest.info(current.threshold)?, survey.suspects(&current, &ahead));
+            Some(Found { info, manifest: current.manifest, survey, suspects })
         });
         found.ok_or_else(|| Error::NotFound(name.clone()))
     }

@@ -8,6 +8,7 @@ mod lookup;
 mod pages;
 mod quorum;
 mod round;
+mod suspects;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,9 +16,10 @@ use std::time::Duration;
 use staircase_proto::transport;
 use staircase_proto::v1::Version;
 use staircase_proto::v1::dealer_client::DealerClient;
-use staircase_proto::{Address, Name};
+use staircase_proto::{Address, Identity, Name, Role};
 use tonic::transport::Channel;
 
+pub use crate::config::ClientFile;
 pub use crate::object::scheme_to_wire;
 use crate::{ClientConfig, Error};
 pub use answer::{Answer, Held, Manifest};
@@ -39,19 +41,33 @@ pub struct Cluster {
     pub(crate) dealer: Option<(Address, DealerClient<Channel>)>,
 }
 
-fn channel(address: &Address) -> Result<Channel, Error> {
-    transport::channel(address).map_err(|error| Error::Transport(error.into()))
-}
-
 impl Cluster {
     pub(crate) fn new(config: ClientConfig) -> Result<Self, Error> {
-        let link = |(node, address)| Ok(Arc::new(Link::new(&config, node, channel(address)?)));
+        config.security.check_own(&config.cluster, None)?;
+        let channel = |address, server| {
+            let channel = transport::channel(address, &config.security, &config.cluster, server);
+            channel.map_err(|error| Error::Transport(error.into()))
+        };
+        let link = |(node, address)| {
+            Ok(Arc::new(Link::new(
+                node,
+                channel(address, Identity::Node(node))?,
+                config.write_patience,
+            )))
+        };
         let links = (1..).zip(&config.nodes).map(link).collect::<Result<_, Error>>()?;
-        let dealer = match config.dealer {
-            Some(address) => Some((address, DealerClient::new(channel(&address)?))),
+        let dealer = match &config.dealer {
+            Some(address) => {
+                Some((address.clone(), DealerClient::new(channel(address, Identity::Dealer)?)))
+            }
             None => None,
         };
         Ok(Self { quorums: Quorums::new(&config.scheme), config, links, dealer })
+    }
+
+    /// Fails as the nodes would if our certificate lacks `role`, and more clearly.
+    pub fn require(&self, role: Role) -> Result<(), Error> {
+        if self.config.security.has(role) { Ok(()) } else { Err(Error::MissingRole(role)) }
     }
 
     /// How long a node that still answers may hold a write up. A busy disk can stall for seconds, and

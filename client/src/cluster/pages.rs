@@ -41,6 +41,25 @@ impl Page {
         let horizon = if reply.more { Some(names.last_key_value()?.0.clone()) } else { None };
         Some(Self { names, horizon })
     }
+
+    /// Whether the node has had its say on `name`.
+    fn covers(&self, name: &Name) -> bool {
+        self.horizon.as_ref().is_none_or(|horizon| name <= horizon)
+    }
+}
+
+/// The last name to decide on now; `None` for all.
+///
+/// Every node has had its say up to the earliest horizon. But a node could hold the listing there
+/// for ever with names that it makes up, so if that gets too few of the others' names done, the
+/// `spare` earliest are passed.
+fn horizon(pages: &[(usize, Page)], spare: usize) -> Option<Name> {
+    let mut pages: Vec<&Page> = pages.iter().map(|(_, page)| page).collect();
+    pages.sort_by_key(|page| (page.horizon.is_none(), &page.horizon));
+    let (earliest, trusted) = (pages[0], pages[spare]);
+    let done = trusted.names.keys().filter(|name| earliest.covers(name)).count();
+    let chosen = if 4 * done > trusted.names.len() { earliest } else { trusted };
+    chosen.horizon.clone()
 }
 
 impl Pages {
@@ -69,15 +88,14 @@ impl Pages {
         let enough = round.reach(quorums.t).await;
         match self.depth {
             Depth::Thorough => round.linger(quorums.n, config.write_patience).await,
-            _ => round.linger(quorums.write, config.read_patience).await,
+            _ => round.linger(quorums.n, config.read_patience).await,
         }
         let mut tally = round.end();
         if !enough {
             return Err(tally.too_few(quorums.t));
         }
 
-        // Every node has had its say on the names up to the earliest horizon, and on no others.
-        let horizon = tally.successes.iter().filter_map(|(_, page)| page.horizon.clone()).min();
+        let horizon = horizon(&tally.successes, quorums.z.min(tally.successes.len() - quorums.t));
         let mut names: Vec<Name> =
             tally.successes.iter().flat_map(|(_, page)| page.names.keys().cloned()).collect();
         names.retain(|name| horizon.as_ref().is_none_or(|horizon| name <= horizon));
@@ -89,10 +107,10 @@ impl Pages {
         }
         let survey = |name: Name| {
             let take = |(node, page): &mut (usize, Page)| {
-                (*node, page.names.remove(&name).unwrap_or_default())
+                page.covers(&name).then(|| (*node, page.names.remove(&name).unwrap_or_default()))
             };
-            let successes: Vec<_> = tally.successes.iter_mut().map(take).collect();
-            let verdict = quorums.decide(&successes);
+            let successes: Vec<_> = tally.successes.iter_mut().filter_map(take).collect();
+            let verdict = quorums.decide(&successes, false);
             let tally = Tally { successes, failures: tally.failures.clone() };
             Survey { name, tally, unheard: Vec::new(), verdict }
         };

@@ -1,8 +1,8 @@
 //! What a set of answers proves. Nothing here does I/O.
 //!
-//! Two facts carry every rule. A version is committed nowhere until a write quorum has staged it.
-//! And an operation ends only when a write quorum has committed its version or a later one, so any
-//! other quorum then has at least t > z nodes that say so, and any t nodes have at least one.
+//! Two facts carry every rule. A version's proof is revealed only once a write quorum has staged
+//! it. And a write is acknowledged only once a write quorum has committed its version or a later
+//! one, so at most n − q honest nodes can deny it.
 
 use staircase_codec::Scheme;
 
@@ -83,38 +83,38 @@ impl Quorums {
         self.vouched(counters).unwrap_or(0).checked_add(1)
     }
 
-    /// The latest version that is committed somewhere and safe to believe in: either more than z
-    /// nodes have it committed, or enough have it staged that it can be finished and read.
+    /// The latest version that some node shows the proof for, and whose manifest more than z hold.
     pub fn latest_credible(&self, answers: &[(usize, Answer)]) -> Option<Current> {
         let mut heads: Vec<_> = answers.iter().filter_map(|(_, a)| a.committed.as_ref()).collect();
         heads.sort_by_key(|held| std::cmp::Reverse(held.manifest.version()));
         heads.iter().find_map(|head| {
-            let manifest = &head.manifest;
-            let holdings = || answers.iter().filter_map(|(_, answer)| answer.holding(manifest));
-            let threshold = self.vouched(holdings().map(|held| held.threshold))?;
-            let commits = heads.iter().filter(|other| other.manifest == *manifest).count();
-            let stages = holdings().filter(|held| held.staged).count();
-            let enough = if manifest.layout().is_some() { threshold } else { self.t };
-            (commits > self.z || stages >= enough)
-                .then(|| Current { manifest: manifest.clone(), threshold })
+            let holdings = answers.iter().filter_map(|(_, answer)| answer.holding(&head.manifest));
+            let threshold = self.vouched(holdings.map(|held| held.threshold))?;
+            Some(Current { manifest: head.manifest.clone(), threshold })
         })
     }
 
     /// Decides from the answers of distinct nodes.
-    pub fn decide(&self, answers: &[(usize, Answer)]) -> Verdict {
+    ///
+    /// `settled` says that asking again and again has not changed the picture. Then, if all n have
+    /// answered, t that agree are enough to outvote others that agree with nobody.
+    pub fn decide(&self, answers: &[(usize, Answer)], settled: bool) -> Verdict {
         let latest = self.latest_credible(answers);
         let version = latest.as_ref().map(|current| current.manifest.version());
-        let ahead = answers.iter().filter(|(_, answer)| answer.head() > version).count();
-        // Among a quorum, an acknowledged version would show on more than z nodes. Among fewer it
-        // may show on just one, and falling back to an older version is never allowed.
-        let tolerated = if answers.len() >= self.write { self.z } else { 0 };
+        let deniers = answers.iter().filter(|(_, answer)| answer.head() <= version).count();
+        let honest_deniers_needed = self.n - self.write + 1;
         let needed = match &latest {
             Some(current) if current.manifest.layout().is_some() => {
-                current.threshold.min(self.t).max(self.n - self.write + 1)
+                current.threshold.min(self.t).max(honest_deniers_needed)
             }
             _ => self.t,
         };
-        if ahead > tolerated || answers.len() < needed {
+        // Falling back is never allowed, so a claim of anything later must be disproved, even if z
+        // of those who deny it are lying.
+        let disproved = deniers == answers.len()
+            || deniers >= honest_deniers_needed + self.z
+            || (settled && answers.len() == self.n && deniers >= self.t);
+        if !disproved || answers.len() < needed {
             return Verdict::Unsure;
         }
         latest.map_or(Verdict::Absent, Verdict::Current)
@@ -137,8 +137,13 @@ mod tests {
             ..Default::default()
         };
         let version = Some(v1::Version { counter, ..Default::default() });
-        let manifest =
-            v1::Manifest { name: "a".into(), version, content: Some(content), written_at_ms: 0 };
+        let manifest = v1::Manifest {
+            name: "a".into(),
+            version,
+            content: Some(content),
+            written_at_ms: 0,
+            proof_hash: vec![0; 32].into(),
+        };
         let manifest = Manifest::new(manifest).unwrap();
         Held { manifest, staged: true, threshold, age: Default::default() }
     }
@@ -168,19 +173,28 @@ mod tests {
             ("0 0 0", UNSURE, "too few to call it absent"),
             ("1+2 1+2 1+2 1+2 1+2 1+2", Some(1), "staged is not visible"),
             ("2 1+2 1+2 1+2 1", Some(2), "a writer died in its commit"),
-            ("9 9 1 1 1", Some(1), "z nodes cannot invent a version"),
-            ("9 9 0 0 0", Some(0), "nor a name"),
-            ("9 1+9 1 1 1 1", Some(1), "nor make one current that cannot be read"),
+            ("9 9 1 1 1 1", Some(1), "z nodes cannot invent a version"),
+            ("9 9 0 0 0 0", Some(0), "nor a name"),
+            ("2 2 1 1 1", UNSURE, "nor, with a stale node, roll one back"),
+            ("9 1 1 1 1", Some(1), "one node cannot block four"),
             ("2 1 1 1", UNSURE, "no fallback without a quorum"),
             ("4 3 2 1 1 1", UNSURE, "too many are ahead"),
         ] {
-            let decided = match default().decide(&answers(nodes)) {
+            let decided = match default().decide(&answers(nodes), false) {
                 Verdict::Current(current) => Some(current.manifest.version().counter),
                 Verdict::Absent => Some(0),
                 Verdict::Unsure => UNSURE,
             };
             assert_eq!(decided, expected, "{why}");
         }
+    }
+
+    #[test]
+    fn more_than_z_that_agree_with_nobody_are_outvoted_in_the_end() {
+        let quorums = Quorums::new(&Scheme::new(6, 1, 1).unwrap());
+        assert_eq!(quorums.decide(&answers("9 8 7 6 1 1"), false), Verdict::Unsure);
+        assert!(matches!(quorums.decide(&answers("9 8 7 6 1 1"), true), Verdict::Current(_)));
+        assert_eq!(quorums.decide(&answers("9 8 7 1 1"), true), Verdict::Unsure);
     }
 
     #[test]

@@ -128,12 +128,14 @@ impl<T> Tally<T> {
 
     /// The error for having fewer than `needed` successes.
     pub fn too_few(&self, needed: usize) -> Error {
-        Error::TooFewNodes { needed, have: self.successes.len(), failures: self.failures.clone() }
-    }
-
-    /// Fails if an address led to some other node, which may hold another share already.
-    pub fn check_addresses(&self) -> Result<(), Error> {
-        let wrong = self.failures.iter().find(|failure| failure.reason == Some(Reason::WrongNode));
-        wrong.map_or(Ok(()), |failure| Err(Error::WrongNode(failure.clone())))
+        let refused = |failure: &&NodeFailure| failure.reason == Some(Reason::Unauthenticated);
+        match self.failures.iter().find(refused) {
+            Some(refusal) if self.successes.is_empty() => Error::Refused(refusal.clone()),
+            _ => Error::TooFewNodes {
+                needed,
+                have: self.successes.len(),
+                failures: self.failures.clone(),
+            },
+        }
     }
 }

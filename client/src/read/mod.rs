@@ -2,6 +2,7 @@
 //! the replies into verified plaintext.
 
 mod fetch;
+mod job;
 mod lag;
 mod open;
 mod plan;
@@ -17,14 +18,15 @@ use std::task::{Context, Poll, ready};
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt};
 use staircase_codec::SecretBuf;
-use staircase_proto::{Name, v1};
+use staircase_proto::{Name, Role, v1};
 use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 use tracing::Instrument;
 
 use crate::cluster::{Cluster, Depth, Found};
-use crate::{Attributes, Client, Error, ObjectInfo};
-use fetch::{Fetcher, Job};
+use crate::{Attributes, Client, Error, NodeFailure, ObjectInfo};
+use fetch::Fetcher;
+use job::Job;
 use open::Piece;
 
 /// A version can be deleted between finding it and reading it; the read then starts again.
@@ -35,6 +37,8 @@ const ATTEMPTS: usize = 8;
 pub struct ReadOptions {
     span: Span,
     from: Option<Vec<usize>>,
+    /// Reads as if the threshold had been raised to this, and at that step.
+    threshold: Option<usize>,
 }
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -63,13 +67,17 @@ impl ReadOptions {
     }
 
     /// Takes share bytes from these nodes only, at the largest step that their number allows, and
-    /// fails rather than fall to a smaller step.
+    /// falls to a smaller step only if one of them sends wrong bytes.
     #[must_use]
     pub fn from_nodes(self, nodes: impl IntoIterator<Item = usize>) -> Self {
         let mut nodes: Vec<_> = nodes.into_iter().collect();
         nodes.sort_unstable();
         nodes.dedup();
         Self { from: Some(nodes), ..self }
+    }
+
+    pub(crate) fn at_threshold(self, threshold: usize) -> Self {
+        Self { threshold: Some(threshold), ..self }
     }
 
     fn check(&self, n: usize) -> Result<(), Error> {
@@ -102,6 +110,9 @@ pub struct ReadReport {
     pub d: usize,
     /// Each node that sent share bytes, and how many.
     pub nodes: Vec<(usize, u64)>,
+    /// The nodes whose answers were wrong, or differed from the rest. Only what a read fetches is
+    /// checked, so it misses a lie in a step that it did not need.
+    pub suspects: Vec<NodeFailure>,
 }
 
 impl ReadReport {
@@ -114,7 +125,11 @@ impl ReadReport {
 impl From<ReadReport> for v1::ReadReport {
     fn from(report: ReadReport) -> Self {
         let node = |(node, bytes)| v1::NodeBytes { node: node as u32, bytes };
-        Self { d: report.d as u32, nodes: report.nodes.into_iter().map(node).collect() }
+        Self {
+            d: report.d as u32,
+            nodes: report.nodes.into_iter().map(node).collect(),
+            suspects: report.suspects.into_iter().map(Into::into).collect(),
+        }
     }
 }
 
@@ -143,6 +158,7 @@ impl Client {
     pub async fn read(&self, name: &str, options: ReadOptions) -> Result<Download, Error> {
         let name = Name::new(name)?;
         options.check(self.cluster.quorums.n)?;
+        self.cluster.require(Role::Reader)?;
         for _ in 0..ATTEMPTS {
             let found = self.cluster.find(&name, Depth::Quick).await?;
             match Download::start(&self.cluster, &found, &options).await {
@@ -155,7 +171,8 @@ impl Client {
 
     /// Reads an object's attributes, and none of its content.
     pub async fn attributes(&self, name: &str) -> Result<(ObjectInfo, Attributes), Error> {
-        let download = self.read(name, ReadOptions { span: Span::Attributes, from: None }).await?;
+        let download =
+            self.read(name, ReadOptions { span: Span::Attributes, ..ReadOptions::new() }).await?;
         Ok((download.object, download.attributes.unwrap_or_default()))
     }
 }
@@ -166,8 +183,8 @@ impl Download {
         found: &Found,
         options: &ReadOptions,
     ) -> Result<Self, Error> {
-        let job = Arc::new(Job::new(cluster, found, options.bytes(found.info.size)?)?);
-        let fetcher = Fetcher::new(job.clone(), found, options.from.as_deref())?;
+        let job = Arc::new(Job::new(cluster, found, options)?);
+        let fetcher = Fetcher::new(job.clone(), &found.survey)?;
         let (fetched, windows) = mpsc::channel(1);
         let (opened, pieces) = mpsc::channel(1);
         let tasks = [
@@ -220,7 +237,11 @@ impl Download {
     /// What the read has cost so far.
     pub fn report(&self) -> ReadReport {
         let counts = self.job.received.iter().map(|count| count.load(Ordering::Relaxed));
-        ReadReport { d: self.d, nodes: (1..).zip(counts).filter(|(_, bytes)| *bytes > 0).collect() }
+        ReadReport {
+            d: self.d,
+            nodes: (1..).zip(counts).filter(|(_, bytes)| *bytes > 0).collect(),
+            suspects: self.job.suspects(),
+        }
     }
 }
 

@@ -110,7 +110,7 @@ impl Planner {
             None => self.lag.delivered(node, self.oldest_request(node).unwrap_or(now), now),
         }
         if let Some(slots) = self.windows.get_mut(&window) {
-            (slots[node].have, slots[node].asked) = (steps, None);
+            (slots[node].have, slots[node].asked) = (steps.min(self.nodes[node].holds), None);
         }
     }
 
@@ -123,6 +123,13 @@ impl Planner {
             slot.asked = None;
             slot.failures = if for_good { MAX_FAILURES } else { slot.failures + 1 };
         }
+    }
+
+    /// Nothing that the node has sent, or will send, is of use. To make up for it, windows may now
+    /// use up to `steps` steps.
+    pub(super) fn exclude(&mut self, node: usize, steps: usize) {
+        (self.nodes[node].holds, self.allowed.end) = (0, steps);
+        self.windows.values_mut().for_each(|slots| slots[node] = Slot::default());
     }
 
     /// The node's threshold was raised during the read: it has at most `holds` steps now.

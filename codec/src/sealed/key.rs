@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use aws_lc_rs::{aead, digest};
+use aws_lc_rs::{aead, constant_time, digest, hmac};
 use rand::CryptoRng;
 use zeroize::Zeroizing;
 
@@ -11,17 +11,21 @@ use crate::{Code, Error, Scheme, SecretBuf};
 
 pub(super) const TAG_LEN: usize = 16;
 const KEY_LEN: usize = 32;
+const MAC_LEN: usize = 16;
 
 /// A hash of an object's key. It is public, and tells a right key from a wrong one.
 pub type KeyHash = [u8; 32];
 
-/// One node's share of an object's key, for one step. Wiped on drop.
+/// One node's share of an object's key, for one step, and a MAC of it under that key. Wiped on
+/// drop.
+///
+/// Without the MAC, two wrong key shares could cancel out and make two right ones look wrong.
 #[derive(Clone)]
-pub struct KeyShare(Zeroizing<[u8; KEY_LEN]>);
+pub struct KeyShare(Zeroizing<[u8; Self::LEN]>);
 
 impl KeyShare {
     /// The length of a key share.
-    pub const LEN: usize = KEY_LEN;
+    pub const LEN: usize = KEY_LEN + MAC_LEN;
 
     /// A key share from its bytes, if there are exactly [`LEN`](Self::LEN).
     pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
@@ -65,29 +69,61 @@ impl Key {
         let mut by_share: Vec<_> =
             (0..scheme.n()).map(|_| Vec::with_capacity(scheme.steps().len())).collect();
         for &d in scheme.steps() {
-            let shares = shamir(scheme.n(), d)?.encode(&self.0, rng);
-            for (held, bytes) in by_share.iter_mut().zip(shares) {
-                held.extend(KeyShare::from_bytes(&Zeroizing::new(bytes)));
+            let (shares, mac_key) = (shamir(scheme.n(), d)?.encode(&self.0, rng), self.mac_key());
+            for ((number, held), point) in (1..).zip(&mut by_share).zip(shares) {
+                held.push(with_mac(&mac_key, number, d, &Zeroizing::new(point)));
             }
         }
         Ok(by_share)
     }
 
-    /// Recovers the key from key shares of the step whose d is their number.
+    fn mac_key(&self) -> hmac::Key {
+        hmac::Key::new(
+            hmac::HMAC_SHA256,
+            &*Zeroizing::new(sha256(&[b"staircase key share v1", &self.0])),
+        )
+    }
+
+    pub(super) fn dealt(&self, scheme: &Scheme, number: usize, shares: &[KeyShare]) -> bool {
+        let mac_key = self.mac_key();
+        let genuine = |(share, &d): (&KeyShare, _)| {
+            let expected = with_mac(&mac_key, number, d, &share.0[..KEY_LEN]);
+            constant_time::verify_slices_are_equal(expected.as_ref(), share.as_ref()).is_ok()
+        };
+        shares.len() <= scheme.steps().len() && shares.iter().zip(scheme.steps()).all(genuine)
+    }
+
     pub(super) fn recover(
         scheme: &Scheme,
         hash: &KeyHash,
-        shares: &[(usize, &KeyShare)],
+        shares: &[(usize, &[KeyShare])],
     ) -> Result<Self, Error> {
-        let d = scheme.steps()[scheme.step_for(shares.len())?];
-        let shares: Vec<_> = shares.iter().map(|(i, share)| (*i, share.as_ref())).collect();
-        let key = Self(shamir(scheme.n(), d)?.decode(KEY_LEN, &shares)?);
-        if key.hash() == *hash { Ok(key) } else { Err(Error::WrongKey) }
+        scheme.step_for(shares.len())?;
+        let held: Vec<_> = shares.iter().map(|(_, key_shares)| key_shares.len()).collect();
+        for (step, set) in super::search::candidates(scheme, &held) {
+            let points: Vec<_> =
+                set.iter().map(|&at| (shares[at].0, &shares[at].1[step].0[..KEY_LEN])).collect();
+            let key = Self(shamir(scheme.n(), set.len())?.decode(KEY_LEN, &points)?);
+            if key.hash() == *hash {
+                return Ok(key);
+            }
+        }
+        Err(Error::WrongKey)
     }
 
     pub(super) fn hash(&self) -> KeyHash {
         sha256(&[b"staircase key hash v1", &self.0])
     }
+}
+
+fn with_mac(mac_key: &hmac::Key, number: usize, d: usize, point: &[u8]) -> KeyShare {
+    let mut mac = hmac::Context::with_key(mac_key);
+    mac.update(&[number as u8, d as u8]);
+    mac.update(point);
+    let mut share = Zeroizing::new([0; KeyShare::LEN]);
+    share[..KEY_LEN].copy_from_slice(point);
+    share[KEY_LEN..].copy_from_slice(&mac.sign().as_ref()[..MAC_LEN]);
+    KeyShare(share)
 }
 
 fn sha256(parts: &[&[u8]]) -> [u8; 32] {

@@ -14,7 +14,7 @@
 //! let (layout, shares) = sealer.finish(b"its attributes")?;
 //!
 //! // All six shares: only the first step of each, and its key share, is needed.
-//! let keys: Vec<_> = (1..=6).map(|i| (i, &key_shares[i - 1][0])).collect();
+//! let keys: Vec<_> = (1..=6).map(|i| (i, &key_shares[i - 1][..1])).collect();
 //! let steps: Vec<_> = (1..=6).map(|i| (i, &shares[i - 1][..1])).collect();
 //! let mut opener = Opener::new(&layout, b"my name", &key_hash, &keys)?;
 //! let opened = opener.open(0..layout.stripes(), &steps)?;
@@ -26,7 +26,9 @@ mod header;
 mod key;
 mod layout;
 mod opener;
+mod recover;
 mod sealer;
+mod search;
 
 use std::ops::RangeInclusive;
 

@@ -7,12 +7,13 @@ use crate::{Error, Kernel, SecretBuf, decode};
 
 /// Decodes and verifies the stripes of one object, in any order and from any sets of shares.
 pub struct Opener {
-    layout: Layout,
+    pub(super) layout: Layout,
+    key: Key,
     cipher: Cipher,
-    kernel: Kernel,
+    pub(super) kernel: Kernel,
     /// The solver for the set of shares that was used last.
     solver: Option<(Vec<u8>, Matrix)>,
-    scratch: SecretBuf,
+    pub(super) scratch: SecretBuf,
 }
 
 /// Verified plaintext.
@@ -26,22 +27,29 @@ pub struct Opened {
 }
 
 impl Opener {
-    /// Recovers the object's key from `(share number, key share)` pairs: d of them, all of the
-    /// step for d shares.
+    /// Recovers the object's key from `(share number, key shares)` pairs. Each share brings the key
+    /// shares of its first steps. If some are wrong, it searches as
+    /// [`open_despite_damage`](Self::open_despite_damage) does.
     pub fn new(
         layout: &Layout,
         context: &[u8],
         key_hash: &KeyHash,
-        key_shares: &[(usize, &KeyShare)],
+        key_shares: &[(usize, &[KeyShare])],
     ) -> Result<Self, Error> {
         let key = Key::recover(layout.scheme(), key_hash, key_shares)?;
         Ok(Self {
             layout: layout.clone(),
             cipher: Cipher::new(&key, layout.scheme(), layout.stripe_size(), context)?,
+            key,
             kernel: Kernel::best(),
             solver: None,
             scratch: SecretBuf::default(),
         })
+    }
+
+    /// Whether these are the first key shares that were dealt with share `number`.
+    pub fn are_genuine(&self, number: usize, key_shares: &[KeyShare]) -> bool {
+        self.key.dealt(self.layout.scheme(), number, key_shares)
     }
 
     /// Opens `stripes` from `(share number, steps)` pairs, using the largest step d that there are
@@ -52,9 +60,6 @@ impl Opener {
         shares: &[(usize, &[B])],
     ) -> Result<Opened, Error> {
         let layout = &self.layout;
-        if stripes.end > layout.stripes() {
-            return Err(Error::NoSuchStripe(stripes.end - 1));
-        }
         let steps = layout.scheme().step_for(shares.len())? + 1;
         let shares = &shares[..layout.scheme().steps()[steps - 1]];
         let mut unread = checked_steps(layout, &stripes, shares, steps)?;
@@ -75,7 +80,7 @@ impl Opener {
                 .map(|(step, b)| step.iter_mut().filter_map(|s| s.split_off(..b.width())).collect())
                 .collect();
             let out = &mut data[at..][..blocks[0].load_len()];
-            decode::decode(self.kernel, solver, blocks, &pieces, &mut self.scratch, out);
+            decode::decode(self.kernel, solver, blocks, &pieces, &mut self.scratch, (out, &mut []));
             let len = layout.plaintext_len(stripe);
             self.cipher.open(Position::of(stripe, layout), &mut out[..len + TAG_LEN])?;
             if stripe == layout.closing_stripe() {
@@ -90,12 +95,15 @@ impl Opener {
 }
 
 /// The shares' bytes by step, each of exactly the length that `stripes` have there.
-fn checked_steps<'a, B: AsRef<[u8]>>(
+pub(super) fn checked_steps<'a, B: AsRef<[u8]>>(
     layout: &Layout,
     stripes: &Range<u64>,
     shares: &[(usize, &'a [B])],
     steps: usize,
 ) -> Result<Vec<Vec<&'a [u8]>>, Error> {
+    if stripes.end > layout.stripes() {
+        return Err(Error::NoSuchStripe(stripes.end - 1));
+    }
     let one_step = |step| {
         let range = layout.range_in_step(step, stripes.clone());
         let needed = range.end.saturating_sub(range.start) as usize;

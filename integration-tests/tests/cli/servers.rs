@@ -31,7 +31,7 @@ fn init_refuses_bad_clusters_and_used_folders() {
         ("--steps 7", "from k + z = 4 to n = 6"),
         ("--base-port 65530", "from 1 to 65529"),
         ("-n 6 --hosts localhost", "names 1 hosts, but n is 6"),
-        ("-k 1 -z 1 --hosts localhost,site.example", "not on loopback"),
+        ("-k 1 -z 1 --hosts localhost,a/b", "not an address"),
     ] {
         cli.run(&format!("init cluster {args}")).exits(2, message);
     }
@@ -43,12 +43,10 @@ fn init_refuses_bad_clusters_and_used_folders() {
 }
 
 #[test]
-fn servers_listen_on_loopback_only_and_name_a_port_in_use() {
+fn servers_name_a_port_in_use_and_a_missing_config() {
     let mut cluster = Processes::init(staircase());
     cluster.start_server(1);
     cluster.cli.run("node --config cluster/node-1/node.toml").exits(1, "in use");
-    cluster.cli.write("open.toml", "cluster = 'c'\nnumber = 1\nlisten = '0.0.0.0:1'\ndata = 'd'");
-    cluster.cli.run("node --config open.toml").exits(1, "line 3: 0.0.0.0:1 is not on loopback");
     cluster.cli.run("dealer").exits(2, "pass --config");
 }
 

@@ -80,11 +80,32 @@ fn damage_and_mistakes_destroy_nothing() {
     assert!(cli.read("a/file.2.share") == original && !cli.path("c").exists());
 
     cli.write("out", "before");
-    for (at, message) in [(20, "header is damaged"), (original.len() - 100, "integrity check")] {
+    for (at, code, message) in
+        [(20, 4, "header is damaged"), (original.len() - 100, 1, "integrity check")]
+    {
         let mut damaged = original.clone();
         damaged[at] ^= 1;
         cli.write("a/file.2.share", damaged);
-        cli.run(&format!("combine {} -o out", shares("a", &[1, 2, 3, 4]))).exits(1, message);
+        cli.run(&format!("combine {} -o out", shares("a", &[1, 2, 3, 4]))).exits(code, message);
         assert_eq!(cli.read("out"), b"before");
+    }
+}
+
+#[test]
+fn damaged_files_are_read_around_and_named() {
+    let (cli, secret) = split(5_000_000);
+    let originals = [2, 5].map(|i| cli.read(&shares("a", &[i])));
+    let combine = format!("combine {} -o out", shares("a", &[1, 2, 3, 4, 5, 6]));
+    // In the magic, the header, the first key share, the first stripe and a late one.
+    for places in [[0, 20], [100, 100], [200, 200], [100, 1_200_000], [1_200_000, 200]] {
+        for ((number, original), at) in [2, 5].iter().zip(&originals).zip(places) {
+            let mut damaged = original.clone();
+            damaged[at] ^= 1;
+            cli.write(&shares("a", &[*number]), damaged);
+        }
+        let warnings = cli.run(&combine).ok().stderr;
+        assert!(cli.read("out") == secret);
+        let named: Vec<_> = (1..=6).filter(|&i| warnings.contains(&shares("a", &[i]))).collect();
+        assert_eq!(named, [2, 5], "{warnings}");
     }
 }

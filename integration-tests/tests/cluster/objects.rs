@@ -146,20 +146,23 @@ async fn input_that_fails_stores_nothing() {
 }
 
 #[tokio::test]
-async fn two_addresses_of_one_node_are_refused() {
-    let mut cluster = TestCluster::start().await;
-    let (id, mut nodes) =
-        (cluster.node_config(1).cluster.clone(), cluster.client.config().nodes().to_vec());
-    nodes[5] = nodes[0];
-    let twice = ClientConfig::new(id.clone(), nodes.clone(), Scheme::default());
+async fn one_node_at_two_addresses_never_gets_two_shares() {
+    let cluster = TestCluster::start().await;
+    let (own, mut nodes) = (cluster.client.config(), cluster.client.config().nodes().to_vec());
+    nodes[5] = nodes[0].clone();
+    let twice = ClientConfig::new(
+        own.cluster().clone(),
+        nodes.clone(),
+        Scheme::default(),
+        own.security().clone(),
+    );
     assert!(matches!(twice, Err(Error::SameAddress(_))));
 
     // A second address for node 1, as a port forward would give it.
-    let forward = staircase_integration_tests::Proxy::start(nodes[0]).await;
+    let forward = staircase_integration_tests::Proxy::start(nodes[0].clone()).await;
     nodes[5] = forward.address();
-    let config = ClientConfig::new(id, nodes, Scheme::default()).unwrap();
-    let config = config.with_patience(std::time::Duration::MAX, std::time::Duration::MAX);
-    let error = Dealer::new(Client::new(config).unwrap()).put("name", "x").await.unwrap_err();
-    assert!(matches!(&error, Error::WrongNode(failure) if failure.node() == 6), "{error}");
-    assert_eq!(kind(cluster.client.get("name").await), Some(ErrorKind::NotFound));
+    let dealer = Dealer::new(Client::new(cluster.config_for(nodes)).unwrap());
+    let missed = dealer.put("name", random_bytes(1, 1 << 20)).await.unwrap().missed;
+    assert!(missed[0].node() == 6 && missed[0].cause().contains("node-1."), "{missed:?}");
+    assert!(forward.carried() < 100_000);
 }

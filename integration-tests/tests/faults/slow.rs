@@ -25,7 +25,7 @@ async fn read(client: &Client, expected: &[u8], meanwhile: impl FnOnce()) -> Rea
 
 #[tokio::test(flavor = "multi_thread")]
 async fn nothing_waits_for_a_frozen_node_and_it_is_used_again_when_it_thaws() {
-    let mut cluster = TestCluster::start().await;
+    let cluster = TestCluster::start().await;
     let (dealer, proxies) = cluster.behind_proxies(PATIENCE).await;
     let client = dealer.client();
     cluster.client.put("name", "secret").await.unwrap();
@@ -47,7 +47,7 @@ async fn nothing_waits_for_a_frozen_node_and_it_is_used_again_when_it_thaws() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_read_goes_on_when_a_node_freezes_or_crawls_half_way() {
-    let mut cluster = TestCluster::start().await;
+    let cluster = TestCluster::start().await;
     let secret = random_bytes(1, 40 << 20);
     cluster.dealer.put("name", secret.clone()).await.unwrap();
     for trouble in [Passage::Held, CRAWL] {
@@ -61,7 +61,7 @@ async fn a_read_goes_on_when_a_node_freezes_or_crawls_half_way() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_slow_node_is_dropped_from_a_write_and_not_buffered_for() {
-    let mut cluster = TestCluster::start().await;
+    let cluster = TestCluster::start().await;
     let secret = random_bytes(1, 48 << 20);
     for trouble in [Passage::Held, CRAWL] {
         let (dealer, proxies) = cluster.behind_proxies(PATIENCE).await;
@@ -80,7 +80,7 @@ async fn a_slow_node_is_dropped_from_a_write_and_not_buffered_for() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_write_waits_for_its_quorum_instead_of_reading_ahead() {
-    let mut cluster = TestCluster::start().await;
+    let cluster = TestCluster::start().await;
     let (dealer, proxies) = cluster.behind_proxies(Duration::MAX).await;
     let mut upload = dealer.upload("name", &Default::default()).await.unwrap();
     proxies[..2].iter().for_each(|proxy| proxy.set(Passage::Held));
@@ -97,7 +97,7 @@ async fn a_write_waits_for_its_quorum_instead_of_reading_ahead() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_read_that_spans_a_threshold_change_waits_for_a_node_that_it_now_needs() {
-    let mut cluster = TestCluster::start().await;
+    let cluster = TestCluster::start().await;
     let secret = random_bytes(1, 32 << 20);
     cluster.dealer.put("name", secret.clone()).await.unwrap();
     let (dealer, proxies) = cluster.behind_proxies(PATIENCE).await;

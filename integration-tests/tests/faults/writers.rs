@@ -189,7 +189,7 @@ async fn a_put_that_began_before_a_threshold_change_does_not_undo_it() {
 
 #[tokio::test]
 async fn nodes_that_answered_before_an_overwrite_reached_them_are_still_read() {
-    let mut cluster = TestCluster::start().await;
+    let cluster = TestCluster::start().await;
     cluster.client.put("name", "old").await.unwrap();
     let (reader, proxies) = cluster.behind_proxies(Duration::MAX).await;
     reader.client().stat("name").await.unwrap();

@@ -56,9 +56,12 @@ fn a_full_node_refuses_shares_but_still_starts_reads_deletes_and_truncates() {
     assert!(cluster.cli.run("get kept --from 1,2,3,4").ok().stdout == secret);
 
     // Something else takes every last block: of node 1 while it runs, of node 2 while it is down.
-    cluster.stop(1, Signal::TERM);
+    // The restarts clear what the failed put left, which would otherwise make room later.
+    for node in [1, 2] {
+        cluster.stop(node, Signal::TERM);
+        cluster.start_server(node);
+    }
     cluster.stop(2, Signal::TERM);
-    cluster.start_server(1);
     mounts.iter().for_each(|mount| fill(&mount.0));
     cluster.start_server(2);
     cluster.cli.pipe("put small", b"x").exits(4, "disk is full");

@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod full_disk;
+mod own_ca;
 mod syncs;
 
 use staircase_integration_tests::Staircase;

@@ -7,8 +7,8 @@ use std::time::UNIX_EPOCH;
 
 use rustix::process::{Pid, Signal, kill_process};
 use staircase_integration_tests::{Dealt, Processes, random_bytes};
-use staircase_proto::v1::party_node_client::PartyNodeClient;
-use staircase_proto::{transport, v1};
+
+use staircase_proto::v1;
 
 const NAME: &str = "traced-name";
 
@@ -120,8 +120,7 @@ async fn nothing_is_acknowledged_before_its_syncs() {
     cluster.start_as(1, strace);
     let child = std::fs::read_to_string(format!("/proc/{0}/task/{0}/children", cluster.pid(1)));
     let traced = Traced(Pid::from_raw(child.unwrap().trim().parse().unwrap()).unwrap());
-    let mut node =
-        PartyNodeClient::new(transport::channel(&cluster.client().config().nodes()[0]).unwrap());
+    let mut node = cluster.node(1);
 
     // Each request, when it ran, whether it adds, and the kinds of file that it must change.
     let mut requests = Vec::new();
@@ -134,24 +133,17 @@ async fn nothing_is_acknowledged_before_its_syncs() {
         let erased: &[&str] = if inline { &["keys"] } else { &["keys", "shares"] };
         node.stage(tokio_stream::iter([dealt.shares[0].clone()])).await.unwrap();
         done("stage", true, if inline { &["keys"] } else { &["file", "keys", "shares"] });
-        let mut manifest = dealt.manifest;
-        node.commit(v1::CommitRequest { manifest: Some(manifest.clone()), seen_committed: false })
-            .await
-            .unwrap();
+        node.commit(dealt.commit_request(false)).await.unwrap();
         done("commit", true, &[]);
         node.truncate(v1::TruncateRequest {
             name: NAME.into(),
-            version: manifest.version,
+            version: dealt.manifest.version,
             threshold: 5,
         })
         .await
         .unwrap();
         done("truncate", false, erased);
-        manifest.content = None;
-        manifest.version = Some(v1::Version { counter: counter + 1, ..Default::default() });
-        node.delete(v1::CommitRequest { manifest: Some(manifest), seen_committed: true })
-            .await
-            .unwrap();
+        node.delete(dealt.tombstone().commit_request(true)).await.unwrap();
         done("delete", false, erased);
     }
     drop(traced);

@@ -3,10 +3,21 @@
 use staircase_proto::v1::{StageFinish, Version};
 use staircase_proto::{CheckedManifest, Name};
 
-use super::record::Record;
+use super::record::{Record, State};
 use super::writer::ShareWriter;
 use super::{Store, Versions};
 use crate::Error;
+
+/// Who asks for a commit.
+#[derive(Clone, Copy)]
+pub(crate) enum Committer {
+    /// The version's own writer, who must not commit what a sweep has abandoned.
+    Author,
+    /// A writer who saw it committed elsewhere.
+    Writer,
+    /// A reader who did. Only a staged manifest is known to be a writer's.
+    Reader,
+}
 
 impl Versions<'_> {
     /// The record of a version, or a new one that is not stored yet.
@@ -60,29 +71,45 @@ impl Store {
         Ok(current_threshold)
     }
 
-    pub(crate) fn commit(&self, manifest: &CheckedManifest, seen: bool) -> Result<(), Error> {
+    /// Says whether the commit replaced an object.
+    pub(crate) fn commit(
+        &self,
+        manifest: &CheckedManifest,
+        proof: &[u8],
+        by: Committer,
+    ) -> Result<bool, Error> {
+        if !manifest.is_proven_by(proof) {
+            return Err(Error::Proof);
+        }
         let (name, version) = (manifest.name(), manifest.version());
         let tombstone = manifest.content().is_none();
-        self.with_name(name, |versions| {
-            let superseded = versions.successor(version)?.is_some();
-            let mut record = versions.record_for(manifest)?;
-            if !superseded && !record.state.committed {
-                if !seen && (!record.state.staged || record.state.abandoned) {
-                    return Err(Error::NotStaged);
+        let replaced = self.with_name(name, |versions| {
+            let (current, mut record) = (versions.current()?, versions.record_for(manifest)?);
+            let superseded =
+                current.as_ref().is_some_and(|current| current.manifest.version() > version);
+            let State { staged, committed, abandoned, .. } = record.state;
+            match by {
+                _ if committed => {}
+                // A reader could make up an old tombstone, to erase versions that are being read.
+                Committer::Reader if superseded => return Ok(false),
+                _ if superseded => {}
+                Committer::Author if !staged || abandoned => return Err(Error::NotStaged),
+                Committer::Reader if !staged => return Err(Error::ReaderCommit),
+                _ => {
+                    (record.state.committed, record.state.proof) = (true, proof.to_vec());
+                    versions.put(&record)?;
+                    self.supersede(versions, version)?;
                 }
-                record.state.committed = true;
-                versions.put(&record)?;
-                self.supersede(versions, version)?;
             }
-            if tombstone { versions.remove_before(version) } else { Ok(()) }
+            if tombstone {
+                versions.remove_before(version)?;
+            }
+            Ok(!committed && !superseded && current.is_some_and(|current| !current.is_tombstone()))
         })?;
         if tombstone {
             self.erase_garbage()?;
-            tracing::info!(%name, %version, "deleted");
-        } else {
-            tracing::debug!(%name, %version, "committed");
         }
-        Ok(())
+        Ok(replaced)
     }
 
     /// Starts the clock on the versions that `current` replaces. Those before the last committed
@@ -118,7 +145,7 @@ impl Store {
                 }
             }
         })?;
-        tracing::debug!(%name, %version, erase, "abandoned");
+
         self.erase_garbage()
     }
 
@@ -139,7 +166,7 @@ impl Store {
             Ok(record.state.threshold)
         })?;
         self.erase_garbage()?;
-        tracing::info!(%name, %version, threshold, "truncated");
+
         Ok(threshold)
     }
 }

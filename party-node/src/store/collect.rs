@@ -26,8 +26,16 @@ pub(super) struct Collector {
     garbage: Mutex<Vec<Garbage>>,
     /// Held while erasing, so that whoever gets it next knows that earlier garbage is gone.
     erasing: Mutex<()>,
-    /// Superseded versions, and when each is due to go.
-    due: Mutex<HashMap<(Name, Version), Instant>>,
+    /// Superseded versions.
+    due: Mutex<HashMap<(Name, Version), Due>>,
+}
+
+/// How long reads can keep a superseded version, however busy they are.
+const LONGEST_READ: Duration = Duration::from_secs(24 * 3600);
+
+struct Due {
+    at: Instant,
+    latest: Instant,
 }
 
 impl Collector {
@@ -37,13 +45,14 @@ impl Collector {
 
     /// Marks a version as superseded.
     pub(super) fn schedule(&self, name: &Name, version: Version, delay: Duration) {
-        self.due.lock().insert((name.clone(), version), Instant::now() + delay);
+        let at = Instant::now() + delay;
+        self.due.lock().insert((name.clone(), version), Due { at, latest: at + LONGEST_READ });
     }
 
     /// Puts off the end of a superseded version, because it is being read.
     pub(super) fn touch(&self, name: &Name, version: Version, delay: Duration) {
         if let Some(due) = self.due.lock().get_mut(&(name.clone(), version)) {
-            *due = Instant::now() + delay;
+            due.at = due.latest.min(Instant::now() + delay);
         }
     }
 }
@@ -52,7 +61,7 @@ impl Store {
     /// Erases the superseded versions that are due, and all other garbage.
     pub(crate) fn collect(&self) -> Result<(), Error> {
         let now = Instant::now();
-        let due: Vec<_> = self.collector.due.lock().extract_if(|_, due| *due <= now).collect();
+        let due: Vec<_> = self.collector.due.lock().extract_if(|_, due| due.at <= now).collect();
         let mut result = Ok(());
         for ((name, version), _) in due {
             let (removed, _) = self.with_name_unsynced(&name, |versions| {

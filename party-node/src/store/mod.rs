@@ -28,6 +28,7 @@ use staircase_proto::v1::Version;
 use tokio_util::sync::{CancellationToken, DropGuard, WaitForCancellationFutureOwned};
 
 use crate::{Error, NodeConfig};
+pub(crate) use change::Committer;
 use collect::Collector;
 use db::{Db, Table};
 use folder::Folder;

@@ -37,6 +37,9 @@ pub(super) struct State {
     stored_at_ms: u64,
     #[prost(message, optional, tag = 6)]
     pub(super) share: Option<Share>,
+    /// What came with the commit.
+    #[prost(bytes, tag = 7)]
+    pub(super) proof: Vec<u8>,
 }
 
 #[derive(Clone, PartialEq, Message)]
@@ -120,6 +123,7 @@ impl Record {
         v1::Holding {
             manifest: Some(self.manifest.as_message().clone()),
             staged: self.state.staged,
+            proof: self.state.proof.clone().into(),
             threshold: self.state.threshold,
             age_ms: now_ms().saturating_sub(self.state.stored_at_ms),
         }
@@ -186,7 +190,12 @@ mod tests {
     #[test]
     fn a_damaged_record_is_told_from_a_newer_one() {
         let version = Some(Version::default());
-        let manifest = v1::Manifest { name: "a".into(), version, ..Default::default() };
+        let manifest = v1::Manifest {
+            name: "a".into(),
+            version,
+            proof_hash: vec![0; 32].into(),
+            ..Default::default()
+        };
         let record = Record::new(&CheckedManifest::new(Some(manifest)).unwrap());
         let bytes = record.encode(b"key");
         assert_eq!(Record::decode(b"key", &bytes).unwrap(), Some(record));

@@ -68,7 +68,9 @@ async fn a_start_erases_what_a_crash_left_without_an_owner() {
 fn the_config_file_takes_sizes_and_names_its_mistakes() {
     let dir = tempfile::tempdir().unwrap();
     let load = |line: &str| {
-        let text = format!("cluster = 'c'\nnumber = 1\nlisten = '127.0.0.1:1'\ndata = 'd'\n{line}");
+        let text = format!(
+            "cluster = 'c'\nnumber = 1\nlisten = '127.0.0.1:1'\ndata = 'd'\n{line}\nplaintext = true"
+        );
         fs::write(dir.path().join("node.toml"), text).unwrap();
         NodeConfig::load(dir.path().join("node.toml")).map_err(|error| error.to_string())
     };

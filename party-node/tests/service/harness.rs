@@ -6,7 +6,7 @@ use bytes::Bytes;
 use staircase_party_node::{InlineLimit, Node, NodeConfig};
 use staircase_proto::v1::party_node_client::PartyNodeClient;
 use staircase_proto::v1::{self, Reason};
-use staircase_proto::{Address, transport};
+use staircase_proto::{Address, Identity, Security, transport};
 use tonic::Status;
 use tonic::transport::Channel;
 
@@ -28,6 +28,8 @@ macro_rules! with_each_limit {
     };
 }
 pub(crate) use with_each_limit;
+
+const PROOF: Bytes = Bytes::from_static(&[7; 32]);
 
 pub(crate) const SMALL: [usize; 3] = [60, 20, 40];
 pub(crate) const LARGE: [usize; 3] = [600_000, 200_000, 400_001];
@@ -55,12 +57,14 @@ impl Share {
             key_hash: random(32),
             ..Default::default()
         });
-        Self { steps: lengths.map(random).into(), keys: [32; 3].map(random).into(), ..share }
+        Self { steps: lengths.map(random).into(), keys: [48; 3].map(random).into(), ..share }
     }
 
     pub(crate) fn tombstone(name: &str, counter: u64) -> Self {
         let version = Some(v1::Version { counter, ..Default::default() });
-        let manifest = v1::Manifest { name: name.into(), version, ..Default::default() };
+        let proof_hash = v1::Manifest::hash_of_proof(&PROOF);
+        let manifest =
+            v1::Manifest { name: name.into(), version, proof_hash, ..Default::default() };
         Self { manifest, steps: Vec::new(), keys: Vec::new() }
     }
 
@@ -95,7 +99,10 @@ pub(crate) struct TestNode {
 }
 
 fn connect(node: &Node) -> PartyNodeClient<Channel> {
-    PartyNodeClient::new(transport::channel(&node.address()).unwrap())
+    let cluster = "test".to_owned().try_into().unwrap();
+    let channel =
+        transport::channel(node.address(), &Security::Plaintext, &cluster, Identity::Node(1));
+    PartyNodeClient::new(channel.unwrap())
 }
 
 fn reason(status: Status) -> Reason {
@@ -120,8 +127,13 @@ impl TestNode {
     pub(crate) async fn start(limit: InlineLimit) -> Self {
         let dir = tempfile::tempdir().unwrap();
         let (cluster, number) = ("test".to_owned().try_into().unwrap(), 1.try_into().unwrap());
-        let mut config =
-            NodeConfig::new(cluster, number, Address::loopback(0), dir.path().join("data"));
+        let mut config = NodeConfig::new(
+            cluster,
+            number,
+            Address::loopback(0),
+            dir.path().join("data"),
+            Security::Plaintext,
+        );
         (config.inline_limit, config.retention) = (limit, Duration::from_secs(3600));
         let node = Node::start(config.clone()).await.unwrap();
         Self { config, client: connect(&node), node: Some(node), _dir: dir }
@@ -152,7 +164,11 @@ impl TestNode {
         share: &Share,
         seen_committed: bool,
     ) -> Result<(), Reason> {
-        let request = v1::CommitRequest { manifest: Some(share.manifest.clone()), seen_committed };
+        let request = v1::CommitRequest {
+            manifest: Some(share.manifest.clone()),
+            seen_committed,
+            proof: PROOF,
+        };
         let reply = match share.manifest.content {
             Some(_) => self.client.commit(request).await,
             None => self.client.delete(request).await,
@@ -233,7 +249,8 @@ impl TestNode {
     /// For each key share, whether any file in the data folder has it.
     pub(crate) fn keys_on_disk(&self, share: &Share) -> Vec<bool> {
         let files: Vec<_> = files_under(&self.config.data).iter().flat_map(fs::read).collect();
-        let found = |key: &Bytes| files.iter().any(|file| file.windows(32).any(|w| w == &key[..]));
+        let found =
+            |key: &Bytes| files.iter().any(|file| file.windows(32).any(|w| w == &key[..32]));
         share.keys.iter().map(found).collect()
     }
 }

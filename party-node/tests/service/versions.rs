@@ -28,6 +28,15 @@ async fn only_a_commit_makes_a_version_current(mut node: TestNode) {
     }
     node.restart().await;
     assert_eq!(node.counters("name").await, (Some(2), vec![3]));
+    let unproven = v1::CommitRequest {
+        manifest: Some(third.manifest.clone()),
+        seen_committed: true,
+        proof: vec![8; 32].into(),
+    };
+    assert_eq!(
+        node.client.commit(unproven).await.unwrap_err().code(),
+        tonic::Code::InvalidArgument
+    );
     let impostor = Share::new("name", 3, SMALL);
     assert_eq!(node.commit(&impostor, true).await, Err(Reason::Conflict));
     assert_eq!(node.send(impostor.messages()).await, Err(Reason::Conflict));

@@ -1,0 +1,85 @@
+//! What we read from a certificate. Whether it is genuine is for TLS to say.
+
+use std::fmt;
+use std::time::{Duration, SystemTime};
+
+use aws_lc_rs::digest;
+use x509_parser::prelude::{FromDer, GeneralName, X509Certificate};
+
+use crate::config::ClusterId;
+use crate::{Identity, IdentityError};
+
+/// The SHA-256 of a certificate's public key. Renewal keeps it, so revoking it is for good.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Deserialize)]
+#[serde(try_from = "String")]
+pub struct KeyId([u8; 32]);
+
+/// The facts of a Staircase certificate.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Certificate {
+    /// The cluster that it is for.
+    pub cluster: ClusterId,
+    /// Its holder.
+    pub identity: Identity,
+    /// Its key.
+    pub key_id: KeyId,
+    /// When it stops being valid.
+    pub expires: SystemTime,
+}
+
+/// Why a certificate is not a Staircase certificate.
+#[derive(Debug, Clone, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each message documents its variant")]
+pub enum CertificateError {
+    #[error("it is not an X.509 certificate")]
+    Malformed,
+    #[error(transparent)]
+    Identity(#[from] IdentityError),
+    #[error("a key id is 64 hex digits, as `staircase cert show` prints it")]
+    KeyId,
+}
+
+impl Certificate {
+    /// Reads a certificate in DER.
+    pub fn parse(der: &[u8]) -> Result<Self, CertificateError> {
+        let (_, x509) = X509Certificate::from_der(der).map_err(|_| CertificateError::Malformed)?;
+        let names = x509.subject_alternative_name().map_err(|_| CertificateError::Malformed)?;
+        let names = names.iter().flat_map(|names| &names.value.general_names);
+        let (cluster, identity) = Identity::from_dns_names(names.filter_map(|name| match name {
+            GeneralName::DNSName(name) => Some(*name),
+            _ => None,
+        }))?;
+        let mut key_id = KeyId([0; 32]);
+        key_id.0.copy_from_slice(digest::digest(&digest::SHA256, x509.public_key().raw).as_ref());
+        let seconds = x509.validity().not_after.timestamp().try_into().unwrap_or(0);
+        Ok(Self {
+            cluster,
+            identity,
+            key_id,
+            expires: SystemTime::UNIX_EPOCH + Duration::from_secs(seconds),
+        })
+    }
+
+    /// How long it is still valid for; `None` once it has expired.
+    pub fn time_left(&self) -> Option<Duration> {
+        self.expires.duration_since(SystemTime::now()).ok()
+    }
+}
+
+impl TryFrom<String> for KeyId {
+    type Error = CertificateError;
+
+    fn try_from(text: String) -> Result<Self, CertificateError> {
+        let mut id = [0; 32];
+        hex::decode_to_slice(text, &mut id).map_err(|_| CertificateError::KeyId)?;
+        Ok(Self(id))
+    }
+}
+
+impl fmt::Display for KeyId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&hex::encode(self.0))
+    }
+}

@@ -1,0 +1,93 @@
+//! Requests that cannot be too long or too slow, and replies that show when they are left waiting.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http_body::Frame;
+use tokio::time::{Instant, Sleep};
+use tonic::Status;
+use tonic::body::Body;
+
+use super::Weight;
+use super::gate::Admission;
+use crate::limits::{IDLE_TIMEOUT, MAX_REQUEST_LEN};
+use crate::v1::Reason;
+
+type NextFrame = Poll<Option<Result<Frame<Bytes>, Status>>>;
+
+/// A request. A small one must arrive whole in one period; an upload must bring as many bytes in
+/// every period.
+pub(super) struct Incoming {
+    body: Body,
+    upload: bool,
+    period: Duration,
+    deadline: Pin<Box<Sleep>>,
+    received: usize,
+}
+
+impl Incoming {
+    pub(super) fn new(body: Body, weight: Weight, idle: Duration) -> Self {
+        let upload = weight == Weight::Upload;
+        let period = if upload { idle } else { idle.min(IDLE_TIMEOUT) };
+        Self { body, upload, period, deadline: Box::pin(tokio::time::sleep(period)), received: 0 }
+    }
+}
+
+impl http_body::Body for Incoming {
+    type Data = Bytes;
+    type Error = Status;
+
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> NextFrame {
+        let refuse = |message| Poll::Ready(Some(Err(Reason::Invalid.status(message))));
+        let Poll::Ready(frame) = Pin::new(&mut self.body).poll_frame(cx) else {
+            ready!(self.deadline.as_mut().poll(cx));
+            let period = self.period;
+            return refuse(format!(
+                "the request neither ended nor brought {MAX_REQUEST_LEN} bytes in {period:?}"
+            ));
+        };
+        if let Some(Ok(frame)) = &frame {
+            self.received += frame.data_ref().map_or(0, Bytes::len);
+        }
+        if self.received > MAX_REQUEST_LEN {
+            if !self.upload {
+                return refuse(format!("this request may have at most {MAX_REQUEST_LEN} bytes"));
+            }
+            let deadline = Instant::now() + self.period;
+            self.deadline.as_mut().reset(deadline);
+            self.received = 0;
+        }
+        Poll::Ready(frame)
+    }
+}
+
+/// A reply, which keeps its call admitted until it is dropped.
+pub(super) struct Outgoing {
+    body: Body,
+    admission: Admission,
+}
+
+impl Outgoing {
+    pub(super) fn new(body: Body, admission: Admission) -> Self {
+        admission.call.set_waiting(true);
+        Self { body, admission }
+    }
+}
+
+impl http_body::Body for Outgoing {
+    type Data = Bytes;
+    type Error = Status;
+
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> NextFrame {
+        let frame = Pin::new(&mut self.body).poll_frame(cx);
+        // After a frame we are polled again only when the peer has made room for more.
+        self.admission.call.set_waiting(frame.is_ready());
+        frame
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+}
