@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
-use staircase_client::{Role, Scheme};
+use staircase_client::{PutOptions, Role, Scheme};
 
 /// Keeps secrets and files on n nodes that you do not fully trust.
 ///
@@ -44,7 +44,10 @@ pub(crate) enum Command {
     #[command(subcommand)]
     Cert(CertCommand),
     /// Run a party node, given --config DIR/node-N/node.toml
-    Node,
+    Node {
+        #[command(subcommand)]
+        action: Option<NodeAction>,
+    },
     /// Run a dealer, given --config DIR/dealer/dealer.toml
     Dealer,
     /// Store a file or standard input
@@ -71,10 +74,55 @@ pub(crate) enum Command {
     },
     /// Raise the number of nodes that a read needs; this cannot be undone
     Threshold(ThresholdArgs),
+    /// Show each node, and how many more failures reads and writes will survive
+    Status {
+        /// Count only the objects whose names start with this
+        #[arg(default_value = "", hide_default_value = true)]
+        prefix: String,
+    },
+    /// Find missing and damaged shares, and change nothing
+    Verify(VerifyArgs),
+    /// Rebuild missing and damaged shares, and bring stale nodes up to date
+    Repair(RepairArgs),
+    /// Deal objects again with new keys; -k, -z and --steps change their schemes
+    Refresh {
+        /// Only the objects whose names start with this
+        #[arg(default_value = "", hide_default_value = true)]
+        prefix: String,
+        #[command(flatten)]
+        code: CodeArgs,
+    },
     /// Split a file into share files, without a cluster
     Split(SplitArgs),
     /// Recover a file from share files
     Combine(CombineArgs),
+}
+
+#[derive(Subcommand)]
+pub(crate) enum NodeAction {
+    /// Make the data folder of a blank node, to take the place of one whose data is lost
+    Init,
+    /// Rewrite the database of a stopped node, to give back disk space
+    Compact,
+}
+
+#[derive(Args)]
+pub(crate) struct VerifyArgs {
+    /// Only the objects whose names start with this
+    #[arg(default_value = "", hide_default_value = true)]
+    pub(crate) prefix: String,
+    /// Use the nodes' own checksums to find damage; that moves no share bytes, and misses lies
+    #[arg(long)]
+    pub(crate) quick: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct RepairArgs {
+    #[command(flatten)]
+    pub(crate) verify: VerifyArgs,
+    /// Only say what would be done
+    #[arg(long)]
+    pub(crate) dry_run: bool,
 }
 
 #[derive(Args, Default, PartialEq)]
@@ -91,6 +139,12 @@ pub(crate) struct CodeArgs {
 }
 
 impl CodeArgs {
+    pub(crate) fn into_options(self) -> PutOptions {
+        let mut options = PutOptions::default();
+        (options.k, options.z, options.steps) = (self.k, self.z, self.steps);
+        options
+    }
+
     pub(crate) fn scheme(&self, n: Option<usize>) -> Result<Scheme, staircase_codec::Error> {
         let default = Scheme::default();
         let n = n.unwrap_or(default.n());
@@ -113,9 +167,12 @@ pub(crate) struct ClusterArgs {
     /// The dealer's port; node i gets this plus i [default: 7400]
     #[arg(long, value_name = "PORT", value_parser = clap::value_parser!(u16).range(1..))]
     pub(crate) base_port: Option<u16>,
-    /// Each node's host; the dealer is on the first [default: 127.0.0.1]
+    /// Each node's host [default: 127.0.0.1]
     #[arg(long, value_delimiter = ',', value_name = "HOST,…")]
     pub(crate) hosts: Vec<String>,
+    /// The dealer's host, which sees plaintext and should be no node's [default: 127.0.0.1]
+    #[arg(long, value_name = "HOST")]
+    pub(crate) dealer_host: Option<String>,
     /// Use the CA in this folder (ca.pem and ca-key.pem), and do not make one
     #[arg(long, value_name = "FOLDER")]
     pub(crate) ca: Option<PathBuf>,

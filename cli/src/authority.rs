@@ -58,6 +58,14 @@ fn first_pem(text: &[u8]) -> Result<Pem> {
     Ok(parse_x509_pem(text).map_err(|_| anyhow!("it is not a certificate in PEM form"))?.1)
 }
 
+/// The CA's file is copied to every holder, and people keep keys in such files too.
+fn only_certificates(pem: &str) -> String {
+    const BEGIN: &str = "-----BEGIN CERTIFICATE-----";
+    const END: &str = "-----END CERTIFICATE-----";
+    let bodies = pem.split(BEGIN).skip(1).filter_map(|rest| rest.split_once(END));
+    bodies.map(|(body, _)| format!("{BEGIN}{body}{END}\n")).collect()
+}
+
 /// Reads the facts of a certificate in PEM.
 pub(crate) fn inspect(pem: &[u8]) -> Result<Certificate> {
     Ok(Certificate::parse(&first_pem(pem)?.contents)?)
@@ -84,7 +92,10 @@ impl Authority {
     /// The CA whose certificate and key are in `folder`.
     pub(crate) fn load(folder: &Path) -> Result<Self> {
         let text = |file| anyhow::Ok(String::from_utf8(config::read(&folder.join(file))?)?);
-        let (certificate, key) = (text(CA_FILE)?, Zeroizing::new(text(CA_KEY_FILE)?));
+        let (certificate, key) = (
+            only_certificates(&Zeroizing::new(text(CA_FILE)?)),
+            Zeroizing::new(text(CA_KEY_FILE)?),
+        );
         let open = || {
             let key =
                 KeyPair::from_pem(&key).context("its key must be unencrypted, in PEM form")?;

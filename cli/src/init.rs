@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
 use staircase_client::{Address, ClusterId, Role, Scheme};
+use staircase_party_node::{Node, NodeConfig};
 use staircase_proto::{Identity, config};
 
 use crate::args::ClusterArgs;
@@ -75,7 +76,8 @@ fn addresses(args: &ClusterArgs, n: usize) -> Result<Vec<Address>, Usage> {
         return Err(Usage(format!("with {n} nodes, --base-port must be from 1 to {most}")));
     }
     let address = |i: usize| {
-        let host = args.hosts.get(i.saturating_sub(1)).map_or("127.0.0.1", String::as_str);
+        let host = if i == 0 { args.dealer_host.as_ref() } else { args.hosts.get(i - 1) };
+        let host = host.map_or("127.0.0.1", String::as_str);
         let bare_ipv6 = host.parse::<std::net::Ipv6Addr>().is_ok();
         let host = if bare_ipv6 { format!("[{host}]") } else { host.to_owned() };
         format!("{host}:{}", base + i).parse().map_err(usage)
@@ -137,6 +139,7 @@ pub(crate) fn write_configs(dir: &Path, args: &ClusterArgs) -> Result<Scheme> {
              {security}"
         );
         write(&file, &text)?;
+        Node::init(&NodeConfig::load(&file)?)?;
     }
     let (file, listen) = (dealer_file(dir), dealer.for_listening());
     let own = security(Identity::Dealer, &file, "")?;

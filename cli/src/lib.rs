@@ -3,6 +3,7 @@
 
 mod args;
 mod authority;
+mod care;
 mod cert;
 mod combine;
 mod console;
@@ -35,7 +36,8 @@ pub use local::LocalCluster;
 #[doc(hidden)]
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
-    let serves = matches!(cli.command, Command::Node | Command::Dealer | Command::Dev(_));
+    let serves =
+        matches!(cli.command, Command::Node { action: None } | Command::Dealer | Command::Dev(_));
     console::start_logging(if serves { "info" } else { "warn" });
     let result = process::prepare()
         .and_then(|()| tokio::runtime::Runtime::new())
@@ -57,7 +59,13 @@ async fn run(Cli { config, json, command }: Cli) -> Result<()> {
         Command::Dev(args) => serve::dev(&args).await,
         Command::Init { dir, cluster } => init::run(&dir, &cluster),
         Command::Cert(command) => cert::run(&command, json),
-        Command::Node => serve::node(&own_config("DIR/node-1/node.toml")?).await,
+        Command::Node { action } => {
+            serve::node(&own_config("DIR/node-1/node.toml")?, action, json).await
+        }
+        Command::Status { prefix } => care::status(&client()?, &prefix, json).await,
+        Command::Verify(args) => care::verify(client()?, &args, json).await,
+        Command::Repair(args) => care::repair(client()?, &args, json).await,
+        Command::Refresh { prefix, code } => care::refresh(client()?, &prefix, code, json).await,
         Command::Dealer => serve::dealer(&own_config("DIR/dealer/dealer.toml")?).await,
         Command::Put(args) => objects::put(client()?, args, json).await,
         Command::Get(args) => objects::get(&client()?, args, json).await,

@@ -45,6 +45,7 @@ impl LocalCluster {
             );
             let mut config = NodeConfig::new(cluster.clone(), number, listen.clone(), data, own);
             adjust_node(&mut config);
+            Node::init(&config)?;
             let node = Node::start(config.clone()).await?;
             config.listen = node.address().clone();
             nodes.push((config, Some(node)));

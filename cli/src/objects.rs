@@ -5,7 +5,7 @@ use std::time::UNIX_EPOCH;
 use anyhow::Result;
 use indicatif::HumanBytes;
 use serde_json::{Value, json};
-use staircase_client::{Client, Error, NodeFailure, ObjectInfo, PutOptions, ReadOptions};
+use staircase_client::{Client, Error, NodeFailure, ObjectInfo, ReadOptions};
 use staircase_dealer::Dealer;
 use staircase_proto::Escaped;
 
@@ -46,8 +46,7 @@ fn suggest_direct(error: Error) -> anyhow::Error {
 }
 
 pub(crate) async fn put(client: Client, args: PutArgs, json: bool) -> Result<()> {
-    let mut options = PutOptions::default();
-    (options.k, options.z, options.steps) = (args.code.k, args.code.z, args.code.steps);
+    let options = args.code.into_options();
     let input = Input::open(args.file.as_deref())?;
     let bar = input.progress();
     let data = input.chunks(bar.clone());

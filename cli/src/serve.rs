@@ -4,12 +4,14 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Result;
+use indicatif::HumanBytes;
+use serde_json::json;
 use staircase_dealer::{DealerConfig, DealerServer};
 use staircase_party_node::{Node, NodeConfig};
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::args::{ClusterArgs, DevArgs};
-use crate::console::note;
+use crate::args::{ClusterArgs, DevArgs, NodeAction};
+use crate::console::{note, print};
 use crate::{LocalCluster, init};
 
 /// How long calls under way get to finish. Docker kills a container ten seconds after SIGTERM.
@@ -28,11 +30,30 @@ pub(crate) fn stop_signal() -> Result<impl Future<Output = ()>> {
     })
 }
 
-pub(crate) async fn node(config: &Path) -> Result<()> {
-    let stop = stop_signal()?;
-    let node = Node::start(NodeConfig::load(config)?).await?;
-    stop.await;
-    node.stop(DRAIN).await;
+pub(crate) async fn node(config: &Path, action: Option<NodeAction>, json: bool) -> Result<()> {
+    let config = NodeConfig::load(config)?;
+    match action {
+        None => {
+            let (stop, node) = (stop_signal()?, Node::start(config).await?);
+            stop.await;
+            node.stop(DRAIN).await;
+        }
+        Some(NodeAction::Init) => {
+            Node::init(&config)?;
+            note(format_args!(
+                "node {} is blank; start it, and a repair will fill it",
+                config.number
+            ));
+        }
+        Some(NodeAction::Compact) => match Node::compact(&config)? {
+            (before, after) if json => print(json!({"before": before, "after": after}))?,
+            (before, after) => note(format_args!(
+                "the database went from {} to {}",
+                HumanBytes(before),
+                HumanBytes(after)
+            )),
+        },
+    }
     Ok(())
 }
 

@@ -54,6 +54,7 @@ pub enum Error {
     Changed(Name),
     #[error("the threshold of {0} was raised during the put, so nothing was stored; try again")]
     RaisedMeanwhile(Name),
+
     #[error("{name} is damaged: {cause}")]
     Damaged { name: Name, cause: staircase_codec::Error },
     #[error("the sealed attributes of {0} do not parse")]
@@ -184,6 +185,11 @@ impl NodeFailure {
     /// What happened, as one line that is safe to show.
     pub fn cause(&self) -> &str {
         &self.cause
+    }
+
+    /// Whether the node's own data is at fault, and not the way to it.
+    pub fn is_damage(&self) -> bool {
+        matches!(self.reason, Some(Reason::Damaged | Reason::NotFound))
     }
 
     pub(crate) fn new(node: usize, cause: &str) -> Self {

@@ -29,6 +29,7 @@ mod error;
 mod list;
 mod object;
 mod read;
+mod status;
 mod threshold;
 mod write;
 
@@ -43,6 +44,7 @@ pub use read::{Download, ReadOptions, ReadReport};
 pub use staircase_codec::Scheme;
 pub use staircase_proto::config::{ClusterId, ConfigError};
 pub use staircase_proto::{Address, Credentials, Name, Role, Security};
+pub use status::{ClusterStatus, NodeStatus};
 pub use threshold::{ThresholdPlan, ThresholdReport};
 pub use write::{PutOptions, PutReport};
 
@@ -50,14 +52,6 @@ pub use write::{PutOptions, PutReport};
 #[derive(Clone)]
 pub struct Client {
     cluster: Arc<Cluster>,
-}
-
-/// What a node says about itself.
-#[derive(Debug, Clone)]
-#[non_exhaustive]
-pub struct NodeStatus {
-    /// Share bytes that the node has sent since it started.
-    pub share_bytes_sent: u64,
 }
 
 impl Client {
@@ -74,16 +68,6 @@ impl Client {
     /// Describes an object. No share bytes move.
     pub async fn stat(&self, name: &str) -> Result<ObjectInfo, Error> {
         Ok(self.cluster.find(&Name::new(name)?, Depth::Quick).await?.info)
-    }
-
-    /// Asks each node about itself; node 1 comes first.
-    pub async fn node_status(&self) -> Vec<Result<NodeStatus, NodeFailure>> {
-        let ask = async |link: &Arc<cluster::Link>| {
-            let request = staircase_proto::v1::StatusRequest {};
-            let status = link.probe(link.node().status(request)).await?;
-            Ok(NodeStatus { share_bytes_sent: status.share_bytes_sent })
-        };
-        futures_util::future::join_all(self.cluster.links.iter().map(ask)).await
     }
 
     /// The machinery that `staircase-dealer` builds on. It is not a stable API.

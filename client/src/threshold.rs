@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use staircase_proto::{Name, Role, v1};
+use staircase_proto::{Name, Role};
 
-use crate::cluster::{Cluster, Depth, Found, Link, Round, threshold_in_force};
-use crate::{Client, Download, Error, NodeFailure, ObjectInfo, ReadOptions};
+use crate::cluster::{Audit, Cluster, Depth, Found, Round, threshold_in_force};
+use crate::{Client, Error, NodeFailure, ObjectInfo};
 
 /// A threshold change that has been shown to be safe, and not made yet.
 pub struct ThresholdPlan {
@@ -29,8 +29,8 @@ impl Client {
     /// Proves that an object will still read with its threshold raised to `threshold`, which must
     /// be one of its steps. Nothing changes until [`ThresholdPlan::apply`].
     ///
-    /// Every node checks its share, and then the whole object is read from `threshold` of them.
-    /// `progress` is told how many bytes of how many have been read.
+    /// It reads what would be left of every share, and checks them against the seal and each other.
+    /// `progress` is told how many of the object's bytes are done, of how many.
     #[tracing::instrument(skip_all, fields(name = ?name, threshold))]
     pub async fn plan_threshold(
         &self,
@@ -47,57 +47,26 @@ impl Client {
             let (name, current) = (object.name, object.threshold);
             return Err(Error::LowerThreshold { name, current, wanted: threshold });
         }
-        let mut intact = intact_nodes(&cluster, &found, threshold).await?;
-        let options = ReadOptions::new().from_nodes(intact.iter().copied()).at_threshold(threshold);
-        let (mut download, mut done) = (Download::start(&cluster, &found, &options).await?, 0);
-        while let Some(chunk) = download.chunk().await? {
-            done += chunk.len() as u64;
-            progress(done, object.size);
+        let mut intact = found.holders();
+        intact.retain(|&node| found.threshold_on(node) <= threshold);
+        let mut failures = found.survey.tally.failures.clone();
+        if intact.len() >= threshold {
+            let mut audit = Audit::start(&cluster, &found, &intact, threshold)?;
+            while let Some(window) = audit.next().await.transpose() {
+                if let Err(error) = window {
+                    cluster.find_again(&object, Depth::Quick).await?;
+                    return Err(error);
+                }
+                progress(audit.done(), object.size);
+            }
+            failures.extend(audit.damaged.into_values().chain(audit.unchecked.into_values()));
+            intact.retain(|&node| failures.iter().all(|failure| failure.node() != node));
         }
-
-        // A node can lie with right checksums. One that only reports another threshold is intact.
-        let mut failures = download.report().suspects;
-        failures.retain(|suspect| !found.suspects.contains(suspect));
-        intact.retain(|&node| failures.iter().all(|suspect| suspect.node() != node));
         if intact.len() < threshold {
             return Err(Error::TooFewNodes { needed: threshold, have: intact.len(), failures });
         }
         Ok(ThresholdPlan { cluster, object, threshold, intact })
     }
-}
-
-async fn intact_nodes(
-    cluster: &Cluster,
-    found: &Found,
-    threshold: usize,
-) -> Result<Vec<usize>, Error> {
-    let request = v1::CheckRequest {
-        name: found.info.name.as_str().to_owned(),
-        version: Some(found.info.version),
-        threshold: threshold as u32,
-    };
-    let steps = found.info.scheme.step_for(threshold)? + 1;
-    let len = found.manifest.layout().map_or(0, |layout| layout.prefix_len(steps));
-    let mut round = Round::start(&cluster.links, |link| check(link, request.clone(), len));
-    let enough = round.reach(threshold).await;
-    round.linger_while_alive(cluster.busy_patience()).await;
-    let tally = round.end();
-    if enough {
-        return Ok(tally.nodes());
-    }
-    cluster.find_again(&found.info, Depth::Quick).await?;
-    Err(tally.too_few(threshold))
-}
-
-async fn check(link: Arc<Link>, request: v1::CheckRequest, len: u64) -> Result<(), NodeFailure> {
-    let (mut replies, mut checked) = (link.call(link.node().check(request)).await?, 0);
-    while let Some(reply) = link.wait(replies.message()).await? {
-        if !(checked + 1..=len).contains(&reply.checked_bytes) {
-            return Err(link.malformed());
-        }
-        checked = reply.checked_bytes;
-    }
-    if checked == len { Ok(()) } else { Err(link.malformed()) }
 }
 
 impl ThresholdPlan {

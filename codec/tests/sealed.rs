@@ -10,6 +10,9 @@ use staircase_codec::{Error, Scheme};
 
 const STRIPE: usize = 1024;
 
+/// The data, the wrong shares, and those with wrong key shares.
+type Recovered = (Vec<u8>, Vec<usize>, Vec<usize>);
+
 struct Object {
     data: Vec<u8>,
     layout: Layout,
@@ -53,8 +56,8 @@ impl Object {
         Opener::new(&self.layout, context, &self.key_hash, &keys)?.open(stripes, &shares)
     }
 
-    /// Everything from every share: the data, the wrong shares and those with wrong key shares.
-    fn recover(&self) -> Result<(Vec<u8>, Vec<usize>, Vec<usize>), Error> {
+    /// Opens everything, from every share.
+    fn recover(&self) -> Result<Recovered, Error> {
         let (stripes, steps) = (0..self.layout.stripes(), self.key_shares[0].len());
         let keys: Vec<_> = (1..).zip(self.key_shares.iter().map(Vec::as_slice)).collect();
         let ranges: Vec<_> = (0..steps).map(|j| self.layout.range(j, stripes.clone())).collect();
@@ -214,5 +217,31 @@ fn up_to_n_minus_t_wrong_shares_are_read_around_and_named() {
             }
         }
         assert!(outcomes[0] > outcomes[1]);
+    }
+}
+
+#[test]
+fn any_t_shares_rebuild_all_the_others_and_their_key_shares_exactly() {
+    for (threshold, steps) in [(4, 3), (5, 2)] {
+        let object = Object::seal(&Scheme::default(), threshold, 2500, 2500);
+        let stripes = 0..object.layout.stripes();
+        let ranges: Vec<_> = (0..steps).map(|j| object.layout.range(j, stripes.clone())).collect();
+        let cut = |share: &Vec<u8>| {
+            ranges.iter().map(|r| share[r.start as usize..r.end as usize].to_vec()).collect()
+        };
+        let dealt: Vec<Vec<_>> = object.shares.iter().map(cut).collect();
+        let bytes = |keys: &[Vec<KeyShare>]| {
+            Vec::from_iter(keys.iter().flat_map(|k| &k[..steps]).map(|k| k.as_ref().to_vec()))
+        };
+        for mask in (0..64u32).filter(|mask| mask.count_ones() as usize == threshold) {
+            let from = || (1..=6).filter(move |i| mask >> (i - 1) & 1 == 1);
+            let keys: Vec<_> = from().map(|i| (i, &object.key_shares[i - 1][..])).collect();
+            let shares: Vec<_> = from().map(|i| (i, &dealt[i - 1][..])).collect();
+            let mut opener = Opener::new(&object.layout, b"name", &object.key_hash, &keys).unwrap();
+            assert!(
+                opener.rebuild(stripes.clone(), threshold, &shares) == Ok((dealt.clone(), vec![]))
+            );
+            assert!(bytes(opener.key_shares()) == bytes(&object.key_shares));
+        }
     }
 }

@@ -9,6 +9,8 @@ use staircase_proto::Address;
 use staircase_proto::config::{self, ConfigError};
 use staircase_proto::server::Limits;
 
+use crate::RepairOptions;
+
 /// The settings of a dealer service, as in `dealer.toml`.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
@@ -19,18 +21,24 @@ pub struct DealerConfig {
     pub client: ClientConfig,
     /// How much the dealer takes on.
     pub limits: Limits,
-    /// The time between [sweeps](crate::Dealer::sweep).
-    pub sweep_interval: Duration,
-    /// How long a version may be staged without a commit before a sweep erases it.
-    pub abandon_after: Duration,
+    /// Whether the dealer repairs by itself.
+    pub repair: bool,
+    /// The longest time between two such repairs.
+    pub repair_interval: Duration,
+    /// How often it asks the nodes how they are, to see whether one is due sooner.
+    pub watch_interval: Duration,
+    /// See [`RepairOptions::grace`].
+    pub grace: Duration,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct ConfigFile {
     listen: Address,
-    sweep_interval_seconds: Option<NonZeroU32>,
-    abandon_after_seconds: Option<NonZeroU32>,
+    repair: Option<bool>,
+    repair_interval_seconds: Option<NonZeroU32>,
+    watch_interval_seconds: Option<NonZeroU32>,
+    grace_seconds: Option<NonZeroU32>,
     #[serde(default)]
     limits: Limits,
     client: ClientFile,
@@ -39,10 +47,9 @@ struct ConfigFile {
 impl DealerConfig {
     /// A config with the default times.
     pub fn new(listen: Address, client: ClientConfig) -> Self {
-        let sweep_interval = Duration::from_secs(10 * 60);
-        // A writer that has waited this long has long since timed out, and lost its connections.
-        let abandon_after = Duration::from_secs(60 * 60);
-        Self { listen, client, limits: Limits::default(), sweep_interval, abandon_after }
+        let [repair_interval, watch_interval] = [3600, 5].map(Duration::from_secs);
+        let (limits, grace) = (Limits::default(), RepairOptions::default().grace);
+        Self { listen, client, limits, repair: true, repair_interval, watch_interval, grace }
     }
 
     /// Reads a config file.
@@ -52,8 +59,10 @@ impl DealerConfig {
         let seconds = |seconds: NonZeroU32| Duration::from_secs(seconds.get().into());
         Ok(Self {
             limits: file.limits,
-            sweep_interval: file.sweep_interval_seconds.map_or(default.sweep_interval, seconds),
-            abandon_after: file.abandon_after_seconds.map_or(default.abandon_after, seconds),
+            repair: file.repair.unwrap_or(default.repair),
+            repair_interval: file.repair_interval_seconds.map_or(default.repair_interval, seconds),
+            watch_interval: file.watch_interval_seconds.map_or(default.watch_interval, seconds),
+            grace: file.grace_seconds.map_or(default.grace, seconds),
             ..default
         })
     }

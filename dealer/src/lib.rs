@@ -1,7 +1,8 @@
 //! The dealer: it seals and codes an object as it streams in, and pushes one share to each node.
 //!
-//! [`Dealer`] does that in your own process, and [`DealerServer`] offers it over gRPC. A dealer
-//! keeps no state, and any number may run. It sees plaintext.
+//! It also verifies, repairs and refreshes what is stored. [`Dealer`] does all that in your own
+//! process, and [`DealerServer`] offers it over gRPC. A dealer keeps no state, and any number may
+//! run. It sees plaintext.
 //!
 //! ```no_run
 //! use staircase_client::{Attributes, Client, ClientConfig, PutOptions};
@@ -20,12 +21,13 @@
 //!
 //! This crate uses `staircase-client`, `staircase-codec` and `staircase-proto`.
 
+mod care;
 mod config;
 mod pace;
 mod server;
 mod service;
 mod staging;
-mod sweep;
+
 mod upload;
 
 use std::io;
@@ -38,10 +40,10 @@ use staircase_client::cluster::{Depth, Manifest, Survey, Verdict};
 use staircase_client::{Client, Error, NodeFailure, PutOptions, PutReport};
 use staircase_proto::{Name, Role, v1};
 
+pub use care::{Finding, ObjectReport, Problem, RepairOptions, Scrutiny, Walk};
 pub use config::DealerConfig;
 pub use server::{DealerServer, StartError};
 use staging::Staging;
-pub use sweep::SweepReport;
 pub use upload::Upload;
 
 /// Writes to a cluster from this process. Clones are cheap.
@@ -96,12 +98,16 @@ impl Dealer {
             cluster.settle(&survey).await?;
             return Err(Error::NotFound(survey.name));
         }
-        let tombstone = manifest(&survey.name, version, None)?;
+        let tombstone = manifest(&survey.name, version, None, SystemTime::now())?;
         let finish =
             v1::StageFinish { manifest: Some(tombstone.to_message()), ..Default::default() };
         let last = v1::StageRequest { steps: Vec::new(), finish: Some(finish) };
-        let staging = Staging::start(cluster, cluster.quorums.write);
-        let missed = staging.commit(vec![last; cluster.quorums.n], tombstone).await?;
+        let staging = Staging::start(cluster, cluster.links.clone(), cluster.quorums.write);
+        let missed = staging
+            .stage_on_quorum(vec![last; cluster.quorums.n], tombstone)
+            .await?
+            .commit()
+            .await?;
         tracing::debug!(%version, missed = missed.len(), "deleted");
         Ok(missed)
     }
@@ -112,8 +118,14 @@ impl Dealer {
         cluster.require(Role::Writer)?;
         let survey = cluster.survey(name, Depth::Quorum).await?;
 
-        let counter = cluster.quorums.next_counter(&survey.tally.successes);
-        let counter = counter.ok_or_else(|| Error::VersionsExhausted(name.clone()))?;
+        let decided = survey.verdict != Verdict::Unsure;
+        let Some(counter) = cluster.quorums.next_counter(&survey.tally.successes, decided) else {
+            return Err(if decided {
+                Error::VersionsExhausted(name.clone())
+            } else {
+                cluster.unsure(&survey)
+            });
+        };
         Ok((survey, v1::Version { counter, writer: rand::random(), generation: 0 }))
     }
 }
@@ -122,9 +134,11 @@ fn manifest(
     name: &Name,
     version: v1::Version,
     content: Option<v1::Content>,
+    written_at: SystemTime,
 ) -> Result<Manifest, Error> {
-    let written_at_ms =
-        SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64);
+    let written_at_ms = written_at
+        .duration_since(SystemTime::UNIX_EPOCH)
+        .map_or(0, |since| since.as_millis() as u64);
     let (name, version) = (name.as_str().to_owned(), Some(version));
     let proof = Bytes::copy_from_slice(&rand::random::<[u8; 32]>());
     let proof_hash = v1::Manifest::hash_of_proof(&proof);

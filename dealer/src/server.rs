@@ -8,16 +8,14 @@ use staircase_proto::{Address, Identity};
 use tokio_util::task::AbortOnDropHandle;
 use tonic::service::Routes;
 
+use crate::care::schedule::{self, Doubts};
 use crate::service::Service;
 use crate::{Dealer, DealerConfig};
-
-/// Time for nodes that were started together with the dealer to come up.
-const FIRST_SWEEP: Duration = Duration::from_secs(60);
 
 /// A running Dealer service. Dropping it cuts its connections.
 pub struct DealerServer {
     server: Server,
-    _sweeper: AbortOnDropHandle<()>,
+    _repairs: Option<AbortOnDropHandle<()>>,
 }
 
 /// Why a dealer could not start.
@@ -39,25 +37,20 @@ impl DealerServer {
             cluster: config.client.cluster().clone(),
             identity: Identity::Dealer,
             security: config.client.security().clone(),
-            limits: config.limits,
+            limits: config.limits.clone(),
             rule: crate::service::rule,
         };
-        let dealer = Dealer::new(Client::new(config.client)?);
-        let service = dealer_server::DealerServer::new(Service(dealer.clone()))
-            .max_decoding_message_size(MAX_MESSAGE_LEN);
+        let dealer = Dealer::new(Client::new(config.client.clone())?);
+        let doubts = Doubts::default();
+        let service = dealer_server::DealerServer::new(Service {
+            dealer: dealer.clone(),
+            doubts: doubts.clone(),
+        })
+        .max_decoding_message_size(MAX_MESSAGE_LEN);
         let server = Listener::bind(&config.listen, policy).await?.serve(Routes::new(service));
         tracing::info!(address = %server.address(), "dealer is serving");
-        let sweeper = tokio::spawn(async move {
-            tokio::time::sleep(FIRST_SWEEP.min(config.sweep_interval)).await;
-            loop {
-                match dealer.sweep(config.abandon_after).await {
-                    Ok(report) => tracing::debug!(?report, "swept"),
-                    Err(error) => tracing::warn!(%error, "the sweep stopped early"),
-                }
-                tokio::time::sleep(config.sweep_interval).await;
-            }
-        });
-        Ok(Self { server, _sweeper: AbortOnDropHandle::new(sweeper) })
+        let repairs = config.repair.then(|| tokio::spawn(schedule::run(dealer, doubts, config)));
+        Ok(Self { server, _repairs: repairs.map(AbortOnDropHandle::new) })
     }
 
     /// The address that the dealer listens on.

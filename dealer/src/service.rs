@@ -8,21 +8,27 @@ use staircase_proto::server::{Caller, Rule, Weight};
 use staircase_proto::v1::{self, Reason, dealer_server, get_response, put_request};
 use tonic::{Request, Response, Status, Streaming};
 
-use crate::Dealer;
+use crate::care::schedule::Doubts;
+use crate::{Dealer, RepairOptions, Scrutiny, Walk};
 
 type Reply<T> = Result<Response<T>, Status>;
 
-pub(crate) struct Service(pub(crate) Dealer);
+type Reports = BoxStream<'static, Result<v1::ObjectReport, Status>>;
+
+pub(crate) struct Service {
+    pub(crate) dealer: Dealer,
+    pub(crate) doubts: Doubts,
+}
 
 /// Who may call each method. The dealer calls nodes as an admin, so this is all that keeps a caller
 /// to its own role.
 pub(crate) fn rule(method: &str) -> Option<Rule> {
     let (roles, weight): (&[Role], _) = match method {
-        "Stat" | "List" => (&[Role::Reader, Role::Writer], Weight::Light),
+        "Stat" | "List" | "Status" => (&[Role::Reader, Role::Writer], Weight::Light),
         "Get" => (&[Role::Reader], Weight::Download),
         "Put" => (&[Role::Writer], Weight::Upload),
         "Delete" => (&[Role::Writer], Weight::Light),
-        "RaiseThreshold" => (&[Role::Admin], Weight::Download),
+        "RaiseThreshold" | "Verify" | "Repair" | "Refresh" => (&[Role::Admin], Weight::Download),
         _ => return None,
     };
     Some(Rule { roles, weight })
@@ -40,8 +46,27 @@ fn sizes(values: &[u32]) -> Vec<usize> {
     values.iter().map(|&value| value as usize).collect()
 }
 
-fn failures(failures: Vec<NodeFailure>) -> Vec<v1::NodeFailure> {
-    failures.into_iter().map(Into::into).collect()
+fn scheme_options(k: Option<u32>, z: Option<u32>, steps: &[u32]) -> PutOptions {
+    let mut options = PutOptions::default();
+    [options.k, options.z] = [k, z].map(|value| value.map(|value| value as usize));
+    options.steps = sizes(steps);
+    options
+}
+
+fn scrutiny(quick: bool) -> Scrutiny {
+    if quick { Scrutiny::Checksums } else { Scrutiny::Bytes }
+}
+
+fn reports(walk: Walk) -> Reply<Reports> {
+    Ok(Response::new(walk.map(|report| Ok(report?.into())).boxed()))
+}
+
+impl Service {
+    /// The nodes that a change missed, for its reply. They are soon repaired.
+    fn missed(&self, missed: Vec<NodeFailure>) -> Vec<v1::NodeFailure> {
+        self.doubts.add(&missed);
+        missed.into_iter().map(Into::into).collect()
+    }
 }
 
 /// The download's bytes, in pieces that fit any client's message limit, and then its report.
@@ -65,15 +90,47 @@ fn body(download: Download) -> impl stream::Stream<Item = Result<get_response::P
 impl dealer_server::Dealer for Service {
     type GetStream = BoxStream<'static, Result<v1::GetResponse, Status>>;
 
+    type VerifyStream = Reports;
+    type RepairStream = Reports;
+    type RefreshStream = Reports;
+
+    async fn status(
+        &self,
+        request: Request<v1::ClusterStatusRequest>,
+    ) -> Reply<v1::ClusterStatusResponse> {
+        Ok(Response::new(
+            self.dealer.client().status(&request.get_ref().prefix, |_| ()).await?.into(),
+        ))
+    }
+
+    async fn verify(&self, request: Request<v1::VerifyRequest>) -> Reply<Reports> {
+        reports(self.dealer.verify(&request.get_ref().prefix, scrutiny(request.get_ref().quick)))
+    }
+
+    async fn repair(&self, request: Request<v1::RepairRequest>) -> Reply<Reports> {
+        let (caller, v1::RepairRequest { prefix, quick, dry_run }) =
+            (Caller::of(&request)?, request.into_inner());
+        tracing::info!(%caller, ?prefix, dry_run, "repair");
+        reports(self.dealer.repair(
+            &prefix,
+            RepairOptions { scrutiny: scrutiny(quick), dry_run, ..RepairOptions::default() },
+        ))
+    }
+
+    async fn refresh(&self, request: Request<v1::RefreshRequest>) -> Reply<Reports> {
+        let (caller, v1::RefreshRequest { prefix, k, z, steps }) =
+            (Caller::of(&request)?, request.into_inner());
+        tracing::info!(%caller, ?prefix, k, z, "refresh");
+        reports(self.dealer.refresh(&prefix, scheme_options(k, z, &steps)))
+    }
+
     async fn put(&self, request: Request<Streaming<v1::PutRequest>>) -> Reply<v1::WriteResponse> {
         let (caller, mut parts) = (Caller::of(&request)?, request.into_inner());
         let put_request::Part::Start(start) = next_part(&mut parts).await? else {
             return Err(out_of_order());
         };
-        let mut options = PutOptions::default();
-        [options.k, options.z] = [start.k, start.z].map(|value| value.map(|value| value as usize));
-        options.steps = sizes(&start.steps);
-        let mut upload = self.0.upload(&start.name, &options).await?;
+        let options = scheme_options(start.k, start.z, &start.steps);
+        let mut upload = self.dealer.upload(&start.name, &options).await?;
         let finish = loop {
             match next_part(&mut parts).await? {
                 put_request::Part::Data(data) => upload.write(data).await?,
@@ -84,7 +141,7 @@ impl dealer_server::Dealer for Service {
         tracing::info!(%caller, name = ?start.name, "put");
         let report = upload.finish(finish.attributes.unwrap_or_default().into()).await?;
         let object = Some(report.object.into());
-        Ok(Response::new(v1::WriteResponse { object, missed: failures(report.missed) }))
+        Ok(Response::new(v1::WriteResponse { object, missed: self.missed(report.missed) }))
     }
 
     async fn get(&self, request: Request<v1::GetRequest>) -> Reply<Self::GetStream> {
@@ -96,7 +153,7 @@ impl dealer_server::Dealer for Service {
         if !from.is_empty() {
             options = options.from_nodes(sizes(&from));
         }
-        let download = self.0.client().read(&name, options).await?;
+        let download = self.dealer.client().read(&name, options).await?;
         let object = get_response::Part::Object(download.object().clone().into());
         let parts = stream::iter([Ok(object)]).chain(body(download));
         Ok(Response::new(parts.map(|part| Ok(v1::GetResponse { part: Some(part?) })).boxed()))
@@ -104,7 +161,7 @@ impl dealer_server::Dealer for Service {
 
     async fn stat(&self, request: Request<v1::StatObjectRequest>) -> Reply<v1::StatObjectResponse> {
         let (caller, request, client) =
-            (Caller::of(&request)?, request.into_inner(), self.0.client());
+            (Caller::of(&request)?, request.into_inner(), self.dealer.client());
         let (object, attributes) = if request.attributes {
             caller.require(&[Role::Reader])?;
             let (object, attributes) = client.attributes(&request.name).await?;
@@ -120,7 +177,7 @@ impl dealer_server::Dealer for Service {
         request: Request<v1::ListObjectsRequest>,
     ) -> Reply<v1::ListObjectsResponse> {
         let request = request.into_inner();
-        let mut listing = self.0.client().list_after(&request.prefix, &request.after);
+        let mut listing = self.dealer.client().list_after(&request.prefix, &request.after);
         let mut page = v1::ListObjectsResponse::default();
         while let Some(object) = listing.next().await? {
             if page.objects.len() == page_len(request.limit) {
@@ -136,8 +193,8 @@ impl dealer_server::Dealer for Service {
         let (caller, name) =
             (Caller::of(&request)?, Name::new(&request.get_ref().name).map_err(Error::from)?);
         tracing::info!(%caller, %name, "delete");
-        let missed = self.0.delete(name.as_str()).await?;
-        Ok(Response::new(v1::WriteResponse { object: None, missed: failures(missed) }))
+        let missed = self.dealer.delete(name.as_str()).await?;
+        Ok(Response::new(v1::WriteResponse { object: None, missed: self.missed(missed) }))
     }
 
     async fn raise_threshold(
@@ -146,14 +203,15 @@ impl dealer_server::Dealer for Service {
     ) -> Reply<v1::RaiseThresholdResponse> {
         let caller = Caller::of(&request)?;
         let v1::RaiseThresholdRequest { name, threshold, dry_run } = request.into_inner();
-        let plan = self.0.client().plan_threshold(&name, threshold as usize, |_, _| ()).await?;
+        let plan =
+            self.dealer.client().plan_threshold(&name, threshold as usize, |_, _| ()).await?;
         let intact = plan.intact_nodes().iter().map(|&node| node as u32).collect();
         let mut reply = v1::RaiseThresholdResponse { intact, ..Default::default() };
         if !dry_run {
             tracing::info!(%caller, ?name, threshold, "raise threshold");
             let report = plan.apply().await?;
             reply.threshold_in_force = report.threshold_in_force as u32;
-            reply.missed = failures(report.missed);
+            reply.missed = self.missed(report.missed);
         }
         Ok(Response::new(reply))
     }

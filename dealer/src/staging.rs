@@ -13,7 +13,6 @@ use staircase_proto::v1::StageRequest;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::sync::{CancellationToken, DropGuard};
-use tracing::Instrument;
 
 use crate::pace::Pace;
 
@@ -34,7 +33,8 @@ struct Feed {
 pub(crate) struct Staging {
     cluster: Arc<Cluster>,
     quorum: usize,
-    /// Node `i` is fed by `feeds[i - 1]`, until it is given up.
+    links: Vec<Arc<Link>>,
+    /// The stream to each of those nodes, until it is given up.
     feeds: Vec<Option<Feed>>,
     /// Each node replies with the threshold of the name's current version.
     round: Round<u32>,
@@ -63,10 +63,10 @@ async fn stage(link: &Link, queue: mpsc::Receiver<StageRequest>) -> Result<u32, 
 }
 
 impl Staging {
-    /// Opens a stream to every node.
-    pub(crate) fn start(cluster: &Arc<Cluster>, quorum: usize) -> Self {
+    /// Opens a stream to each of `links`, of which `quorum` must keep up.
+    pub(crate) fn start(cluster: &Arc<Cluster>, links: Vec<Arc<Link>>, quorum: usize) -> Self {
         let mut feeds = Vec::new();
-        let round = Round::start(&cluster.links, |link| {
+        let round = Round::start(&links, |link| {
             let ((queue, messages), alive) = (mpsc::channel(QUEUE), CancellationToken::new());
             feeds.push(Some(Feed { queue: Some(queue), _alive: alive.clone().drop_guard() }));
             async move {
@@ -78,6 +78,7 @@ impl Staging {
         Self {
             cluster: cluster.clone(),
             quorum,
+            links,
             feeds,
             round,
             ceiling: usize::MAX,
@@ -148,7 +149,7 @@ impl Staging {
         }
         while !waiting.is_empty() {
             let give_up = |&node: &usize| {
-                let silent = self.cluster.links[node].clone().until_silent(self.pace.slack());
+                let silent = self.links[node].clone().until_silent(self.pace.slack());
                 timeout_at(quorum_at + self.pace.allowance(node), silent)
             };
             let (node, accepted) = tokio::select! {
@@ -163,49 +164,67 @@ impl Staging {
         took
     }
 
-    /// Sends each node its last message, and commits the version once a quorum has staged it.
-    /// Returns the nodes that it missed.
-    ///
-    /// It runs to its end even if the caller goes away, so that no version is left half committed.
-    pub(crate) async fn commit(
+    /// Sends each node its last message, and waits for the replies.
+    pub(crate) async fn stage(mut self, last: Vec<StageRequest>) -> Tally<u32> {
+        // If too few take it, the tally says so too.
+        let _ = self.send(last).await;
+        self.round.restart_clock();
+        finish(&self.cluster, self.round, self.quorum).await
+    }
+
+    /// Stages a new version on a quorum, or on no node at all.
+    pub(crate) async fn stage_on_quorum(
         self,
         last: Vec<StageRequest>,
         manifest: Manifest,
-    ) -> Result<Vec<NodeFailure>, Error> {
-        let task = tokio::spawn(self.stage_and_commit(last, manifest).in_current_span());
-        task.await.map_err(|_| Error::Stopped)?
+    ) -> Result<Staged, Error> {
+        let (cluster, quorum, ceiling) = (self.cluster.clone(), self.quorum, self.ceiling);
+        let staged = Staged { tally: self.stage(last).await, cluster, quorum, manifest };
+        let current = staged
+            .cluster
+            .quorums
+            .vouched(staged.tally.successes.iter().map(|(_, now)| *now as usize));
+        let error = if staged.tally.successes.len() < quorum {
+            staged.tally.too_few(quorum)
+        } else if current > Some(ceiling) {
+            Error::RaisedMeanwhile(staged.manifest.name().clone())
+        } else {
+            return Ok(staged);
+        };
+        staged.abandon().await;
+        Err(error)
+    }
+}
+
+/// A version that a quorum has on disk, and that no node has committed.
+pub(crate) struct Staged {
+    cluster: Arc<Cluster>,
+    quorum: usize,
+    pub(crate) manifest: Manifest,
+    pub(crate) tally: Tally<u32>,
+}
+
+impl Staged {
+    /// No commit was sent, so no node has this version committed or ever will.
+    pub(crate) async fn abandon(self) {
+        let links = self.cluster.links_to(self.tally.nodes());
+        finish(
+            &self.cluster,
+            Round::start(&links, |link| link.abandon(self.manifest.clone(), true)),
+            0,
+        )
+        .await;
     }
 
-    async fn stage_and_commit(
-        mut self,
-        last: Vec<StageRequest>,
-        manifest: Manifest,
-    ) -> Result<Vec<NodeFailure>, Error> {
-        let sent = self.send(last).await;
-        let Self { cluster, quorum, mut round, feeds, ceiling, .. } = self;
-        round.restart_clock();
-        let staged = finish(&cluster, round, quorum).await;
-        drop(feeds);
-        let links = cluster.links_to(staged.nodes());
-        let current =
-            cluster.quorums.vouched(staged.successes.iter().map(|(_, now)| *now as usize));
-        let enough = if links.len() < quorum {
-            Err(staged.too_few(quorum))
-        } else if current > Some(ceiling) {
-            Err(Error::RaisedMeanwhile(manifest.name().clone()))
-        } else {
-            Ok(())
-        };
-        if let Err(error) = sent.and(enough) {
-            // No commit was sent, so no node has this version committed or ever will.
-            finish(&cluster, Round::start(&links, |link| link.abandon(manifest.clone(), true)), 0)
-                .await;
-            return Err(error);
-        }
-
-        let round = Round::start(&links, |link| link.commit(manifest.clone(), false));
+    /// Returns the nodes that the write missed. Once it is polled, every node gets the commit even
+    /// if the caller goes away.
+    pub(crate) async fn commit(self) -> Result<Vec<NodeFailure>, Error> {
+        let Self { cluster, quorum, manifest, tally } = self;
+        let round = Round::start(&cluster.links_to(tally.nodes()), |link| {
+            link.commit(manifest.clone(), false)
+        });
         let Tally { successes, mut failures } = finish(&cluster, round, quorum).await;
-        failures.extend(staged.failures);
+        failures.extend(tally.failures);
         failures.sort_by_key(NodeFailure::node);
         if successes.len() < quorum {
             return Err(Error::Unconfirmed { needed: quorum, have: successes.len(), failures });

@@ -1,16 +1,19 @@
 //! One put, from plaintext to share bytes.
 
+use std::sync::Arc;
+use std::time::SystemTime;
+
 use bytes::Bytes;
 use prost::Message;
 use rand::rngs::StdRng;
-use staircase_client::cluster::{Current, scheme_to_wire, seal_context};
-use staircase_client::{Attributes, Error, PutOptions, PutReport, Scheme};
+use staircase_client::cluster::{Cluster, Current, Found, scheme_to_wire, seal_context};
+use staircase_client::{Attributes, Error, ObjectInfo, PutOptions, PutReport, Scheme};
 use staircase_codec::sealed::{STRIPE_SIZE, Sealer, ShareBytes};
 use staircase_proto::{Name, v1};
 use tracing::{Instrument, Span};
 
 use crate::Dealer;
-use crate::staging::Staging;
+use crate::staging::{Staged, Staging};
 
 /// Share bytes, over all nodes, that are made at a time. At n = 2 a node's part still fits a message.
 const BATCH_BYTES: usize = 3100 << 10;
@@ -56,26 +59,41 @@ impl Dealer {
         let default = self.client.config().scheme();
         let named = options.scheme(default)?;
         let (survey, version) = self.next_version(&name).await?;
-        let (scheme, threshold) = match &named {
-            Some(scheme) => (scheme.clone(), scheme.threshold()),
-            None => inherited(default, cluster.quorums.latest_credible(&survey.tally.successes)),
-        };
-        let context = seal_context(&name, version);
-        let sealer = Sealer::raised(&scheme, threshold, STRIPE_SIZE, &context, rand::make_rng())?;
-        let mut staging = Staging::start(cluster, cluster.quorums.write_for(threshold));
-        if named.is_none() {
-            staging.keep_threshold(threshold);
-        }
-        Ok(Upload {
-            name,
-            version,
-            threshold,
-            batch: Vec::new(),
-            room: sealer.input_for(BATCH_BYTES),
-            sealer: Some(sealer),
-            staging,
-            span: Span::current(),
-        })
+        let unnamed = inherited(default, cluster.quorums.latest_credible(&survey.tally.successes));
+        Upload::start(cluster, &name, version, named, unnamed)
+    }
+}
+
+/// An object that is staged on a quorum.
+pub(crate) struct StagedObject {
+    staged: Staged,
+    object: ObjectInfo,
+}
+
+impl StagedObject {
+    /// What a read of it needs, and the nodes that have it.
+    pub(crate) fn as_found(&self) -> Result<(Found, Vec<usize>), Error> {
+        let nodes = self.staged.tally.nodes();
+        Ok((
+            Found::staged(&self.staged.manifest, self.object.threshold, &nodes)
+                .ok_or(Error::Manifest)?,
+            nodes,
+        ))
+    }
+
+    pub(crate) async fn abandon(self) {
+        self.staged.abandon().await;
+    }
+
+    pub(crate) async fn commit(self) -> Result<PutReport, Error> {
+        let missed = self.staged.commit().await?;
+        tracing::debug!(
+            version = self.object.version(),
+            size = self.object.size,
+            missed = missed.len(),
+            "stored"
+        );
+        Ok(PutReport::new(self.object, missed))
     }
 }
 
@@ -103,6 +121,40 @@ async fn seal<T: Send + 'static>(
 }
 
 impl Upload {
+    /// Starts a version with the `named` scheme, or else with the `unnamed` scheme and threshold.
+    pub(crate) fn start(
+        cluster: &Arc<Cluster>,
+        name: &Name,
+        version: v1::Version,
+        named: Option<Scheme>,
+        unnamed: (Scheme, usize),
+    ) -> Result<Self, Error> {
+        let (scheme, threshold) =
+            named.as_ref().map_or(unnamed, |scheme| (scheme.clone(), scheme.threshold()));
+        let sealer = Sealer::raised(
+            &scheme,
+            threshold,
+            STRIPE_SIZE,
+            &seal_context(name, version),
+            rand::make_rng(),
+        )?;
+        let mut staging =
+            Staging::start(cluster, cluster.links.clone(), cluster.quorums.write_for(threshold));
+        if named.is_none() {
+            staging.keep_threshold(threshold);
+        }
+        let (name, room) = (name.clone(), sealer.input_for(BATCH_BYTES));
+        Ok(Self {
+            name,
+            version,
+            threshold,
+            batch: Vec::new(),
+            room,
+            sealer: Some(sealer),
+            staging,
+            span: Span::current(),
+        })
+    }
     /// Adds plaintext. It waits while the nodes are behind, so memory stays bounded.
     pub async fn write(&mut self, mut data: Bytes) -> Result<(), Error> {
         let mut sealer = self.sealer.take().ok_or(Error::Stopped)?;
@@ -124,7 +176,18 @@ impl Upload {
 
     /// Ends the object, and makes it the current version once a quorum has it on disk.
     pub async fn finish(self, attributes: Attributes) -> Result<PutReport, Error> {
-        let Self { name, version, threshold, sealer, batch, staging, span, .. } = self;
+        // As a task it runs to its end even if the caller goes away, and leaves nothing staged.
+        let span = self.span.clone();
+        let work = async { self.stage(attributes, SystemTime::now()).await?.commit().await };
+        tokio::spawn(work.instrument(span)).await.map_err(|_| Error::Stopped)?
+    }
+
+    pub(crate) async fn stage(
+        self,
+        attributes: Attributes,
+        written_at: SystemTime,
+    ) -> Result<StagedObject, Error> {
+        let Self { name, version, threshold, sealer, batch, staging, .. } = self;
         let sealer = sealer.ok_or(Error::Stopped)?;
         let attributes = v1::Attributes::from(attributes).encode_to_vec();
         let (key_hash, key_shares) = (sealer.key_hash(), sealer.key_shares().to_vec());
@@ -138,7 +201,7 @@ impl Upload {
             attributes_len: layout.attributes_len() as u32,
             key_hash: key_hash.to_vec().into(),
         };
-        let manifest = crate::manifest(&name, version, Some(content))?;
+        let manifest = crate::manifest(&name, version, Some(content), written_at)?;
         let object = manifest.info(threshold).ok_or(Error::Manifest)?;
         let mut last = messages(shares);
         for (message, key_shares) in last.iter_mut().zip(key_shares) {
@@ -146,10 +209,9 @@ impl Upload {
                 manifest: Some(manifest.to_message()),
                 step_lengths: (0..key_shares.len()).map(|step| layout.step_len(step)).collect(),
                 key_shares: key_shares.into_iter().map(Bytes::from_owner).collect(),
+                replace: false,
             });
         }
-        let missed = staging.commit(last, manifest).instrument(span.clone()).await?;
-        tracing::debug!(parent: &span, %version, size = object.size, missed = missed.len(), "stored");
-        Ok(PutReport::new(object, missed))
+        Ok(StagedObject { staged: staging.stage_on_quorum(last, manifest).await?, object })
     }
 }

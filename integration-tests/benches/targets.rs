@@ -1,16 +1,18 @@
 //! Measures a dealer and six nodes, as separate processes on loopback. Linux only.
 //!
-//! `cargo bench -p staircase-integration-tests -- [memory] [frozen] [load]`
+//! `cargo bench -p staircase-integration-tests -- [memory] [frozen] [load] [scale]`
 #![allow(clippy::unwrap_used, clippy::print_stdout)]
 
 use std::io::{Read, Write};
 use std::process::Child;
 use std::time::{Duration, Instant};
 
+use futures_util::{StreamExt, stream};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use rustix::process::Signal;
 use staircase_client::ReadOptions;
+use staircase_dealer::Dealer;
 use staircase_integration_tests::{Processes, Staircase, random_bytes};
 
 const MIB: usize = 1 << 20;
@@ -18,15 +20,16 @@ const MIB: usize = 1 << 20;
 fn main() {
     let chosen: Vec<_> = std::env::args().skip(1).filter(|arg| !arg.starts_with('-')).collect();
     let runtime = tokio::runtime::Runtime::new().unwrap();
-    for name in ["memory", "frozen", "load"] {
+    for name in ["memory", "frozen", "load", "scale"] {
         if chosen.is_empty() || chosen.iter().any(|chosen| chosen == name) {
             println!("\n{name}");
-            let cluster =
+            let mut cluster =
                 Processes::start(Staircase::new(env!("CARGO_BIN_EXE_staircase-under-test")));
             match name {
                 "memory" => memory(&cluster),
                 "frozen" => runtime.block_on(frozen(&cluster)),
-                _ => runtime.block_on(load(&cluster)),
+                "load" => runtime.block_on(load(&cluster)),
+                _ => runtime.block_on(scale(&mut cluster)),
             }
         }
     }
@@ -165,4 +168,36 @@ async fn load(cluster: &Processes) {
         "  {pairs} puts and gets of {} MiB in all, no error, {missed} shares missed",
         bytes / MIB
     );
+}
+
+/// `ls`, a quick `verify` and a node's start, with 10,000 and 100,000 objects of 100 bytes.
+async fn scale(cluster: &mut Processes) {
+    // Its own repairs would share the processors with what is measured.
+    cluster.stop(0, Signal::TERM);
+    let dealer = Dealer::new(cluster.client());
+    for objects in [0..10_000, 10_000..100_000] {
+        let (count, put) = (objects.end, |i| {
+            let dealer = dealer.clone();
+            tokio::spawn(async move {
+                dealer.put(&format!("folder/{i:06}"), random_bytes(i, 100)).await
+            })
+        });
+        let puts = stream::iter(objects).map(put).buffer_unordered(128);
+        puts.for_each(async |put| assert_eq!(put.unwrap().unwrap().missed, [])).await;
+        println!("  {count} objects");
+        for (args, lines) in [("ls", count), ("verify --quick", 0)] {
+            measure(cluster, args, |child| {
+                let output = std::io::BufReader::new(child.stdout.take().unwrap());
+                assert_eq!(std::io::BufRead::lines(output).count() as u64, lines);
+            });
+        }
+        let running = peak(cluster.pid(1)).unwrap();
+        cluster.stop(1, Signal::TERM);
+        let started = Instant::now();
+        cluster.start_server(1);
+        let (took, fresh) = (started.elapsed(), peak(cluster.pid(1)).unwrap());
+        println!(
+            "  a node's start: {took:.2?}, peak resident {fresh} MiB; before it, {running} MiB"
+        );
+    }
 }

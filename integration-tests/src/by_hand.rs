@@ -64,6 +64,7 @@ impl Dealt {
                 manifest: Some(manifest.clone()),
                 step_lengths: steps.iter().map(|step| step.len() as u64).collect(),
                 key_shares: keys.into_iter().map(Bytes::from_owner).collect(),
+                replace: false,
             }),
             steps: steps.into_iter().map(Bytes::from).collect(),
         };

@@ -1,9 +1,10 @@
 use std::ops::{Deref, DerefMut};
 use std::time::Duration;
 
+use futures_util::TryStreamExt;
 use staircase_cli::{Authority, LocalCluster};
 use staircase_client::{Client, ClientConfig, Error, ReadOptions, ReadReport, Scheme};
-use staircase_dealer::{Dealer, DealerConfig};
+use staircase_dealer::{Dealer, DealerConfig, RepairOptions, Scrutiny, Walk};
 use staircase_party_node::NodeConfig;
 use staircase_proto::v1::party_node_client::PartyNodeClient;
 use staircase_proto::v1::{self, dealer_client::DealerClient};
@@ -34,8 +35,10 @@ impl TestCluster {
     pub async fn with(scheme: &Scheme, adjust: impl Fn(&mut NodeConfig)) -> Self {
         let dir = tempfile::tempdir().unwrap();
         let listen = format!("{}:0", crate::own_host()).parse().unwrap();
+        // Tests set up states that a repair would put right.
         let patient = |dealer: &mut DealerConfig| {
-            dealer.client = dealer.client.clone().with_patience(Duration::MAX, Duration::MAX)
+            (dealer.client, dealer.repair) =
+                (dealer.client.clone().with_patience(Duration::MAX, Duration::MAX), false);
         };
         let (cluster, authority) =
             LocalCluster::create(dir.path(), scheme, listen, adjust, patient).await.unwrap();
@@ -102,6 +105,13 @@ impl TestCluster {
         Ok(())
     }
 
+    /// Repairs what the nodes' records show, and erases leftovers that are older than `grace`.
+    pub async fn sweep(&self, grace: Duration) -> Vec<String> {
+        let mut options = RepairOptions::default();
+        (options.scrutiny, options.grace) = (Scrutiny::Records, grace);
+        findings(self.dealer.repair("", options)).await
+    }
+
     /// Every name under `prefix`.
     pub async fn names(&self, prefix: &str) -> Vec<String> {
         let (mut listing, mut names) = (self.client.list(prefix), Vec::new());
@@ -145,4 +155,22 @@ impl DerefMut for TestCluster {
     fn deref_mut(&mut self) -> &mut LocalCluster {
         &mut self.cluster
     }
+}
+
+/// Runs a walk to its end. Gives "NAME NODE KIND" for each finding, with " fixed" if it was, and
+/// "NAME failed" for each object that was left as it was.
+pub async fn findings(mut walk: Walk) -> Vec<String> {
+    let mut lines = Vec::new();
+    while let Some(report) = walk.try_next().await.unwrap() {
+        let name = report.name.as_str();
+        for finding in &report.findings {
+            let fixed = if finding.fixed { " fixed" } else { "" };
+            lines.push(format!("{name} {} {}{fixed}", finding.node, finding.problem.kind()));
+        }
+        lines.extend(report.error.iter().map(|error| {
+            println!("{name}: {error}");
+            format!("{name} failed")
+        }));
+    }
+    lines
 }

@@ -15,7 +15,7 @@ use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
 pub use by_hand::Dealt;
-pub use in_process::TestCluster;
+pub use in_process::{TestCluster, findings};
 pub use processes::{Outcome, Processes, Staircase};
 pub use proxy::{Passage, Proxy};
 

@@ -1,6 +1,6 @@
 use std::fs::{self, File};
 use std::io::Write;
-use std::net::TcpStream;
+
 use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
@@ -134,7 +134,7 @@ impl Processes {
         // Below the ports that the system hands out by itself.
         let (host, base_port) = (crate::own_host(), rand::random_range(1000..3000) * 10);
         cli.run(&format!(
-            "init cluster {flags}--base-port {base_port} --hosts {}",
+            "init cluster {flags}--base-port {base_port} --dealer-host {host} --hosts {}",
             [&*host; 6].join(",")
         ))
         .ok();
@@ -172,6 +172,15 @@ impl Processes {
         self.cli.write(&format!("cluster/{file}"), text.replace(from, to));
     }
 
+    /// Gives a node a new port, in its own config and in those that name it.
+    pub fn move_node(&self, node: usize) {
+        let [old, new] =
+            [node, 9].map(|offset| format!("{}:{}", self.host, self.base_port + offset));
+        for file in ["client.toml", "dealer/dealer.toml", &format!("node-{node}/node.toml")] {
+            self.edit(file, &old, &new);
+        }
+    }
+
     /// The command that runs a server.
     pub fn server_command(&self, server: usize) -> Command {
         self.cli.command(&match server {
@@ -190,10 +199,15 @@ impl Processes {
         let log = self.cli.path(&format!("server-{server}.log"));
         command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(File::create(&log).unwrap());
         let child = self.servers[server].insert(command.spawn().unwrap());
-        let (address, started) =
-            (format!("{}:{}", self.host, self.base_port + server), Instant::now());
-        let serving = || fs::read_to_string(&log).unwrap().contains("is serving");
-        while !serving() || TcpStream::connect(&address).is_err() {
+        let started = Instant::now();
+        let serving = || {
+            fs::read_to_string(&log).unwrap().contains(if server == 0 {
+                "dealer is serving"
+            } else {
+                "node is serving"
+            })
+        };
+        while !serving() {
             let alive = child.try_wait().unwrap().is_none() && started.elapsed() < crate::GIVE_UP;
             assert!(alive, "server {server} did not start: {}", fs::read_to_string(&log).unwrap());
             std::thread::sleep(Duration::from_millis(2));

@@ -31,6 +31,10 @@ pub struct NodeConfig {
     pub reserve: u64,
     /// How long an overwritten version stays after it was last read.
     pub retention: Duration,
+    /// Bytes a second at which the node checks its own shares. 0 turns that off.
+    pub scrub_rate: u64,
+    /// The rest between two such passes.
+    pub scrub_interval: Duration,
 }
 
 #[derive(Deserialize)]
@@ -52,6 +56,9 @@ struct ConfigFile {
     #[serde(default, deserialize_with = "size")]
     reserve: Option<u64>,
     retention_seconds: Option<u32>,
+    #[serde(default, deserialize_with = "size")]
+    scrub_rate: Option<u64>,
+    scrub_interval_seconds: Option<u32>,
 }
 
 /// The size of the largest share that is kept in sled.
@@ -117,8 +124,22 @@ impl NodeConfig {
         let reserve = 64 << 20;
         // Several heartbeats of a paused read, so that a late one does no harm.
         let retention = Duration::from_secs(20);
+        // A terabyte in a day and a half, which leaves a disk to its readers.
+        let (scrub_rate, scrub_interval) = (8 << 20, Duration::from_secs(7 * 24 * 3600));
         let (limits, inline_limit) = Default::default();
-        Self { cluster, number, listen, data, security, limits, inline_limit, reserve, retention }
+        Self {
+            cluster,
+            number,
+            listen,
+            data,
+            security,
+            limits,
+            inline_limit,
+            reserve,
+            retention,
+            scrub_rate,
+            scrub_interval,
+        }
     }
 
     /// Reads a config file, and the credentials that it names.
@@ -133,13 +154,14 @@ impl NodeConfig {
             config::beside(path, &file.data),
             security,
         );
+        let seconds = |seconds: u32| Duration::from_secs(seconds.into());
         Ok(Self {
             limits: file.limits,
             inline_limit: file.inline_limit,
             reserve: file.reserve.unwrap_or(default.reserve),
-            retention: file
-                .retention_seconds
-                .map_or(default.retention, |s| Duration::from_secs(s.into())),
+            retention: file.retention_seconds.map_or(default.retention, seconds),
+            scrub_rate: file.scrub_rate.unwrap_or(default.scrub_rate),
+            scrub_interval: file.scrub_interval_seconds.map_or(default.scrub_interval, seconds),
             ..default
         })
     }

@@ -17,8 +17,13 @@ pub enum Error {
     Folder { path: PathBuf, cause: io::Error },
     #[error("the data folder {0:?} is in use by another node process")]
     Locked(PathBuf),
-    #[error("{0:?} is neither empty nor a node's data folder")]
-    ForeignFolder(PathBuf),
+    #[error(
+        "there is no node's data in {0:?}; if its disk is not mounted, mount it, and if the data is \
+         lost, start the node blank with `staircase node init`"
+    )]
+    NoData(PathBuf),
+    #[error("{0:?} is not empty; a blank node needs a new or empty folder")]
+    NotEmpty(PathBuf),
     #[error("the data folder {path:?} belongs to node {found}, but this is node {expected}")]
     OtherNode { path: PathBuf, found: String, expected: String },
     #[error("the data folder {path:?} is damaged: its {part} is missing or unreadable")]

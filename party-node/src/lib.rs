@@ -22,20 +22,34 @@ use tonic::service::Routes;
 pub use config::{InlineLimit, NodeConfig};
 pub use error::Error;
 use service::{Service, blocking};
-use store::Store;
+use store::{Scrubber, Store};
 
 /// How often the node looks for versions and leftovers to erase.
 const COLLECT_INTERVAL: Duration = Duration::from_secs(1);
 
+/// The pause when scrubbing fails, as it does on a full disk.
+const SCRUB_RETRY: Duration = Duration::from_secs(600);
+
 /// A running node. Dropping it cuts its connections.
 pub struct Node {
     server: Server,
-    collector: AbortOnDropHandle<()>,
+    chores: [AbortOnDropHandle<()>; 2],
     store: Arc<Store>,
 }
 
 impl Node {
-    /// Opens the data folder, creating it if need be, and starts serving.
+    /// Makes the data folder of a node that has no data: a new one, or one that replaces a lost one.
+    pub fn init(config: &NodeConfig) -> Result<(), Error> {
+        store::create_blank(config)
+    }
+
+    /// Rewrites the database of a node that is stopped, and returns its size before and after. It
+    /// needs room for the copy, and can be interrupted at any point.
+    pub fn compact(config: &NodeConfig) -> Result<(u64, u64), Error> {
+        store::compact(config)
+    }
+
+    /// Opens the data folder, which [`init`](Self::init) must have made, and starts serving.
     pub async fn start(config: NodeConfig) -> Result<Self, Error> {
         let policy = Policy {
             cluster: config.cluster.clone(),
@@ -52,8 +66,11 @@ impl Node {
             .max_decoding_message_size(MAX_MESSAGE_LEN);
         let server = listener.serve(Routes::new(service));
         tracing::info!(node = config.number, address = %server.address(), "node is serving");
-        let collector = AbortOnDropHandle::new(tokio::spawn(collect(store.clone())));
-        Ok(Self { server, collector, store })
+        let chores = [
+            tokio::spawn(collect(store.clone())),
+            tokio::spawn(scrub(store.clone(), config.scrub_rate)),
+        ];
+        Ok(Self { server, chores: chores.map(AbortOnDropHandle::new), store })
     }
 
     /// The address that the node listens on.
@@ -63,9 +80,9 @@ impl Node {
 
     /// Gives calls under way until `deadline` to finish, then closes the data folder.
     pub async fn stop(self, deadline: Duration) {
-        let Self { server, collector, store } = self;
+        let Self { server, chores, store } = self;
         server.stop(deadline).await;
-        drop(collector);
+        drop(chores);
         let closed = store.closed();
         tokio::task::spawn_blocking(move || drop(store));
         closed.await;
@@ -82,5 +99,28 @@ async fn collect(store: Arc<Store>) {
             tracing::error!(%error, "cannot erase old versions");
         }
         failing = result.is_err();
+    }
+}
+
+async fn scrub(store: Arc<Store>, rate: u64) {
+    if rate == 0 {
+        return;
+    }
+    loop {
+        let (store, mut rest) = (store.clone(), Duration::ZERO);
+        let mut scrubber = blocking(move || Scrubber::new(store)).await;
+        while let Ok(mut running) = scrubber {
+            tokio::time::sleep(rest).await;
+            let stepped = blocking(move || running.step().map(|rest| (running, rest))).await;
+            scrubber = stepped.map(|(running, next)| {
+                rest = next;
+                running
+            });
+        }
+        tracing::warn!(
+            error = scrubber.err().map(tracing::field::display),
+            "scrubbing has to pause"
+        );
+        tokio::time::sleep(SCRUB_RETRY).await;
     }
 }

@@ -9,6 +9,7 @@ use staircase_proto::server::{Caller, Rule, Weight};
 use staircase_proto::v1::party_node_server::PartyNode;
 use staircase_proto::v1::{self, Version};
 use staircase_proto::{CheckedManifest, Name, Role};
+use tokio::sync::Semaphore;
 use tonic::{Request, Response, Status, Streaming};
 use tracing::Span;
 
@@ -24,6 +25,7 @@ pub(crate) struct Service {
     store: Arc<Store>,
     config: NodeConfig,
     share_bytes_sent: Arc<AtomicU64>,
+    run: u64,
 }
 
 /// Who may call each method.
@@ -35,7 +37,7 @@ pub(crate) fn rule(method: &str) -> Option<Rule> {
         "Read" => (&[Role::Reader], Weight::Light),
         "Stage" => (&[Role::Writer], Weight::Upload),
         "Abandon" => (&[Role::Writer], Weight::Light),
-        "Check" | "Truncate" => (&[Role::Admin], Weight::Light),
+        "Check" | "Truncate" | "Forget" => (&[Role::Admin], Weight::Light),
         _ => return None,
     };
     Some(Rule { roles, weight })
@@ -45,8 +47,14 @@ pub(crate) fn rule(method: &str) -> Option<Rule> {
 pub(crate) async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, Error> + Send + 'static,
 ) -> Result<T, Error> {
-    let span = Span::current();
-    tokio::task::spawn_blocking(move || span.in_scope(work)).await.map_err(|_| Error::Stopping)?
+    // Work that is queued cannot be cancelled with its call, so calls wait here and not in the queue.
+    static THREADS: Semaphore = Semaphore::const_new(256);
+    let (span, permit) = (Span::current(), THREADS.acquire().await);
+    let work = move || {
+        let _permit = permit;
+        span.in_scope(work)
+    };
+    tokio::task::spawn_blocking(work).await.map_err(|_| Error::Stopping)?
 }
 
 fn target(name: &str, version: Option<Version>) -> Result<(Name, Version), Error> {
@@ -69,7 +77,12 @@ fn drain<T: Send + 'static>(
 
 impl Service {
     pub(crate) fn new(store: Arc<Store>, config: &NodeConfig) -> Self {
-        Self { store, config: config.clone(), share_bytes_sent: Arc::default() }
+        Self {
+            store,
+            config: config.clone(),
+            share_bytes_sent: Arc::default(),
+            run: rand::random(),
+        }
     }
 
     async fn run<T: Send + 'static>(
@@ -99,9 +112,9 @@ impl Service {
             }
             let (name, version) = (manifest.name(), manifest.version());
             match (store.commit(&manifest, &request.proof, committer)?, tombstone) {
-                (_, true) => tracing::info!(%caller, %name, %version, "deleted"),
+                (true, true) => tracing::info!(%caller, %name, %version, "deleted"),
                 (true, false) => tracing::info!(%caller, %name, %version, "overwrote"),
-                (false, false) => tracing::debug!(%caller, %name, %version, "committed"),
+                (false, _) => tracing::debug!(%caller, %name, %version, "committed"),
             }
             Ok(Response::new(v1::CommitResponse {}))
         })
@@ -119,12 +132,16 @@ impl PartyNode for Service {
         &self,
         request: Request<Streaming<v1::StageRequest>>,
     ) -> Reply<v1::StageResponse> {
-        let mut messages = request.into_inner();
+        let (caller, mut messages) = (Caller::of(&request)?, request.into_inner());
         let mut writer = self.store.writer();
         loop {
             let v1::StageRequest { steps, finish } =
                 messages.message().await?.ok_or(Error::Unfinished)?;
             if let Some(finish) = finish {
+                if finish.replace {
+                    caller.require(&[Role::Admin])?;
+                    tracing::info!(%caller, name = ?finish.manifest.as_ref().map(|m| format!("{:.1024}", m.name)), "replacing a share");
+                }
                 let current_threshold = self
                     .run(move |store| {
                         writer.append(&steps)?;
@@ -224,6 +241,17 @@ impl PartyNode for Service {
             node: self.config.number.get().into(),
             release: env!("CARGO_PKG_VERSION").to_owned(),
             share_bytes_sent: self.share_bytes_sent.load(Ordering::Relaxed),
+            run: self.run,
+            ..self.run(|store| store.status()).await?
         }))
+    }
+
+    #[tracing::instrument(skip_all, fields(node = self.config.number))]
+    async fn forget(&self, request: Request<v1::ForgetRequest>) -> Reply<v1::ForgetResponse> {
+        let (caller, (name, version)) =
+            (Caller::of(&request)?, target(&request.get_ref().name, request.get_ref().version)?);
+        tracing::info!(%caller, %name, %version, "forgetting a tombstone");
+        self.run(move |store| store.forget(&name, version)).await?;
+        Ok(Response::new(v1::ForgetResponse {}))
     }
 }

@@ -8,14 +8,17 @@ pub const MAX_NAME_LEN: usize = 1024;
 /// Nodes in a cluster, and so shares, steps and ranges in a read: GF(2^8) has 255 non-zero points.
 pub const MAX_NODES: usize = 255;
 
-/// Bytes in a key share: a point of Shamir's scheme, and a MAC.
-pub const KEY_SHARE_LEN: usize = 48;
+/// Bytes in a key share.
+pub const KEY_SHARE_LEN: usize = 32;
 
 /// Bytes in a request that is not an upload. The largest, a manifest at n = 255, takes under 4 KiB.
 pub const MAX_REQUEST_LEN: usize = 64 << 10;
 
 /// Bytes in one gRPC message. It is the default of gRPC libraries, so callers need no setting.
 pub const MAX_MESSAGE_LEN: usize = 4 << 20;
+
+/// Bytes in one message from a node. Parsing can take a hundred times a hostile message's size.
+pub const MAX_REPLY_LEN: usize = 512 << 10;
 
 /// Payload bytes that we put in one message of a download: enough to make the cost per message
 /// small, and little enough to arrive within [`IDLE_TIMEOUT`] on a slow link.

@@ -3,11 +3,16 @@
 use std::io;
 use std::time::Duration;
 
+use base64::Engine;
+use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD};
+use http_body_util::BodyExt;
 use hyper_util::rt::TokioIo;
 use rustls::pki_types::ServerName;
 use tokio::net::TcpStream;
 use tokio_util::either::Either;
+use tonic::body::Body;
 use tonic::transport::{Channel, Endpoint};
+use tower::util::MapResponse;
 
 use crate::config::ClusterId;
 use crate::security::peer_of;
@@ -73,4 +78,46 @@ async fn secure(
         peer_of(stream.get_ref().1).and_then(|peer| own.check(&peer, cluster, Some(server)));
     checked.map_err(|error| io::Error::other(error.to_string()))?;
     Ok(stream)
+}
+
+/// A channel whose server cannot make its caller panic.
+pub type Guarded = MapResponse<Channel, fn(http::Response<Body>) -> http::Response<Body>>;
+
+/// tonic panics on status details that are not base64, so this removes those.
+pub fn guarded(channel: Channel) -> Guarded {
+    MapResponse::new(channel, |mut response| {
+        drop_bad_details(response.headers_mut());
+        response.map(|body| {
+            Body::new(body.map_frame(|mut frame| {
+                frame.trailers_mut().into_iter().for_each(drop_bad_details);
+                frame
+            }))
+        })
+    })
+}
+
+fn drop_bad_details(headers: &mut http::HeaderMap) {
+    const DETAILS: &str = "grpc-status-details-bin";
+    let valid = |value| STANDARD_NO_PAD.decode(value).is_ok() || STANDARD.decode(value).is_ok();
+    if headers.get(DETAILS).is_some_and(|value| !valid(value)) {
+        headers.remove(DETAILS);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::v1::Reason;
+
+    #[test]
+    fn only_bad_details_are_dropped() {
+        let mut headers = Reason::Full.status("full").into_http::<()>().into_parts().0.headers;
+        let reason = |headers: &mut http::HeaderMap| {
+            drop_bad_details(headers);
+            Reason::of(&tonic::Status::from_header_map(headers).unwrap())
+        };
+        assert_eq!(reason(&mut headers), Some(Reason::Full));
+        headers.insert("grpc-status-details-bin", "!".parse().unwrap());
+        assert_eq!(reason(&mut headers), None);
+    }
 }

@@ -67,6 +67,11 @@ impl Manifest {
         self.checked().name()
     }
 
+    /// The share that `node` holds, from 1.
+    pub fn share_of(&self, node: usize) -> Option<usize> {
+        self.checked().share_of(node)
+    }
+
     /// The version.
     pub fn version(&self) -> v1::Version {
         self.checked().version()
@@ -101,6 +106,8 @@ pub struct Held {
     pub threshold: usize,
     /// How long the node has held it.
     pub age: Duration,
+    /// Whether the node has found its share to be damaged.
+    pub damaged: bool,
 }
 
 /// What one node holds of one name.
@@ -110,6 +117,8 @@ pub struct Answer {
     pub committed: Option<Held>,
     /// Later versions that are only staged.
     pub staged: Vec<Held>,
+    /// A new version's counter must be above this.
+    pub counter_floor: u64,
 }
 
 impl Answer {
@@ -124,6 +133,7 @@ impl Answer {
             (valid && manifest.name() == name).then_some(Held {
                 manifest,
                 staged: holding.staged,
+                damaged: holding.damaged,
                 threshold: holding.threshold as usize,
                 age: Duration::from_millis(holding.age_ms),
             })
@@ -139,6 +149,7 @@ impl Answer {
             None => None,
         };
         Some(Self {
+            counter_floor: state.counter_floor,
             committed,
             staged: state.staged.into_iter().map(check).collect::<Option<_>>()?,
         })
@@ -147,6 +158,11 @@ impl Answer {
     /// The version that is current on the node.
     pub fn head(&self) -> Option<v1::Version> {
         self.committed.as_ref().map(|held| held.manifest.version())
+    }
+
+    /// The node's current version, if that is a tombstone.
+    pub fn tombstone(&self) -> Option<&Held> {
+        self.committed.as_ref().filter(|held| held.manifest.layout().is_none())
     }
 
     pub(crate) fn all(&self) -> impl Iterator<Item = &Held> {

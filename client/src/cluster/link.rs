@@ -4,13 +4,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use staircase_proto::limits::IDLE_TIMEOUT;
+use staircase_proto::limits::{CHUNK_LEN, IDLE_TIMEOUT, MAX_REPLY_LEN};
 
 use staircase_proto::v1::party_node_client::PartyNodeClient;
 use staircase_proto::v1::{self, Reason};
 use tokio::time::Instant;
 
-use tonic::transport::Channel;
+use staircase_proto::transport::Guarded;
 use tonic::{Response, Status};
 
 use super::Manifest;
@@ -19,7 +19,7 @@ use crate::NodeFailure;
 /// Calls that may pile up behind a silent node. Further ones fail at once, which bounds memory.
 const MAX_UNANSWERED: usize = 64;
 
-type NodeClient = PartyNodeClient<Channel>;
+type NodeClient = PartyNodeClient<Guarded>;
 
 /// One node.
 pub struct Link {
@@ -55,8 +55,13 @@ impl Drop for Unanswered<'_> {
 }
 
 impl Link {
-    pub(super) fn new(number: usize, channel: Channel, patience: Duration) -> Self {
-        Self { number, client: PartyNodeClient::new(channel), patience, health: Mutex::default() }
+    pub(super) fn new(number: usize, channel: Guarded, patience: Duration) -> Self {
+        Self {
+            number,
+            client: PartyNodeClient::new(channel).max_decoding_message_size(MAX_REPLY_LEN),
+            patience,
+            health: Mutex::default(),
+        }
     }
 
     /// The gRPC client. Pass its calls to [`call`](Self::call) or [`probe`](Self::probe).
@@ -182,6 +187,35 @@ impl Link {
         self.clone().commit(manifest, true).await?;
         let request = v1::TruncateRequest { name, version, threshold: threshold as u32 };
         Ok(self.call(self.node().truncate(request)).await?.threshold as usize)
+    }
+
+    /// Has the node check the steps of its share for `threshold` against its own checksums.
+    pub async fn check(
+        self: Arc<Self>,
+        manifest: Manifest,
+        threshold: usize,
+    ) -> Result<(), NodeFailure> {
+        let steps = manifest.checked().steps_at(threshold as u32).unwrap_or(0);
+        let len = manifest.layout().map_or(0, |layout| layout.prefix_len(steps));
+        let (name, version) = (manifest.name().as_str().to_owned(), Some(manifest.version()));
+        let request = v1::CheckRequest { name, version, threshold: threshold as u32 };
+        let (mut replies, mut checked) = (self.call(self.node().check(request)).await?, 0);
+        while let Some(reply) = self.wait(replies.message()).await? {
+            // A node must not be able to draw this out a byte at a time.
+            if !(len.min(checked + CHUNK_LEN as u64).max(checked + 1)..=len)
+                .contains(&reply.checked_bytes)
+            {
+                return Err(self.malformed());
+            }
+            checked = reply.checked_bytes;
+        }
+        if checked == len { Ok(()) } else { Err(self.malformed()) }
+    }
+
+    /// Has the node drop a tombstone.
+    pub async fn forget(&self, tombstone: Manifest) -> Result<(), NodeFailure> {
+        let (name, version) = (tombstone.name().as_str().to_owned(), Some(tombstone.version()));
+        self.call(self.node().forget(v1::ForgetRequest { name, version })).await.map(drop)
     }
 
     /// Gives up a staged version. See `AbandonRequest` for `erase`.

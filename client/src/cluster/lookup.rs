@@ -24,6 +24,7 @@ pub enum Depth {
 }
 
 /// The answers about one name, and what they prove.
+#[derive(Clone)]
 pub struct Survey {
     /// The name.
     pub name: Name,
@@ -36,12 +37,62 @@ pub struct Survey {
 }
 
 /// The current version of an object.
-pub(crate) struct Found {
-    pub(crate) info: ObjectInfo,
-    pub(crate) manifest: Manifest,
+pub struct Found {
+    /// The object.
+    pub info: ObjectInfo,
+    /// Its manifest.
+    pub manifest: Manifest,
     pub(crate) survey: Survey,
     /// The nodes whose answers disagree.
     pub(crate) suspects: Vec<NodeFailure>,
+}
+
+impl Survey {
+    /// The version that was decided on.
+    pub fn version(&self) -> Option<v1::Version> {
+        match &self.verdict {
+            Verdict::Current(current) => Some(current.manifest.version()),
+            _ => None,
+        }
+    }
+
+    /// Whether all the nodes that answered have the same current version.
+    pub fn is_unanimous(&self) -> bool {
+        self.verdict != Verdict::Unsure
+            && self.tally.successes.iter().all(|(_, a)| a.head() == self.version())
+    }
+}
+
+impl Found {
+    /// `None` for a tombstone.
+    pub fn new(survey: &Survey, current: &Current) -> Option<Self> {
+        let (info, manifest) =
+            (current.manifest.info(current.threshold)?, current.manifest.clone());
+        Some(Self { info, manifest, survey: survey.clone(), suspects: Vec::new() })
+    }
+
+    /// A version that this process has just staged on `nodes`. `None` for a tombstone.
+    pub fn staged(manifest: &Manifest, threshold: usize, nodes: &[usize]) -> Option<Self> {
+        let (name, tally) =
+            (manifest.name().clone(), Tally { successes: Vec::new(), failures: Vec::new() });
+        let survey = Survey { name, tally, unheard: nodes.to_vec(), verdict: Verdict::Unsure };
+        Self::new(&survey, &Current { manifest: manifest.clone(), threshold })
+    }
+
+    /// The nodes that said that they have their share.
+    pub fn holders(&self) -> Vec<usize> {
+        let holds =
+            |(_, a): &&(usize, Answer)| a.holding(&self.manifest).is_some_and(|held| held.staged);
+        self.survey.tally.successes.iter().filter(holds).map(|(node, _)| *node).collect()
+    }
+
+    /// The object's threshold, or the higher one that a node says its share has.
+    pub fn threshold_on(&self, node: usize) -> usize {
+        let answers = self.survey.tally.successes.iter().filter(|(answered, _)| *answered == node);
+        answers
+            .filter_map(|(_, a)| a.holding(&self.manifest))
+            .fold(self.info.threshold, |t, held| t.max(held.threshold))
+    }
 }
 
 impl Cluster {
@@ -112,7 +163,8 @@ impl Cluster {
         let movable =
             stale.filter(|(_, answer)| writer || answer.holding(&current.manifest).is_some());
         let mut behind: Vec<usize> = movable.map(|(node, _)| *node).collect();
-        if behind.is_empty() {
+        let short_of_majority = done < self.quorums.majority() && !survey.unheard.is_empty();
+        if behind.is_empty() && !short_of_majority {
             return Ok(Some(current.clone()));
         }
         tracing::debug!(name = %survey.name, ?behind, "spreading a commit");
@@ -132,13 +184,19 @@ impl Cluster {
             let Tally { successes, failures } = round.end();
             return Err(Error::TooFewNodes { needed, have: done + successes.len(), failures });
         }
-        round.linger(wanted.saturating_sub(done), self.config.write_patience).await;
+        round
+            .linger(
+                wanted.max(self.quorums.majority()).saturating_sub(done),
+                self.config.write_patience,
+            )
+            .await;
         // A process that exits next would cut the other calls short.
         round.linger(stale, self.config.read_patience).await;
         Ok(Some(current.clone()))
     }
 
-    fn unsure(&self, Survey { name, tally, .. }: &Survey) -> Error {
+    /// The error for a survey that is unsure.
+    pub fn unsure(&self, Survey { name, tally, .. }: &Survey) -> Error {
         let latest = self.quorums.latest_credible(&tally.successes);
         let needed = self.quorums.t.max(latest.map_or(0, |current| current.threshold));
         if tally.successes.len() < needed {
@@ -149,7 +207,7 @@ impl Cluster {
     }
 
     /// The current version of an object that exists.
-    pub(crate) async fn find(&self, name: &Name, depth: Depth) -> Result<Found, Error> {
+    pub async fn find(&self, name: &Name, depth: Depth) -> Result<Found, Error> {
         let mut survey = self.survey(name, depth).await?;
         let mut ahead = Vec::new();
         if let Verdict::Current(current) = &survey.verdict {
@@ -174,11 +232,7 @@ impl Cluster {
     }
 
     /// Fails with [`Error::Changed`] if `object` is no longer the current version.
-    pub(crate) async fn find_again(
-        &self,
-        object: &ObjectInfo,
-        depth: Depth,
-    ) -> Result<Found, Error> {
+    pub async fn find_again(&self, object: &ObjectInfo, depth: Depth) -> Result<Found, Error> {
         match self.find(&object.name, depth).await {
             Ok(found) if found.info.version == object.version => Ok(found),
             Ok(_) | Err(Error::NotFound(_)) => Err(Error::Changed(object.name.clone())),

@@ -17,15 +17,15 @@ use staircase_proto::transport;
 use staircase_proto::v1::Version;
 use staircase_proto::v1::dealer_client::DealerClient;
 use staircase_proto::{Address, Identity, Name, Role};
-use tonic::transport::Channel;
 
 pub use crate::config::ClientFile;
 pub use crate::object::scheme_to_wire;
+pub use crate::read::Audit;
 use crate::{ClientConfig, Error};
 pub use answer::{Answer, Held, Manifest};
 pub use link::Link;
-pub(crate) use lookup::Found;
-pub use lookup::{Depth, Survey};
+
+pub use lookup::{Depth, Found, Survey};
 pub use pages::Pages;
 pub(crate) use quorum::threshold_in_force;
 pub use quorum::{Current, Quorums, Verdict};
@@ -38,7 +38,7 @@ pub struct Cluster {
     pub links: Vec<Arc<Link>>,
     /// From the caller's own config, and never from a node.
     pub quorums: Quorums,
-    pub(crate) dealer: Option<(Address, DealerClient<Channel>)>,
+    pub(crate) dealer: Option<(Address, DealerClient<transport::Guarded>)>,
 }
 
 impl Cluster {
@@ -46,7 +46,7 @@ impl Cluster {
         config.security.check_own(&config.cluster, None)?;
         let channel = |address, server| {
             let channel = transport::channel(address, &config.security, &config.cluster, server);
-            channel.map_err(|error| Error::Transport(error.into()))
+            channel.map(transport::guarded).map_err(|error| Error::Transport(error.into()))
         };
         let link = |(node, address)| {
             Ok(Arc::new(Link::new(

@@ -12,12 +12,17 @@ use crate::Error;
 /// Names held at once, over all nodes.
 const MAX_MERGED: usize = 6 * MAX_PAGE_NAMES;
 
+/// Pages in a row with no name that more than z nodes have, after which the walk gives up: too few
+/// nodes are answering to pass one that makes names up.
+const MAX_BARREN: usize = 100;
+
 /// A walk over every name that any node has under a prefix, tombstones included.
 pub struct Pages {
     cluster: Arc<Cluster>,
     depth: Depth,
     /// The request for the next page; `None` after the last.
     request: Option<v1::ListRequest>,
+    barren: usize,
 }
 
 struct Page {
@@ -28,6 +33,9 @@ struct Page {
 
 impl Page {
     fn new(request: &v1::ListRequest, reply: v1::ListResponse) -> Option<Self> {
+        if reply.names.len() > request.limit as usize {
+            return None;
+        }
         let mut names = BTreeMap::<Name, Answer>::new();
         for state in reply.names {
             let name = Name::new(&state.name).ok()?;
@@ -70,6 +78,7 @@ impl Pages {
         Self {
             cluster: cluster.clone(),
             depth,
+            barren: 0,
             request: (prefix.len() <= MAX_NAME_LEN).then_some(request),
         }
     }
@@ -100,6 +109,11 @@ impl Pages {
             tally.successes.iter().flat_map(|(_, page)| page.names.keys().cloned()).collect();
         names.retain(|name| horizon.as_ref().is_none_or(|horizon| name <= horizon));
         names.sort_unstable();
+        let fruitful = names.chunk_by(|a, b| a == b).any(|holders| holders.len() > quorums.z);
+        self.barren = if fruitful { 0 } else { self.barren + 1 };
+        if self.barren > MAX_BARREN {
+            return Err(tally.too_few(tally.successes.len() + 1));
+        }
         names.dedup();
         match horizon {
             Some(horizon) => request.after = horizon.as_str().to_owned(),

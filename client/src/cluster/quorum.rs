@@ -6,7 +6,9 @@
 
 use staircase_codec::Scheme;
 
-use super::{Answer, Manifest};
+use staircase_proto::v1::Version;
+
+use super::{Answer, Held, Manifest};
 
 /// The sizes that follow from a cluster's scheme.
 #[derive(Debug, Clone, Copy)]
@@ -76,11 +78,20 @@ impl Quorums {
         values.into_iter().nth_back(self.z)
     }
 
-    /// A counter above that of every version that is committed anywhere, given a quorum of answers.
-    pub fn next_counter(&self, answers: &[(usize, Answer)]) -> Option<u64> {
+    /// A counter above that of every acknowledged version, given a quorum of answers.
+    ///
+    /// If they are not `decided`, the highest claim may be the true one and has to be passed; `None`
+    /// if it is so far ahead that passing it would let a node use the counter up.
+    pub fn next_counter(&self, answers: &[(usize, Answer)], decided: bool) -> Option<u64> {
+        const MAX_LEAP: u64 = 1 << 24;
         let highest = |answer: &Answer| answer.all().map(|h| h.manifest.version().counter).max();
-        let counters = answers.iter().filter_map(|(_, answer)| highest(answer));
-        self.vouched(counters).unwrap_or(0).checked_add(1)
+        let counters = answers
+            .iter()
+            .map(|(_, answer)| highest(answer).unwrap_or(0).max(answer.counter_floor));
+        let vouched = self.vouched(counters).unwrap_or(0);
+        let claims = answers.iter().filter_map(|(_, answer)| answer.head()).filter(|_| !decided);
+        let passed = claims.map(|version| version.counter).fold(vouched, u64::max);
+        passed.checked_add(1).filter(|_| passed - vouched <= MAX_LEAP)
     }
 
     /// The latest version that some node shows the proof for, and whose manifest more than z hold.
@@ -92,6 +103,17 @@ impl Quorums {
             let threshold = self.vouched(holdings.map(|held| held.threshold))?;
             Some(Current { manifest: head.manifest.clone(), threshold })
         })
+    }
+
+    /// Whether no two nodes claim the same version after `version`, as the honest holders of an
+    /// acknowledged one would.
+    fn all_alone(&self, answers: &[(usize, Answer)], version: Option<Version>) -> bool {
+        let claims =
+            answers.iter().filter_map(|(_, a)| a.committed.as_ref().filter(|_| a.head() > version));
+        let holders = |claim: &Held| {
+            answers.iter().filter(|(_, a)| a.holding(&claim.manifest).is_some()).count()
+        };
+        self.write >= self.z + 2 && claims.map(holders).all(|holders| holders == 1)
     }
 
     /// Decides from the answers of distinct nodes.
@@ -113,7 +135,10 @@ impl Quorums {
         // of those who deny it are lying.
         let disproved = deniers == answers.len()
             || deniers >= honest_deniers_needed + self.z
-            || (settled && answers.len() == self.n && deniers >= self.t);
+            || (settled
+                && answers.len() == self.n
+                && deniers >= self.t
+                && self.all_alone(answers, version));
         if !disproved || answers.len() < needed {
             return Verdict::Unsure;
         }
@@ -126,7 +151,7 @@ mod tests {
     use staircase_proto::v1;
 
     use super::*;
-    use crate::cluster::{Held, scheme_to_wire};
+    use crate::cluster::scheme_to_wire;
 
     fn held(counter: u64, threshold: usize) -> Held {
         let content = v1::Content {
@@ -145,7 +170,7 @@ mod tests {
             proof_hash: vec![0; 32].into(),
         };
         let manifest = Manifest::new(manifest).unwrap();
-        Held { manifest, staged: true, threshold, age: Default::default() }
+        Held { manifest, staged: true, threshold, age: Default::default(), damaged: false }
     }
 
     /// One word a node: its committed counter (0 for none), then `+` and a staged one.
@@ -153,7 +178,11 @@ mod tests {
         let answer = |word: &str| {
             let mut counters = word.split('+').map(|counter| counter.parse().unwrap());
             let committed = counters.next().filter(|&counter| counter > 0).map(|c| held(c, 4));
-            Answer { committed, staged: counters.map(|counter| held(counter, 4)).collect() }
+            Answer {
+                counter_floor: 0,
+                committed,
+                staged: counters.map(|counter| held(counter, 4)).collect(),
+            }
         };
         (1..).zip(nodes.split(' ').map(answer)).collect()
     }
@@ -195,13 +224,21 @@ mod tests {
         assert_eq!(quorums.decide(&answers("9 8 7 6 1 1"), false), Verdict::Unsure);
         assert!(matches!(quorums.decide(&answers("9 8 7 6 1 1"), true), Verdict::Current(_)));
         assert_eq!(quorums.decide(&answers("9 8 7 1 1"), true), Verdict::Unsure);
+        let small = Quorums::new(&Scheme::new(5, 1, 2).unwrap());
+        assert_eq!(small.decide(&answers("1 1 1 2 2"), true), Verdict::Unsure);
     }
 
     #[test]
     fn z_nodes_move_neither_the_counter_nor_the_threshold() {
         let huge = u64::MAX;
-        assert_eq!(default().next_counter(&answers(&format!("{huge} {huge} 3 3 2"))), Some(4));
-        assert_eq!(default().next_counter(&answers("2 1+2 1+2 1 1")), Some(3));
+        let lying = answers(&format!("{huge} {huge} 3 3 2"));
+        assert_eq!(
+            [true, false].map(|decided| default().next_counter(&lying, decided)),
+            [Some(4), None]
+        );
+        assert_eq!(default().next_counter(&answers("2 1+2 1+2 1 1"), true), Some(3));
+        // Two liars and a stale node must not push a write under an acknowledged one.
+        assert_eq!(default().next_counter(&answers("3 3 1 1 1"), false), Some(4));
         for (raised, expected) in [(2, 4), (3, 6)] {
             let mut answers = answers("1 1 1 1 1 1");
             answers[..raised].iter_mut().for_each(|(_, a)| a.committed = Some(held(1, 6)));

@@ -6,6 +6,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use staircase_proto::v1::Reason;
 use tokio::sync::mpsc;
+use tokio::task::AbortHandle;
 use tokio::time::Instant;
 use tracing::Instrument;
 
@@ -17,12 +18,27 @@ use crate::{Error, NodeFailure};
 pub struct Round<T> {
     replies: mpsc::UnboundedReceiver<(usize, Result<T, NodeFailure>)>,
     pending: Vec<Arc<Link>>,
+    calls: Calls,
     started: Instant,
     /// The replies so far.
     pub tally: Tally<T>,
 }
 
+/// The tasks of a round.
+#[derive(Default)]
+struct Calls {
+    tasks: Vec<AbortHandle>,
+    end_with_round: bool,
+}
+
+impl Drop for Calls {
+    fn drop(&mut self) {
+        self.tasks.iter().filter(|_| self.end_with_round).for_each(AbortHandle::abort);
+    }
+}
+
 /// What came of a round.
+#[derive(Clone)]
 pub struct Tally<T> {
     /// Each node that succeeded, with its reply.
     pub successes: Vec<(usize, T)>,
@@ -37,12 +53,22 @@ impl<T: Send + 'static> Round<T> {
         F: Future<Output = Result<T, NodeFailure>> + Send + 'static,
     {
         let (sender, replies) = mpsc::unbounded_channel();
+        let mut calls = Calls::default();
         for link in links {
             let (node, reply, sender) = (link.number, call(link.clone()), sender.clone());
-            tokio::spawn(async move { drop(sender.send((node, reply.await))) }.in_current_span());
+            let task = tokio::spawn(
+                async move { drop(sender.send((node, reply.await))) }.in_current_span(),
+            );
+            calls.tasks.push(task.abort_handle());
         }
         let tally = Tally { successes: Vec::new(), failures: Vec::new() };
-        Self { replies, pending: links.to_vec(), started: Instant::now(), tally }
+        Self { replies, pending: links.to_vec(), calls, started: Instant::now(), tally }
+    }
+
+    /// Makes the calls end with the round. Streams need this, since a node can draw one out.
+    pub fn scoped(mut self) -> Self {
+        self.calls.end_with_round = true;
+        self
     }
 
     /// Counts the round's duration from now, for calls that had other work to do first.
@@ -113,9 +139,9 @@ impl<T: Send + 'static> Round<T> {
         self.tally
     }
 
-    /// Waits for every reply.
-    pub async fn all(mut self) -> Tally<T> {
-        while self.advance().await {}
+    /// Waits for every node that is alive, for at most `limit`.
+    pub async fn all(mut self, limit: Duration) -> Tally<T> {
+        self.linger_while_alive(limit).await;
         self.end()
     }
 }

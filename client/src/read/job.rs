@@ -7,11 +7,11 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use staircase_codec::sealed::{KeyHash, KeyShare, Layout};
+use staircase_codec::sealed::{KeyHash, KeyShare, Layout, Opener};
 use staircase_proto::v1;
 
 use super::ReadOptions;
-use crate::cluster::{Cluster, Found, Manifest, Round};
+use crate::cluster::{Cluster, Found, Manifest, Round, seal_context};
 use crate::{Error, NodeFailure, ObjectInfo};
 
 /// Share bytes in a window, over t nodes: large enough that a request's cost is small beside it,
@@ -23,7 +23,7 @@ pub(super) struct Job {
     pub(super) manifest: Manifest,
     pub(super) object: ObjectInfo,
     pub(super) layout: Layout,
-    pub(super) key_hash: KeyHash,
+    key_hash: KeyHash,
     pub(super) bytes: Range<u64>,
     pub(super) stripes: Range<u64>,
     window_stripes: u64,
@@ -47,9 +47,14 @@ pub(super) struct Delivery {
 }
 
 /// Some stripes, and what nodes sent of them.
+#[derive(Clone)]
 pub(super) struct Window {
     pub(super) stripes: Range<u64>,
     pub(super) deliveries: Vec<(usize, Delivery)>,
+}
+
+pub(super) fn wrong_bytes(node: usize) -> NodeFailure {
+    NodeFailure::new(node, "sent wrong share bytes")
 }
 
 impl Job {
@@ -72,7 +77,7 @@ impl Job {
             let step = object.scheme.step_for(options.threshold.unwrap_or(from.len()))?;
             (sources, allowed) = (from.clone(), step..step + 1);
         }
-        sources.retain(|&node| found.manifest.checked().share_of(node).is_some());
+        sources.retain(|&node| found.manifest.share_of(node).is_some());
         Ok(Self {
             cluster: cluster.clone(),
             manifest: found.manifest.clone(),
@@ -113,7 +118,7 @@ impl Job {
 
     /// Notes that a node sent wrong share bytes, and asks it for no more.
     pub(super) fn convict(&self, node: usize) {
-        self.suspect(NodeFailure::new(node, "sent wrong share bytes"));
+        self.suspect(wrong_bytes(node));
         self.sources.lock().retain(|&source| source != node);
     }
 
@@ -135,6 +140,83 @@ impl Job {
                 self.suspect(failure.clone());
             }
         })
+    }
+
+    /// The fewest nodes that the read may decode from.
+    pub(super) fn threshold(&self) -> usize {
+        self.object.scheme.steps()[self.steps - 1]
+    }
+
+    /// Adds to `sent` as many more steps as the node has; its threshold may have been raised.
+    pub(super) async fn fetch_rest(
+        self: Arc<Self>,
+        node: usize,
+        stripes: Range<u64>,
+        mut sent: Delivery,
+    ) -> Result<Delivery, NodeFailure> {
+        for steps in (sent.steps.len() + 1..=self.steps).rev() {
+            match self.fetch(node, stripes.clone(), sent.steps.len()..steps).await {
+                Err(failure) if failure.reason == Some(v1::Reason::Range) && steps > 1 => continue,
+                more => {
+                    let more = more?;
+                    sent.steps.extend(more.steps);
+                    sent.key_shares.extend(more.key_shares.into_iter().skip(sent.key_shares.len()));
+                    break;
+                }
+            }
+        }
+        Ok(sent)
+    }
+
+    /// Each node's steps, under the number of its share.
+    pub(super) fn by_share<'a>(
+        &self,
+        deliveries: &'a [(usize, Delivery)],
+    ) -> Vec<(usize, &'a [Bytes])> {
+        deliveries
+            .iter()
+            .filter_map(|(node, sent)| Some((self.manifest.share_of(*node)?, &sent.steps[..])))
+            .collect()
+    }
+
+    /// The nodes that hold these shares.
+    pub(super) fn nodes_of(&self, shares: &[usize]) -> impl Iterator<Item = usize> {
+        (1..=self.received.len())
+            .filter(|&node| self.manifest.share_of(node).is_some_and(|i| shares.contains(&i)))
+    }
+
+    /// Makes the opener from the key shares in `deliveries` if there is none yet, and gives the
+    /// nodes whose key shares are wrong.
+    pub(super) fn opener<'a>(
+        &self,
+        opener: &'a mut Option<Opener>,
+        deliveries: &[(usize, Delivery)],
+    ) -> Result<(&'a mut Opener, Vec<NodeFailure>), staircase_codec::Error> {
+        let numbered = |(node, sent): &'_ (usize, Delivery)| {
+            Some((self.manifest.share_of(*node)?, sent.key_shares.clone()))
+        };
+        let held: Vec<_> = deliveries.iter().filter_map(numbered).collect();
+        let keys: Vec<_> = held.iter().map(|(number, keys)| (*number, &keys[..])).collect();
+        let opener = match opener {
+            Some(opener) => opener,
+            None => opener.insert(Opener::new(
+                &self.layout,
+                &seal_context(&self.object.name, self.object.version),
+                &self.key_hash,
+                &keys,
+            )?),
+        };
+        let wrong: Vec<_> = keys
+            .iter()
+            .filter(|(i, keys)| !opener.are_genuine(*i, keys))
+            .map(|(i, _)| *i)
+            .collect();
+        Ok((
+            opener,
+            self.nodes_of(&wrong)
+                .map(|node| NodeFailure::new(node, "sent a wrong key share"))
+                .collect(),
+        ))
     }
 
     async fn receive(

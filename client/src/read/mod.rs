@@ -1,6 +1,7 @@
 //! Reading an object. [`plan`] decides whom to ask for what, [`fetch`] asks, and [`open`] turns
 //! the replies into verified plaintext.
 
+mod audit;
 mod fetch;
 mod job;
 mod lag;
@@ -25,6 +26,7 @@ use tracing::Instrument;
 
 use crate::cluster::{Cluster, Depth, Found};
 use crate::{Attributes, Client, Error, NodeFailure, ObjectInfo};
+pub use audit::Audit;
 use fetch::Fetcher;
 use job::Job;
 use open::Piece;
@@ -74,10 +76,6 @@ impl ReadOptions {
         nodes.sort_unstable();
         nodes.dedup();
         Self { from: Some(nodes), ..self }
-    }
-
-    pub(crate) fn at_threshold(self, threshold: usize) -> Self {
-        Self { threshold: Some(threshold), ..self }
     }
 
     fn check(&self, n: usize) -> Result<(), Error> {
@@ -178,7 +176,9 @@ impl Client {
 }
 
 impl Download {
-    pub(crate) async fn start(
+    /// Reads a version that has been found. It is not a stable API.
+    #[doc(hidden)]
+    pub async fn start(
         cluster: &Arc<Cluster>,
         found: &Found,
         options: &ReadOptions,

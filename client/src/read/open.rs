@@ -1,17 +1,16 @@
 //! Turning fetched windows into verified plaintext, and finding the nodes that sent wrong bytes.
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use prost::Message;
 use staircase_codec::sealed::{Opened, Opener};
-use staircase_proto::v1::{self, Reason};
+use staircase_proto::v1;
 use tokio::sync::mpsc;
 
-use super::job::{Delivery, Job, Window};
-use crate::cluster::{Round, seal_context};
-use crate::{Attributes, Error, NodeFailure};
+use super::job::{Job, Window};
+use crate::cluster::Round;
+use crate::{Attributes, Error};
 
 /// An object up to this size decodes in less time than a trip to a blocking thread takes.
 const INLINE_SIZE: u64 = 32 << 10;
@@ -45,38 +44,27 @@ pub(super) async fn run(
     }
 }
 
-/// As many of a node's steps as it has; its threshold may have been raised.
-async fn fetch_all(
-    job: Arc<Job>,
-    node: usize,
-    stripes: Range<u64>,
-) -> Result<Delivery, NodeFailure> {
-    let mut steps = job.steps;
-    loop {
-        match job.fetch(node, stripes.clone(), 0..steps).await {
-            Err(failure) if failure.reason == Some(Reason::Range) && steps > 1 => steps -= 1,
-            delivery => return delivery,
-        }
-    }
-}
-
 impl Decoder {
-    /// If the window fails its seal, fetches all of it from every source, and searches.
-    async fn open(&mut self, window: Window) -> Result<Piece, Error> {
-        let (job, stripes) = (self.job.clone(), window.stripes.clone());
-        let mut result = self.attempt(window, false).await;
+    /// If the window fails its seal, fetches the rest of it from every source, and searches. What a
+    /// node sent first is kept, so that it cannot clear itself by sending the right bytes next.
+    async fn open(&mut self, mut window: Window) -> Result<Piece, Error> {
+        let mut result = self.attempt(window.clone(), false).await;
         if !matches!(result, Err(Error::Damaged { .. })) {
             return result;
         }
-        let links = job.cluster.links_to(job.sources());
-        let mut round =
-            Round::start(&links, |link| fetch_all(job.clone(), link.number, stripes.clone()));
-        let mut needed = job.object.scheme.steps()[job.steps - 1];
+        let (job, links) = (self.job.clone(), self.job.cluster.links_to(self.job.sources()));
+        let round = Round::start(&links, |link| {
+            let first = window.deliveries.iter().find(|(node, _)| *node == link.number);
+            let first = first.map(|(_, sent)| sent.clone()).unwrap_or_default();
+            job.clone().fetch_rest(link.number, window.stripes.clone(), first)
+        });
+        let (mut round, mut needed) = (round.scoped(), job.threshold());
         while matches!(result, Err(Error::Damaged { .. })) && round.reach(needed).await {
             round.linger(links.len(), job.cluster.config.read_patience).await;
-            let deliveries = round.tally.successes.clone();
-            needed = deliveries.len() + 1;
-            result = self.attempt(Window { stripes: stripes.clone(), deliveries }, true).await;
+            needed = round.tally.successes.len() + 1;
+            window.deliveries.retain(|(node, _)| !round.tally.nodes().contains(node));
+            window.deliveries.extend(round.tally.successes.iter().cloned());
+            result = self.attempt(window.clone(), true).await;
         }
         result
     }
@@ -117,33 +105,14 @@ impl Decoder {
         search: bool,
     ) -> Result<(Opened, usize), staircase_codec::Error> {
         let job = &self.job;
-        let number = |node: &usize| job.manifest.checked().share_of(*node).unwrap_or(0);
-        let opener = match &mut self.opener {
-            Some(opener) => opener,
-            none => {
-                let keys: Vec<_> = window
-                    .deliveries
-                    .iter()
-                    .map(|(node, sent)| (number(node), &sent.key_shares[..]))
-                    .collect();
-                let context = seal_context(&job.object.name, job.object.version);
-                none.insert(Opener::new(&job.layout, &context, &job.key_hash, &keys)?)
-            }
-        };
-        for (node, sent) in window.deliveries.iter().filter(|(_, sent)| !sent.key_shares.is_empty())
-        {
-            if !opener.are_genuine(number(node), &sent.key_shares) {
-                job.suspect(NodeFailure::new(*node, "sent a wrong key share"));
-            }
-        }
-        let shares: Vec<_> =
-            window.deliveries.iter().map(|(node, sent)| (number(node), &sent.steps[..])).collect();
+        let (opener, wrong_keys) = job.opener(&mut self.opener, &window.deliveries)?;
+        wrong_keys.into_iter().for_each(|failure| job.suspect(failure));
+        let shares = job.by_share(&window.deliveries);
         if !search {
             return Ok((opener.open(window.stripes, &shares)?, shares.len()));
         }
         let (opened, wrong) = opener.open_despite_damage(window.stripes, &shares)?;
-        let nodes = window.deliveries.iter().map(|(node, _)| *node);
-        nodes.filter(|node| wrong.contains(&number(node))).for_each(|node| job.convict(node));
+        job.nodes_of(&wrong).for_each(|node| job.convict(node));
         Ok((opened, shares.len() - wrong.len()))
     }
 }

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use aws_lc_rs::{aead, constant_time, digest, hmac};
+use aws_lc_rs::{aead, digest, hkdf};
 use rand::CryptoRng;
 use zeroize::Zeroizing;
 
@@ -11,21 +11,17 @@ use crate::{Code, Error, Scheme, SecretBuf};
 
 pub(super) const TAG_LEN: usize = 16;
 const KEY_LEN: usize = 32;
-const MAC_LEN: usize = 16;
 
 /// A hash of an object's key. It is public, and tells a right key from a wrong one.
 pub type KeyHash = [u8; 32];
 
-/// One node's share of an object's key, for one step, and a MAC of it under that key. Wiped on
-/// drop.
-///
-/// Without the MAC, two wrong key shares could cancel out and make two right ones look wrong.
+/// One node's share of an object's key, for one step. Wiped on drop.
 #[derive(Clone)]
 pub struct KeyShare(Zeroizing<[u8; Self::LEN]>);
 
 impl KeyShare {
     /// The length of a key share.
-    pub const LEN: usize = KEY_LEN + MAC_LEN;
+    pub const LEN: usize = KEY_LEN;
 
     /// A key share from its bytes, if there are exactly [`LEN`](Self::LEN).
     pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
@@ -59,38 +55,34 @@ impl Key {
         Self(key)
     }
 
-    /// Key shares by share, then by step. Each step has randomness of its own, so that the key
-    /// shares that are left after a threshold change say nothing to fewer nodes.
-    pub(super) fn split(
-        &self,
-        scheme: &Scheme,
-        rng: &mut impl CryptoRng,
-    ) -> Result<Vec<Vec<KeyShare>>, Error> {
+    /// Key shares by share, then by step.
+    ///
+    /// Each step has coefficients of its own, so that the key shares that are left after a threshold
+    /// change say nothing to fewer nodes. They are derived from the key: the step for n nodes has no
+    /// redundancy, so with random ones two lost key shares could never be made again, and two wrong
+    /// ones could cancel out and make two right ones look wrong.
+    pub(super) fn split(&self, scheme: &Scheme) -> Result<Vec<Vec<KeyShare>>, Error> {
+        struct Len(usize);
+        impl hkdf::KeyType for Len {
+            fn len(&self) -> usize {
+                self.0
+            }
+        }
+        let seed = hkdf::Salt::new(hkdf::HKDF_SHA256, b"staircase key shares v1").extract(&self.0);
         let mut by_share: Vec<_> =
             (0..scheme.n()).map(|_| Vec::with_capacity(scheme.steps().len())).collect();
         for &d in scheme.steps() {
-            let (shares, mac_key) = (shamir(scheme.n(), d)?.encode(&self.0, rng), self.mac_key());
-            for ((number, held), point) in (1..).zip(&mut by_share).zip(shares) {
-                held.push(with_mac(&mac_key, number, d, &Zeroizing::new(point)));
+            let mut coefficients = SecretBuf::zeroed((d - 1) * KEY_LEN);
+            let derived = seed
+                .expand(&[&[d as u8]], Len(coefficients.len()))
+                .and_then(|okm| okm.fill(&mut coefficients));
+            derived.map_err(|_| Error::Cipher)?;
+            let points = shamir(scheme.n(), d)?.encode_with_keys(&self.0, &coefficients)?;
+            for (held, point) in by_share.iter_mut().zip(points) {
+                held.extend(KeyShare::from_bytes(&Zeroizing::new(point)));
             }
         }
         Ok(by_share)
-    }
-
-    fn mac_key(&self) -> hmac::Key {
-        hmac::Key::new(
-            hmac::HMAC_SHA256,
-            &*Zeroizing::new(sha256(&[b"staircase key share v1", &self.0])),
-        )
-    }
-
-    pub(super) fn dealt(&self, scheme: &Scheme, number: usize, shares: &[KeyShare]) -> bool {
-        let mac_key = self.mac_key();
-        let genuine = |(share, &d): (&KeyShare, _)| {
-            let expected = with_mac(&mac_key, number, d, &share.0[..KEY_LEN]);
-            constant_time::verify_slices_are_equal(expected.as_ref(), share.as_ref()).is_ok()
-        };
-        shares.len() <= scheme.steps().len() && shares.iter().zip(scheme.steps()).all(genuine)
     }
 
     pub(super) fn recover(
@@ -100,9 +92,9 @@ impl Key {
     ) -> Result<Self, Error> {
         scheme.step_for(shares.len())?;
         let held: Vec<_> = shares.iter().map(|(_, key_shares)| key_shares.len()).collect();
-        for (step, set) in super::search::candidates(scheme, &held) {
+        for (step, set) in super::search::candidates(scheme, &held, None) {
             let points: Vec<_> =
-                set.iter().map(|&at| (shares[at].0, &shares[at].1[step].0[..KEY_LEN])).collect();
+                set.iter().map(|&at| (shares[at].0, shares[at].1[step].as_ref())).collect();
             let key = Self(shamir(scheme.n(), set.len())?.decode(KEY_LEN, &points)?);
             if key.hash() == *hash {
                 return Ok(key);
@@ -114,16 +106,6 @@ impl Key {
     pub(super) fn hash(&self) -> KeyHash {
         sha256(&[b"staircase key hash v1", &self.0])
     }
-}
-
-fn with_mac(mac_key: &hmac::Key, number: usize, d: usize, point: &[u8]) -> KeyShare {
-    let mut mac = hmac::Context::with_key(mac_key);
-    mac.update(&[number as u8, d as u8]);
-    mac.update(point);
-    let mut share = Zeroizing::new([0; KeyShare::LEN]);
-    share[..KEY_LEN].copy_from_slice(point);
-    share[KEY_LEN..].copy_from_slice(&mac.sign().as_ref()[..MAC_LEN]);
-    KeyShare(share)
 }
 
 fn sha256(parts: &[&[u8]]) -> [u8; 32] {

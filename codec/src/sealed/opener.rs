@@ -1,5 +1,7 @@
 use std::ops::Range;
 
+use aws_lc_rs::constant_time::verify_slices_are_equal;
+
 use super::key::{Cipher, Key, Position, TAG_LEN};
 use super::{KeyHash, KeyShare, Layout};
 use crate::matrix::Matrix;
@@ -8,7 +10,7 @@ use crate::{Error, Kernel, SecretBuf, decode};
 /// Decodes and verifies the stripes of one object, in any order and from any sets of shares.
 pub struct Opener {
     pub(super) layout: Layout,
-    key: Key,
+    key_shares: Vec<Vec<KeyShare>>,
     cipher: Cipher,
     pub(super) kernel: Kernel,
     /// The solver for the set of shares that was used last.
@@ -40,7 +42,7 @@ impl Opener {
         Ok(Self {
             layout: layout.clone(),
             cipher: Cipher::new(&key, layout.scheme(), layout.stripe_size(), context)?,
-            key,
+            key_shares: key.split(layout.scheme())?,
             kernel: Kernel::best(),
             solver: None,
             scratch: SecretBuf::default(),
@@ -49,7 +51,19 @@ impl Opener {
 
     /// Whether these are the first key shares that were dealt with share `number`.
     pub fn are_genuine(&self, number: usize, key_shares: &[KeyShare]) -> bool {
-        self.key.dealt(self.layout.scheme(), number, key_shares)
+        let same = |(a, b): (&KeyShare, &KeyShare)| {
+            verify_slices_are_equal(a.as_ref(), b.as_ref()).is_ok()
+        };
+        let dealt = self.key_shares.get(number.wrapping_sub(1));
+        dealt.is_some_and(|dealt| {
+            key_shares.len() <= dealt.len() && key_shares.iter().zip(dealt).all(same)
+        })
+    }
+
+    /// The key shares as they were dealt, for every step of the scheme: `key_shares()[i - 1][j]` goes
+    /// with step `j` of share `i`.
+    pub fn key_shares(&self) -> &[Vec<KeyShare>] {
+        &self.key_shares
     }
 
     /// Opens `stripes` from `(share number, steps)` pairs, using the largest step d that there are

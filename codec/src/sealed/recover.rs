@@ -1,7 +1,9 @@
 //! Opening stripes although some shares are wrong, and naming those shares.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 
+use super::ShareBytes;
 use super::key::TAG_LEN;
 use super::opener::{Opened, Opener, checked_steps};
 use super::search::candidates;
@@ -18,6 +20,10 @@ fn split_off<'a>((number, steps): &mut Piece<'a>, blocks: &[Block]) -> Piece<'a>
     (*number, cut.collect())
 }
 
+fn differs((number, steps): &Piece<'_>, right: &ShareBytes) -> bool {
+    steps.iter().zip(&right[number - 1]).any(|(sent, right)| sent != right)
+}
+
 impl Opener {
     /// Like [`open`](Self::open), but when a stripe fails its seal it tries other sets of shares.
     /// The shares may bring different numbers of steps; the more they bring, the more can be wrong.
@@ -31,30 +37,62 @@ impl Opener {
         stripes: Range<u64>,
         shares: &[(usize, &[B])],
     ) -> Result<(Opened, Vec<usize>), Error> {
-        let layout = self.layout.clone();
+        let mut all = Opened { data: SecretBuf::default(), attributes: None };
+        let wrong = self.each_stripe(stripes, shares, None, |opened, _| {
+            all.data.extend_from_slice(&opened.data);
+            all.attributes = opened.attributes;
+        })?;
+        Ok((all, wrong))
+    }
+
+    /// Makes every share's bytes of `stripes` again, exactly as they were dealt, for the steps up to
+    /// `threshold`. At least that many of `shares` must bring those steps, and be right.
+    ///
+    /// Also returns the numbers of the shares that differ.
+    pub fn rebuild<B: AsRef<[u8]>>(
+        &mut self,
+        stripes: Range<u64>,
+        threshold: usize,
+        shares: &[(usize, &[B])],
+    ) -> Result<(ShareBytes, Vec<usize>), Error> {
+        let steps = self.layout.scheme().raised_to(threshold)?.steps().len();
+        let mut all = vec![vec![Vec::new(); steps]; self.layout.scheme().n()];
+        let wrong = self.each_stripe(stripes, shares, Some(steps - 1), |_, right| {
+            all.iter_mut()
+                .flatten()
+                .zip(right.iter().flatten())
+                .for_each(|(step, more)| step.extend(more));
+        })?;
+        Ok((all, wrong))
+    }
+
+    /// Searches each stripe, at `step` if one is given, and gives the shares that were wrong in any.
+    fn each_stripe<B: AsRef<[u8]>>(
+        &mut self,
+        stripes: Range<u64>,
+        shares: &[(usize, &[B])],
+        step: Option<usize>,
+        mut take: impl FnMut(Opened, &ShareBytes),
+    ) -> Result<Vec<usize>, Error> {
+        let (layout, mut wrong) = (self.layout.clone(), BTreeSet::new());
         let mut unread = Vec::with_capacity(shares.len());
         for share in shares {
+            layout.scheme().check_number(share.0)?;
             let steps = share.1.len().min(layout.scheme().steps().len());
             unread.push((share.0, checked_steps(&layout, &stripes, &[*share], steps)?.concat()));
         }
-        let (mut all, mut wrong) =
-            (Opened { data: SecretBuf::default(), attributes: None }, Vec::new());
         for stripe in stripes {
-            let blocks = layout.blocks(stripe);
-            let pieces: Vec<_> = unread.iter_mut().map(|share| split_off(share, blocks)).collect();
-            let (opened, right) = self.search(stripe, &pieces)?;
-            all.data.extend_from_slice(&opened.data);
-            all.attributes = opened.attributes;
-            for (number, steps) in &pieces {
-                let right = &right[usize::from(layout.scheme().check_number(*number)?) - 1];
-                if steps.iter().zip(right).any(|(sent, right)| sent != right) {
-                    wrong.push(*number);
-                }
-            }
-            unread.retain(|(number, _)| !wrong.contains(number));
+            let pieces: Vec<_> =
+                unread.iter_mut().map(|share| split_off(share, layout.blocks(stripe))).collect();
+            let (opened, right) = self.search(stripe, &pieces, step)?;
+            take(opened, &right);
+            wrong.extend(
+                pieces.iter().filter(|piece| differs(piece, &right)).map(|(number, _)| *number),
+            );
+            // A share that was wrong once is tried last, but may be right where others are not.
+            unread.sort_by_key(|(number, _)| wrong.contains(number));
         }
-        wrong.sort_unstable();
-        Ok((all, wrong))
+        Ok(wrong.into_iter().collect())
     }
 
     /// The stripe, and what every share should have of the steps that it was decoded from.
@@ -62,14 +100,20 @@ impl Opener {
         &mut self,
         stripe: u64,
         pieces: &[Piece<'_>],
-    ) -> Result<(Opened, super::ShareBytes), Error> {
+        step: Option<usize>,
+    ) -> Result<(Opened, ShareBytes), Error> {
         let held: Vec<_> = pieces.iter().map(|(_, steps)| steps.len()).collect();
-        for (step, set) in candidates(self.layout.scheme(), &held) {
+        for (step, members) in candidates(self.layout.scheme(), &held, step) {
             let set: Vec<_> =
-                set.into_iter().map(|at| (pieces[at].0, &pieces[at].1[..=step])).collect();
-            match self.open(stripe..stripe + 1, &set) {
-                Err(Error::BrokenSeal(_)) => {}
-                opened => return Ok((opened?, self.encode_again(stripe, &set)?)),
+                members.iter().map(|&at| (pieces[at].0, &pieces[at].1[..=step])).collect();
+            let opened = match self.open(stripe..stripe + 1, &set) {
+                Err(Error::BrokenSeal(_)) => continue,
+                opened => opened?,
+            };
+            // A change that reaches only the padding and the random keys passes the seal.
+            let right = self.encode_again(stripe, &set)?;
+            if !members.iter().any(|&at| differs(&pieces[at], &right)) {
+                return Ok((opened, right));
             }
         }
         Err(Error::BrokenSeal(stripe))
@@ -80,7 +124,7 @@ impl Opener {
         &mut self,
         stripe: u64,
         set: &[(usize, &[&[u8]])],
-    ) -> Result<super::ShareBytes, Error> {
+    ) -> Result<ShareBytes, Error> {
         let code = Code::new(&self.layout.scheme().raised_to(set.len())?);
         let blocks = &self.layout.blocks(stripe)[..code.scheme().steps().len()];
         let points = set.iter().map(|(number, _)| code.scheme().check_number(*number));

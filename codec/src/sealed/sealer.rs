@@ -49,7 +49,7 @@ impl<R: CryptoRng> Sealer<R> {
         let empty = Layout::new(scheme, stripe_size, 0, 0)?;
         let dealt = scheme.raised_to(threshold)?;
         let key = Key::random(&mut rng);
-        let key_shares = key.split(&dealt, &mut rng)?;
+        let key_shares = key.split(&dealt)?;
         let coder = StripeCoder {
             code: Code::new(&dealt),
             cipher: Cipher::new(&key, scheme, stripe_size, context)?,

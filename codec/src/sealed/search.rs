@@ -26,15 +26,16 @@ fn sets(members: Vec<usize>, size: usize) -> impl Iterator<Item = Vec<usize>> {
 }
 
 /// Steps, each with a set of d positions in `held`, which says how many steps each share has. The
-/// steps with the fewest sets come first.
+/// steps with the fewest sets come first, unless `only` names one.
 pub(super) fn candidates(
     scheme: &Scheme,
     held: &[usize],
+    only: Option<usize>,
 ) -> impl Iterator<Item = (usize, Vec<usize>)> + use<> {
     let members = |step| (0..held.len()).filter(|&i| held[i] > step).collect::<Vec<_>>();
     let mut steps: Vec<_> =
         scheme.steps().iter().enumerate().map(|(step, &d)| (step, d, members(step))).collect();
-    steps.retain(|(_, d, members)| members.len() >= *d);
+    steps.retain(|(step, d, members)| members.len() >= *d && only.is_none_or(|only| only == *step));
     steps.sort_by(|a, b| binomial(a.2.len(), a.1).total_cmp(&binomial(b.2.len(), b.1)));
     // If no smaller set of the same shares was all right, no larger one is.
     let useful = |at: usize| {
@@ -57,7 +58,7 @@ mod tests {
         for n in 2..=16 {
             for t in 2..=n {
                 let scheme = Scheme::new(n, 1, t - 1).unwrap();
-                let tries = candidates(&scheme, &vec![n; n]).map(|(_, set)| set);
+                let tries = candidates(&scheme, &vec![n; n], None).map(|(_, set)| set);
                 let sets: std::collections::BTreeSet<_> =
                     tries.filter(|set| set.len() == t).collect();
                 assert_eq!(sets.len() as f64, binomial(n, t).round(), "n = {n}, t = {t}");
@@ -68,7 +69,7 @@ mod tests {
     #[test]
     fn among_255_shares_the_search_is_short_and_escapes_any_one() {
         for scheme in [Scheme::new(255, 100, 100), Scheme::with_steps(255, 100, 100, &[])] {
-            let tries: Vec<_> = candidates(&scheme.unwrap(), &[255; 255]).collect();
+            let tries: Vec<_> = candidates(&scheme.unwrap(), &[255; 255], None).collect();
             assert_eq!(tries.len(), 259);
             assert!((0..255).all(|wrong| tries.iter().any(|(_, set)| !set.contains(&wrong))));
         }

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::TryStreamExt;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use rustix::process::Signal;
@@ -43,13 +44,25 @@ impl Worker {
 
     async fn step(&mut self, client: &Client) -> Result<(), Error> {
         let (name, seed) = (&self.name, self.rng.random());
-        let (value, result) = match self.rng.random_range(0..10) {
+        let (value, result) = match self.rng.random_range(0..12) {
             0..3 => (Some(seed), client.put(name, content(seed)).await.map(drop)),
             3..6 => {
                 (Some(seed), Dealer::new(client.clone()).put(name, content(seed)).await.map(drop))
             }
             6 => (None, client.delete(name).await.map(drop)),
             7 => return client.plan_threshold(name, 5, |_, _| ()).await?.apply().await.map(drop),
+            8 => {
+                return Dealer::new(client.clone())
+                    .refresh(name, Default::default())
+                    .try_for_each(async |_| Ok(()))
+                    .await;
+            }
+            9 => {
+                return Dealer::new(client.clone())
+                    .repair(name, Default::default())
+                    .try_for_each(async |_| Ok(()))
+                    .await;
+            }
             _ => return self.read(client).await,
         };
         if result.is_ok() {

@@ -78,7 +78,7 @@ async fn a_node_that_missed_a_delete_neither_revives_nor_keeps_the_object() {
 
     assert_eq!(kind(cluster.client.get("read").await), Some(ErrorKind::NotFound));
     assert_eq!(cluster.share_files(6).unwrap().len(), 3);
-    assert_eq!(cluster.dealer.sweep(Duration::MAX).await.unwrap().spread, 1);
+    assert_eq!(cluster.sweep(Duration::MAX).await, ["swept 6 missed_delete fixed"]);
     assert_eq!(cluster.file_count(), 0);
 }
 
@@ -109,9 +109,9 @@ async fn a_sweep_completes_a_threshold_change_but_not_at_the_cost_of_the_object(
     for node in [5, 6] {
         cluster.stop_node(node).await;
     }
-    assert_eq!(cluster.dealer.sweep(Duration::MAX).await.unwrap().spread, 0);
+    assert_eq!(cluster.sweep(Duration::MAX).await, ["name 2 missed_truncation", "name failed"]);
     cluster.start_node(5).await.unwrap();
-    assert_eq!(cluster.dealer.sweep(Duration::MAX).await.unwrap().spread, 1);
+    assert_eq!(cluster.sweep(Duration::MAX).await, ["name 2 missed_truncation fixed"]);
     assert_eq!(cluster.state(2, "name").await.committed.unwrap().threshold, 5);
 }
 

@@ -100,14 +100,20 @@ async fn a_writer_that_dies_before_its_commit_leaves_nothing_visible_and_is_swep
     assert_eq!(cluster.client.get("old").await.unwrap(), "old");
     assert_eq!(cluster.names("").await, ["old"]);
 
-    let erased =
-        async |cluster: &TestCluster, after| cluster.dealer.sweep(after).await.unwrap().erased;
+    let erased = async |cluster: &TestCluster, after| {
+        cluster
+            .sweep(after)
+            .await
+            .iter()
+            .filter(|line| line.ends_with("abandoned_write fixed"))
+            .count()
+    };
     assert_eq!(erased(&cluster, Duration::from_secs(3600)).await, 0);
     // The node that is down might be the one that has them committed.
     cluster.stop_node(6).await;
     assert_eq!(erased(&cluster, Duration::ZERO).await, 0);
     cluster.start_node(6).await.unwrap();
-    assert_eq!((erased(&cluster, Duration::ZERO).await, cluster.file_count()), (2, 0));
+    assert_eq!((erased(&cluster, Duration::ZERO).await, cluster.file_count()), (6 + 2, 0));
     assert!(!dead[0].commit(&cluster, 1..=1).await);
     assert_eq!(cluster.client.get("old").await.unwrap(), "old");
 }
@@ -122,8 +128,10 @@ async fn a_writer_that_dies_during_its_commit_is_finished_and_never_swept() {
         assert!(dead.commit(&cluster, 1..=1).await);
     }
     assert_eq!(cluster.client.get("read").await.unwrap(), "new");
-    let report = cluster.dealer.sweep(Duration::ZERO).await.unwrap();
-    assert_eq!(report.erased, 0);
+    assert_eq!(
+        cluster.sweep(Duration::ZERO).await,
+        ["read 6 missing fixed", "swept 6 missing fixed"]
+    );
     // The only node that the writer reached is no longer needed.
     cluster.stop_node(1).await;
     for name in ["read", "swept"] {

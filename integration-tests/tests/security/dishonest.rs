@@ -167,7 +167,7 @@ impl PartyNode for Dishonest {
                     Lie::BytesFrom(start) if offset >= start => flip(&mut reply.data),
                     Lie::KeyShares => reply.key_shares.iter_mut().for_each(flip),
                     Lie::Noise { keys: true } => {
-                        reply.key_shares.fill(random_bytes(rand::random(), 48))
+                        reply.key_shares.fill(random_bytes(rand::random(), 32))
                     }
                     Lie::Noise { .. } => {
                         reply.data = random_bytes(rand::random(), reply.data.len())
@@ -200,6 +200,10 @@ impl PartyNode for Dishonest {
 
     async fn abandon(&self, request: Request<v1::AbandonRequest>) -> Reply<v1::AbandonResponse> {
         self.real().await?.abandon(request.into_inner()).await
+    }
+
+    async fn forget(&self, request: Request<v1::ForgetRequest>) -> Reply<v1::ForgetResponse> {
+        self.real().await?.forget(request.into_inner()).await
     }
 
     async fn check(&self, request: Request<v1::CheckRequest>) -> Reply<Self::CheckStream> {

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use staircase_client::{Client, Error, ErrorKind, ReadOptions, Scheme};
-use staircase_dealer::Dealer;
-use staircase_integration_tests::{Dealt, TestCluster, random_bytes};
+use staircase_dealer::{Dealer, RepairOptions};
+use staircase_integration_tests::{Dealt, TestCluster, findings, random_bytes};
 use staircase_proto::v1;
 
 use crate::dishonest::{Lie, with_liars};
@@ -79,8 +79,11 @@ async fn one_liar_is_named_and_changes_nothing() {
             "lie {i}: {said:?}"
         );
         assert_eq!(client.list("n").next().await.unwrap(), Some(truth.clone()));
-        // A sweep acts on what nodes say, and must not spread a lie to the honest ones.
-        Dealer::new(client).sweep(Duration::ZERO).await.unwrap();
+        // A repair acts on what nodes say, and must not spread a lie to the honest ones.
+        let mut options = RepairOptions::default();
+        options.grace = Duration::ZERO;
+        let found = findings(Dealer::new(client).repair("name", options)).await;
+        assert!(found.iter().all(|line| line.starts_with(&format!("name {liar} "))), "{found:?}");
         assert_eq!(cluster.client.stat("name").await.unwrap(), truth);
         assert_eq!(named(&cluster.client, &secret).await.unwrap(), [], "lie {i}");
     }
@@ -191,9 +194,9 @@ async fn a_liar_does_not_count_as_intact_for_a_threshold_change() {
     let cluster = TestCluster::start().await;
     cluster.client.put("name", "secret").await.unwrap();
     for lie in [Lie::Bytes, Lie::KeyShares] {
-        let (client, _liars) = with_liars(&cluster, &[(2, lie)]).await;
+        let (client, _liars) = with_liars(&cluster, &[(6, lie)]).await;
         let plan = client.plan_threshold("name", 5, |_, _| ()).await.unwrap();
-        assert_eq!((plan.intact_nodes(), plan.losses_survived()), (&[1, 3, 4, 5, 6][..], 0));
+        assert_eq!((plan.intact_nodes(), plan.losses_survived()), (&[1, 2, 3, 4, 5][..], 0));
         assert!(client.plan_threshold("name", 6, |_, _| ()).await.is_err());
     }
 }

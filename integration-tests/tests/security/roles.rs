@@ -24,7 +24,7 @@ const ADMIN: u8 = 4;
 const ANY: u8 = READER | WRITER | ADMIN;
 
 /// The service, the method, what is special about the request, and who may make it.
-const TABLE: [(&str, &str, &str, u8); 19] = [
+const TABLE: [(&str, &str, &str, u8); 25] = [
     ("PartyNode", "Status", "", ANY),
     ("PartyNode", "Stat", "", ANY),
     ("PartyNode", "List", "", ANY),
@@ -37,6 +37,12 @@ const TABLE: [(&str, &str, &str, u8); 19] = [
     ("PartyNode", "Delete", "", WRITER | ADMIN),
     ("PartyNode", "Abandon", "", WRITER | ADMIN),
     ("PartyNode", "Truncate", "", ADMIN),
+    ("PartyNode", "Stage", "replacing", ADMIN),
+    ("PartyNode", "Forget", "", ADMIN),
+    ("Dealer", "Status", "", ANY),
+    ("Dealer", "Verify", "", ADMIN),
+    ("Dealer", "Repair", "", ADMIN),
+    ("Dealer", "Refresh", "", ADMIN),
     ("Dealer", "Stat", "", ANY),
     ("Dealer", "Stat", "with attributes", READER | ADMIN),
     ("Dealer", "List", "", ANY),
@@ -67,6 +73,25 @@ async fn call(
         (_, "Check", _) => {
             node.check(v1::CheckRequest { name, version, threshold: 4 }).await.map(drop)
         }
+        (_, "Stage", "replacing") => {
+            let mut share = current.shares[0].clone();
+            share.finish.as_mut().unwrap().replace = true;
+            node.stage(tokio_stream::iter([share])).await.map(drop)
+        }
+        (_, "Forget", _) => node.forget(v1::ForgetRequest { name, version }).await.map(drop),
+        (_, "Status", _) => {
+            dealer.status(v1::ClusterStatusRequest { prefix: name }).await.map(drop)
+        }
+        (_, "Verify", _) => {
+            dealer.verify(v1::VerifyRequest { prefix: name, quick: true }).await.map(drop)
+        }
+        (_, "Repair", _) => {
+            dealer.repair(v1::RepairRequest { prefix: name, ..Default::default() }).await.map(drop)
+        }
+        (_, "Refresh", _) => dealer
+            .refresh(v1::RefreshRequest { prefix: name, ..Default::default() })
+            .await
+            .map(drop),
         (_, "Stage", _) => {
             node.stage(tokio_stream::iter([unstaged.shares[0].clone()])).await.map(drop)
         }
@@ -188,7 +213,9 @@ async fn each_rpc_takes_exactly_its_roles() {
     cluster.node_config(1).security = node_security;
     cluster.start_node(1).await.unwrap();
     let view = cluster.client_config().with_security(dealer_security);
-    let dealer = DealerServer::start(DealerConfig::new(Address::loopback(0), view)).await.unwrap();
+    let mut config = DealerConfig::new(Address::loopback(0), view);
+    config.repair = false;
+    let dealer = DealerServer::start(config).await.unwrap();
 
     for (who, issued, role) in &callers {
         for (row, &(service, method, how, allowed)) in TABLE.iter().enumerate() {

@@ -22,7 +22,7 @@ fn found(folder: &Path, needles: &[impl AsRef<[u8]>]) -> Vec<bool> {
     needles.iter().map(|needle| has(needle.as_ref())).collect()
 }
 
-/// The secret part of each node's key share, by step.
+/// Each node's key share, by step.
 async fn key_shares(cluster: &Processes, name: &str) -> [Vec<Bytes>; 3] {
     let mut by_step: [Vec<Bytes>; 3] = Default::default();
     for mut node in (1..=6).map(|node| cluster.node(node)) {
@@ -32,10 +32,7 @@ async fn key_shares(cluster: &Processes, name: &str) -> [Vec<Bytes>; 3] {
             v1::ReadRequest { name: name.into(), version, ranges: vec![], key_shares: true };
         let reply =
             node.read(request).await.unwrap().into_inner().message().await.unwrap().unwrap();
-        by_step
-            .iter_mut()
-            .zip(reply.key_shares)
-            .for_each(|(step, share)| step.push(share.slice(..32)));
+        by_step.iter_mut().zip(reply.key_shares).for_each(|(step, share)| step.push(share));
     }
     by_step
 }

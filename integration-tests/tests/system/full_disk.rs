@@ -13,7 +13,6 @@ struct Mount(PathBuf);
 
 impl Mount {
     fn new(path: PathBuf) -> Self {
-        fs::create_dir(&path).unwrap();
         let mount = Command::new("mount")
             .args(["-t", "tmpfs", "-o", "size=48m", "none"])
             .arg(&path)
@@ -43,6 +42,7 @@ fn a_full_node_refuses_shares_but_still_starts_reads_deletes_and_truncates() {
     let mounts = [1, 2].map(|node| Mount::new(cluster.data(node)));
     for node in [1, 2] {
         cluster.configure(&format!("node-{node}/node.toml"), "reserve = \"8MiB\"");
+        cluster.cli.run(&format!("node init --config cluster/node-{node}/node.toml")).ok();
     }
     (0..=6).for_each(|server| cluster.start_server(server));
     let secret = random_bytes(1, 4 << 20);

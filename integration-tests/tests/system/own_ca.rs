@@ -16,8 +16,10 @@ fn an_operators_own_ca_and_certificates_work_over_tls_1_3_only() {
     std::fs::create_dir(cli.path("own")).unwrap();
     let ca = "req -x509 -newkey rsa:2048 -nodes -subj /O=Example/CN=Root -keyout own/ca-key.pem -out own/ca.pem";
     assert!(openssl(&cli, ca).status.success());
+    cli.write("own/ca.pem", [cli.read("own/ca.pem"), cli.read("own/ca-key.pem")].concat());
     let mut cluster = Processes::init_with(cli, "--ca own ");
     assert!(!cluster.cli.path("cluster/ca").exists());
+    assert!(!String::from_utf8(cluster.cli.read("cluster/node-1/ca.pem")).unwrap().contains("KEY"));
     (0..=6).for_each(|server| cluster.start_server(server));
     let cli = &cluster.cli;
     cli.pipe("put name", b"secret").ok();

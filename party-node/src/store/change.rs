@@ -3,15 +3,16 @@
 use staircase_proto::v1::{StageFinish, Version};
 use staircase_proto::{CheckedManifest, Name};
 
+use super::db::Table;
 use super::record::{Record, State};
 use super::writer::ShareWriter;
-use super::{Store, Versions};
+use super::{FLOOR, Store, Versions};
 use crate::Error;
 
 /// Who asks for a commit.
 #[derive(Clone, Copy)]
 pub(crate) enum Committer {
-    /// The version's own writer, who must not commit what a sweep has abandoned.
+    /// The version's own writer, who must not commit what a repair has abandoned.
     Author,
     /// A writer who saw it committed elsewhere.
     Writer,
@@ -49,11 +50,17 @@ impl Store {
         }
         let share = writer.finish(finish.step_lengths, &finish.key_shares)?;
         let current_threshold = self.with_name(name, |versions| {
-            let mut record = versions.record_for(&manifest)?;
+            let before = versions.get(version)?.filter(|_| finish.replace);
+            let mut record = match &before {
+                Some(before) if before.manifest != manifest => Record::new(&manifest),
+                _ => versions.record_for(&manifest)?,
+            };
             let current = versions.current()?;
             let current_threshold = current.as_ref().map_or(0, |current| current.state.threshold);
             let successor = current.filter(|current| current.manifest.version() > version);
-            if record.state.staged || successor.as_ref().is_some_and(Record::is_tombstone) {
+            if (record.state.staged && !finish.replace)
+                || successor.as_ref().is_some_and(Record::is_tombstone)
+            {
                 return Ok(current_threshold);
             }
             record.state.staged = true;
@@ -61,6 +68,10 @@ impl Store {
             let cut = threshold.map(|threshold| record.raise(threshold)).transpose()?;
             versions.put(&record)?;
             writer.disown();
+            if let Some(mut replaced) = before.and_then(|before| before.state.share) {
+                self.collector.discard(replaced.split_off(0));
+            }
+            self.health.clear(name, version);
             cut.into_iter().flatten().for_each(|garbage| self.collector.discard(garbage));
             if successor.is_some() {
                 self.collector.schedule(name, version, self.config.retention);
@@ -147,6 +158,24 @@ impl Store {
         })?;
 
         self.erase_garbage()
+    }
+
+    pub(crate) fn forget(&self, name: &Name, version: Version) -> Result<(), Error> {
+        self.with_name(name, |versions| {
+            let tombstone =
+                |current: &Record| current.is_tombstone() && current.manifest.version() == version;
+            let Some(tombstone) = versions.current()?.filter(tombstone) else { return Ok(()) };
+            // sled keeps writes in order, so the floor is on disk before the tombstone is gone.
+            let mut floor = self.floor.lock();
+            if version.counter > *floor {
+                self.space.make_room()?;
+                self.db.put(Table::Meta, FLOOR, &version.counter.to_be_bytes())?;
+                *floor = version.counter;
+            }
+            drop(floor);
+            versions.remove_before(version)?;
+            versions.remove(tombstone)
+        })
     }
 
     /// Returns the threshold that the share has afterwards.

@@ -114,7 +114,11 @@ impl Store {
         for entry in self.db.scan(Table::Records, Vec::new()..vec![0xFF]).rev() {
             let (key, value) = entry?;
             let Some(record) = Record::decode(&key, &value)? else {
+                // What it owned is erased below, and a repair brings the version back.
                 damaged += 1;
+                if self.space.make_room().is_ok() {
+                    self.db.remove(Table::Records, &key)?;
+                }
                 continue;
             };
             if let Some(share) = &record.state.share {
@@ -122,7 +126,11 @@ impl Store {
                 slots.extend(&share.slots);
             }
             let (name, version) = (record.manifest.name(), record.manifest.version());
-            match current.as_ref().filter(|current| current.manifest.name() == name) {
+            let successor = current.as_ref().filter(|current| current.manifest.name() == name);
+            let is_object =
+                successor.is_none() && record.state.committed && record.state.share.is_some();
+            self.health.count((false, 0), (is_object, record.share_len()));
+            match successor {
                 Some(current) if current.is_tombstone() => {
                     self.collector.schedule(name, version, Duration::ZERO);
                 }

@@ -22,12 +22,15 @@ const REOPEN_WAIT: Duration = Duration::from_secs(10);
 pub(super) enum Table {
     Records,
     Blocks,
+    /// The counter floor, and the scrubber's place.
+    Meta,
 }
 
 pub(super) struct Db {
     db: sled::Db,
     records: sled::Tree,
     blocks: sled::Tree,
+    meta: sled::Tree,
     log: File,
     blobs: PathBuf,
     synced_blobs: Mutex<HashSet<(PathBuf, u64)>>,
@@ -71,6 +74,7 @@ impl Db {
         let db = Self {
             records: db.open_tree("records").map_err(failed)?,
             blocks: db.open_tree("blocks").map_err(failed)?,
+            meta: db.open_tree("meta").map_err(failed)?,
             db,
             log: File::open(path.join("db"))?,
             blobs: path.join("blobs"),
@@ -88,6 +92,7 @@ impl Db {
         match table {
             Table::Records => &self.records,
             Table::Blocks => &self.blocks,
+            Table::Meta => &self.meta,
         }
     }
 
@@ -112,6 +117,17 @@ impl Db {
     ) -> impl DoubleEndedIterator<Item = Result<(Stored, Stored), Error>> + use<> {
         let entries = self.tree(table).range(keys);
         entries.map(|entry| entry.map(|(key, value)| (Stored(key), Stored(value))).map_err(failed))
+    }
+
+    /// Durably copies everything.
+    pub(super) fn copy_to(&self, other: &Self) -> Result<(), Error> {
+        for table in [Table::Records, Table::Blocks, Table::Meta] {
+            for entry in self.tree(table).iter() {
+                let (key, value) = entry.map_err(failed)?;
+                other.put(table, &key, &value)?;
+            }
+        }
+        other.sync_all()
     }
 
     /// Makes every write so far durable.

@@ -14,7 +14,7 @@ pub(super) const DB: &str = "db";
 pub(super) const SHARES: &str = "shares";
 pub(super) const KEYS: &str = "keys";
 const IDENTITY: &str = "identity.toml";
-/// The identity is written under this name first, and renamed once all the rest is there.
+/// A blank node's identity. Its first start renames it, once all the rest is there.
 const CREATING: &str = "identity.toml.new";
 
 const FORMAT: u32 = 1;
@@ -36,39 +36,62 @@ pub(super) struct Folder {
     creating: bool,
 }
 
+/// Makes the folder of a node that has no data yet. A node never does this by itself: a disk that
+/// failed to mount would then pass for one that never had a share.
+pub(crate) fn create_blank(config: &NodeConfig) -> Result<(), Error> {
+    let NodeConfig { cluster, number, data, .. } = config;
+    let failed = |cause| Error::Folder { path: data.clone(), cause };
+    DirBuilder::new().recursive(true).mode(0o700).create(data).map_err(failed)?;
+    if !is_empty(data).map_err(failed)? {
+        return Err(Error::NotEmpty(data.clone()));
+    }
+    let write = || {
+        let mut file = File::create(data.join(CREATING))?;
+        write!(file, "format = {FORMAT}\ncluster = \"{cluster}\"\nnumber = {number}\n")?;
+        file.sync_all()?;
+        File::open(data)?.sync_all()
+    };
+    write().map_err(failed)
+}
+
+pub(super) fn remove_if_present(folder: &Path) -> io::Result<()> {
+    match fs::remove_dir_all(folder) {
+        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
+        _ => Ok(()),
+    }
+}
+
 impl Folder {
     pub(super) fn open(config: &NodeConfig) -> Result<Self, Error> {
         let path = &config.data;
         let failed = |cause| Error::Folder { path: path.clone(), cause };
-        DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(failed)?;
+        let has = |file| path.join(file).try_exists().map_err(failed);
+        if !has(CREATING)? && !has(IDENTITY)? {
+            return Err(Error::NoData(path.clone()));
+        }
         let handle = File::open(path).map_err(failed)?;
         handle.try_lock().map_err(|error| match error {
             TryLockError::WouldBlock => Error::Locked(path.clone()),
             TryLockError::Error(cause) => failed(cause),
         })?;
-        let creating = !path.join(IDENTITY).try_exists().map_err(failed)?;
-        let folder = Self { handle, creating };
-        if !creating {
-            check(config)?;
-        } else if path.join(CREATING).exists() || is_empty(path).map_err(failed)? {
-            folder.start_creating(config).map_err(failed)?;
-        } else {
-            return Err(Error::ForeignFolder(path.clone()));
+        let folder = Self { handle, creating: !has(IDENTITY)? };
+        check_identity(config, if folder.creating { CREATING } else { IDENTITY })?;
+        if folder.creating {
+            // A database whose creation was cut short may not open, and cannot hold anything yet.
+            remove_if_present(&path.join(DB)).map_err(failed)?;
+            return Ok(folder);
+        }
+        super::compact::tidy(path).map_err(failed)?;
+        // With a fresh database every share would look like a leftover, and be erased.
+        if !fs::metadata(path.join(DB).join("db")).is_ok_and(|file| file.len() > 0) {
+            return Err(Error::DamagedFolder { path: path.clone(), part: "database" });
         }
         Ok(folder)
     }
 
-    fn start_creating(&self, config: &NodeConfig) -> io::Result<()> {
-        let NodeConfig { cluster, number, data, .. } = config;
-        let mut file = File::create(data.join(CREATING))?;
-        write!(file, "format = {FORMAT}\ncluster = \"{cluster}\"\nnumber = {number}\n")?;
-        file.sync_all()?;
-        self.handle.sync_all()?;
-        // A database whose creation was cut short may not open, and cannot hold anything yet.
-        match fs::remove_dir_all(data.join(DB)) {
-            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
-            _ => Ok(()),
-        }
+    /// Whether the node has never started.
+    pub(super) fn is_blank(&self) -> bool {
+        self.creating
     }
 
     /// Call this once the database, the share folder and the key file exist.
@@ -94,14 +117,14 @@ fn is_empty(path: &Path) -> io::Result<bool> {
     Ok(fs::read_dir(path)?.all(|entry| entry.is_ok_and(|entry| entry.file_name() == "lost+found")))
 }
 
-fn check(config: &NodeConfig) -> Result<(), Error> {
+fn check_identity(config: &NodeConfig, file: &'static str) -> Result<(), Error> {
     let path = &config.data;
     let damaged = |part| Error::DamagedFolder { path: path.clone(), part };
-    let Format { format } = config::load(&path.join(IDENTITY)).map_err(|_| damaged(IDENTITY))?;
+    let Format { format } = config::load(&path.join(file)).map_err(|_| damaged(file))?;
     if format > FORMAT {
         return Err(Error::NewerFormat(format));
     }
-    let found: Identity = config::load(&path.join(IDENTITY)).map_err(|_| damaged(IDENTITY))?;
+    let found: Identity = config::load(&path.join(file)).map_err(|_| damaged(file))?;
     if (&found.cluster, found.number) != (&config.cluster, config.number.get()) {
         return Err(Error::OtherNode {
             path: path.clone(),
@@ -109,7 +132,5 @@ fn check(config: &NodeConfig) -> Result<(), Error> {
             expected: format!("{} of cluster {}", config.number, config.cluster),
         });
     }
-    // With a fresh database every share would look like a leftover, and be erased.
-    let has_database = fs::metadata(path.join(DB).join("db")).is_ok_and(|file| file.len() > 0);
-    if has_database { Ok(()) } else { Err(damaged("database")) }
+    Ok(())
 }

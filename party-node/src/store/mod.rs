@@ -8,12 +8,15 @@
 mod blocks;
 mod change;
 mod collect;
+mod compact;
 mod db;
 mod folder;
 mod group_sync;
+mod health;
 mod query;
 mod reader;
 mod record;
+mod scrub;
 mod shares;
 mod slots;
 mod space;
@@ -30,17 +33,24 @@ use tokio_util::sync::{CancellationToken, DropGuard, WaitForCancellationFutureOw
 use crate::{Error, NodeConfig};
 pub(crate) use change::Committer;
 use collect::Collector;
+pub(crate) use compact::compact;
 use db::{Db, Table};
 use folder::Folder;
+pub(crate) use folder::create_blank;
 use group_sync::Ticket;
+use health::Health;
 pub(crate) use reader::ShareReader;
 use record::Record;
+pub(crate) use scrub::Scrubber;
 use shares::Shares;
 use slots::Slots;
 use space::Space;
 
 /// Names share this many locks; enough that unrelated calls rarely meet.
 const LOCKS: usize = 1024;
+
+/// The key of the counter floor in the meta table.
+const FLOOR: &[u8] = b"floor";
 
 pub(crate) struct Store {
     config: NodeConfig,
@@ -49,6 +59,9 @@ pub(crate) struct Store {
     slots: Slots,
     space: Space,
     collector: Collector,
+    health: Health,
+    /// The highest counter of a forgotten tombstone.
+    floor: Mutex<u64>,
     /// Each lock holds the ticket of the last change that was made under it.
     locks: Vec<Mutex<Ticket>>,
     hasher: RandomState,
@@ -74,6 +87,9 @@ impl Store {
         let shares = Shares::open(&config.data.join(folder::SHARES), db.clone())?;
         let slots = Slots::open(&config.data.join(folder::KEYS))?;
         folder.finish_creating(config)?;
+        let floor = db
+            .get(Table::Meta, FLOOR)?
+            .and_then(|bytes| Some(u64::from_be_bytes(*bytes.first_chunk()?)));
         let store = Self {
             config: config.clone(),
             db,
@@ -81,6 +97,8 @@ impl Store {
             slots,
             space,
             collector: Collector::default(),
+            health: Health::default(),
+            floor: Mutex::new(floor.unwrap_or(0)),
             locks: (0..LOCKS).map(|_| Mutex::default()).collect(),
             hasher: RandomState::new(),
             _folder: folder,
@@ -139,16 +157,23 @@ impl Versions<'_> {
 
     fn put(&mut self, record: &Record) -> Result<(), Error> {
         self.store.space.make_room()?;
-        let key = record::key(self.name, record.manifest.version());
+        let version = record.manifest.version();
+        let is_object = |current: Option<Record>| current.is_some_and(|r| r.state.share.is_some());
+        let before =
+            (is_object(self.current()?), self.get(version)?.map_or(0, |old| old.share_len()));
+        let key = record::key(self.name, version);
         *self.ticket = self.store.db.put(Table::Records, &key, &record.encode(&key))?;
+        self.store.health.count(before, (is_object(self.current()?), record.share_len()));
         Ok(())
     }
 
-    /// Removes a record, and queues what it owned to be erased.
+    /// Removes a record that is not a current object, and queues what it owned to be erased.
     fn remove(&mut self, record: Record) -> Result<(), Error> {
         self.store.space.make_room()?;
         let key = record::key(self.name, record.manifest.version());
         *self.ticket = self.store.db.remove(Table::Records, &key)?;
+        self.store.health.count((false, record.share_len()), (false, 0));
+        self.store.health.clear(self.name, record.manifest.version());
         if let Some(mut share) = record.state.share {
             self.store.collector.discard(share.split_off(0));
         }

@@ -2,8 +2,8 @@
 
 use prost::Message;
 use staircase_proto::Name;
-use staircase_proto::limits::{MAX_MESSAGE_LEN, MAX_STAGED_REPORTED, page_len};
-use staircase_proto::v1::{ListRequest, ListResponse, NameState};
+use staircase_proto::limits::{MAX_REPLY_LEN, MAX_STAGED_REPORTED, page_len};
+use staircase_proto::v1::{Holding, ListRequest, ListResponse, NameState};
 
 use super::Store;
 use super::db::Table;
@@ -11,16 +11,21 @@ use super::record::{self, Record};
 use crate::Error;
 
 /// A page ends once it is this long, which leaves room in a message for one more name.
-const PAGE_LEN: usize = MAX_MESSAGE_LEN / 4;
+const PAGE_LEN: usize = MAX_REPLY_LEN / 2;
 
 impl Store {
     pub(crate) fn stat(&self, name: &Name) -> Result<NameState, Error> {
         self.with_name(name, |versions| {
-            let mut state = NameState { name: name.as_str().to_owned(), ..NameState::default() };
+            let mut state = NameState {
+                name: name.as_str().to_owned(),
+                counter_floor: *self.floor.lock(),
+                ..NameState::default()
+            };
             for record in versions.newest_first(None) {
                 let record = record?;
                 if record.state.committed {
-                    state.committed = Some(record.holding());
+                    let damaged = self.health.is_damaged(name, record.manifest.version());
+                    state.committed = Some(Holding { damaged, ..record.holding() });
                     break;
                 }
                 if state.staged.len() < MAX_STAGED_REPORTED {
@@ -34,14 +39,11 @@ impl Store {
 
     pub(crate) fn list(&self, request: &ListRequest) -> Result<ListResponse, Error> {
         let limit = page_len(request.limit);
-        let past = |name: &str| [record::shifted(name), vec![1]].concat();
-        let prefix = record::shifted(&request.prefix);
-        let end = [&prefix[..], &[0xFF]].concat();
-        let mut from =
-            if request.after.is_empty() { prefix } else { prefix.max(past(&request.after)) };
-
         let (mut page, mut len) = (ListResponse::default(), 0);
-        while let Some(name) = self.first_name(from, &end)? {
+        while let Some(name) = self.next_name(
+            &request.prefix,
+            page.names.last().map_or(&request.after, |last| &last.name),
+        )? {
             if page.names.len() == limit || len >= PAGE_LEN {
                 page.more = true;
                 break;
@@ -49,16 +51,19 @@ impl Store {
             let state = self.stat(&name)?;
             len += state.encoded_len();
             page.names.push(state);
-            from = past(name.as_str());
         }
         Ok(page)
     }
 
-    fn first_name(&self, from: Vec<u8>, end: &[u8]) -> Result<Option<Name>, Error> {
-        if *from >= *end {
+    /// The first name with `prefix` that comes after `after`.
+    pub(super) fn next_name(&self, prefix: &str, after: &str) -> Result<Option<Name>, Error> {
+        let (prefix, past) = (record::shifted(prefix), [record::shifted(after), vec![1]].concat());
+        let end = [&prefix[..], &[0xFF]].concat();
+        let from = if after.is_empty() { prefix } else { prefix.max(past) };
+        if from >= end {
             return Ok(None);
         }
-        for entry in self.db.scan(Table::Records, from..end.to_vec()) {
+        for entry in self.db.scan(Table::Records, from..end) {
             let (key, value) = entry?;
             if let Some(record) = Record::decode(&key, &value)? {
                 return Ok(Some(record.manifest.name().clone()));

@@ -9,10 +9,10 @@ use staircase_proto::Name;
 use staircase_proto::limits::{CHUNK_LEN, MAX_NODES};
 use staircase_proto::v1::{ByteRange, Version};
 
-use super::Store;
 use super::blocks::{self, BlockId, DATA_LEN};
 use super::record::Share;
 use super::shares::OpenFile;
+use super::{Store, Versions};
 use crate::Error;
 
 pub(crate) struct ShareReader {
@@ -46,7 +46,7 @@ impl Store {
             self.collector.touch(name, version, self.config.retention);
             Ok::<_, Error>((share, key_shares))
         });
-        let (share, key_shares) = opened?;
+        let (share, key_shares) = opened.map_err(|error| self.health.note(name, version, error))?;
         let mut reader = self.reader(name, version, share);
         ranges.iter().try_for_each(|range| reader.enqueue(range))?;
         Ok((reader, key_shares))
@@ -64,7 +64,9 @@ impl Store {
             let steps = record.steps_at(threshold)?;
             let share = record.state.share.ok_or(Error::NoShare)?;
             let slots = share.slots.get(..steps).ok_or(Error::Raised(record.state.threshold))?;
-            self.slots.read(share.place().id, slots)?;
+            self.slots
+                .read(share.place().id, slots)
+                .map_err(|e| self.health.note(name, version, e))?;
             Ok((share, steps))
         })?;
         let length = share.step_lengths[..steps].iter().sum();
@@ -135,14 +137,19 @@ impl ShareReader {
         Ok(Bytes::from(data).slice((range.start - start) as usize..(end - start) as usize))
     }
 
-    /// Bytes that a delete or a truncation took away during the read are not damage.
+    /// Bytes that a delete, a truncation or a repair took away during the read are not damage.
     fn explain(&self, step: usize, error: Error) -> Error {
-        match self.store.with_name(&self.name, |versions| versions.get(self.version)) {
-            Ok(None) => Error::NoShare,
-            Ok(Some(now)) if now.state.share.as_ref().is_some_and(|s| s.slots.len() <= step) => {
-                Error::Raised(now.state.threshold)
+        let explain = |versions: &mut Versions<'_>| {
+            let state = versions.get(self.version)?.ok_or(Error::NoShare)?.state;
+            let share = state
+                .share
+                .filter(|now| now.place() == self.share.place())
+                .ok_or(Error::NoShare)?;
+            if share.slots.len() <= step {
+                return Err(Error::Raised(state.threshold));
             }
-            _ => error,
-        }
+            Ok(self.store.health.note(&self.name, self.version, error))
+        };
+        self.store.with_name(&self.name, explain).unwrap_or_else(|other| other)
     }
 }

@@ -65,7 +65,7 @@ struct Body {
     state: State,
 }
 
-fn now_ms() -> u64 {
+pub(super) fn now_ms() -> u64 {
     SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
 }
 
@@ -119,8 +119,13 @@ impl Record {
         Ok(longer.map(|share| share.split_off(keep)))
     }
 
+    pub(super) fn share_len(&self) -> u64 {
+        self.state.share.iter().flat_map(|share| &share.step_lengths).sum()
+    }
+
     pub(super) fn holding(&self) -> v1::Holding {
         v1::Holding {
+            damaged: false,
             manifest: Some(self.manifest.as_message().clone()),
             staged: self.state.staged,
             proof: self.state.proof.clone().into(),

@@ -27,7 +27,7 @@ impl Space {
         Self { folder: folder.to_owned(), reserve, has_ballast: AtomicBool::new(false) }
     }
 
-    fn free(&self) -> io::Result<u64> {
+    pub(super) fn free(&self) -> io::Result<u64> {
         let disk = rustix::fs::statvfs(&self.folder)?;
         Ok(disk.f_bavail.saturating_mul(disk.f_frsize))
     }

@@ -22,7 +22,10 @@ async fn a_folder_that_is_not_this_nodes_is_refused_and_left_alone() {
     other.number = 2.try_into().unwrap();
     assert!(matches!(refusal(&other).await, Error::OtherNode { .. }));
     other.data.pop();
-    assert!(matches!(refusal(&other).await, Error::ForeignFolder(_)));
+    assert!(matches!(refusal(&other).await, Error::NoData(_)));
+    assert!(matches!(Node::init(&other), Err(Error::NotEmpty(_))));
+    other.data.push("unmounted");
+    assert!(matches!(refusal(&other).await, Error::NoData(_)) && !other.data.exists());
 
     let [identity, db, away] = ["identity.toml", "db", "away"].map(|f| node.config.data.join(f));
     let original = fs::read(&identity).unwrap();
@@ -87,5 +90,35 @@ fn the_config_file_takes_sizes_and_names_its_mistakes() {
     {
         let error = load(line).unwrap_err();
         assert!(error.contains("line 5") && error.contains(expected), "{error}");
+    }
+}
+
+#[tokio::test]
+async fn compaction_returns_space_and_survives_a_crash_at_each_point() {
+    let mut node = TestNode::start(InlineLimit::UNLIMITED).await;
+    for i in 0..12 {
+        node.store(Share::new(&i.to_string(), 1, LARGE)).await;
+    }
+    let share = node.store(Share::new("name", 1, LARGE)).await;
+    for i in 0..12 {
+        node.store(Share::tombstone(&i.to_string(), 2)).await;
+    }
+    assert!(matches!(Node::compact(&node.config), Err(Error::Locked(_))));
+    node.stop().await;
+    let (before, after) = Node::compact(&node.config).unwrap();
+    assert!(after < before / 2, "{before} to {after}");
+
+    let [db, new, old] = ["db", "db.new", "db.old"].map(|name| node.config.data.join(name));
+    let crashes: [&dyn Fn(); 3] = [
+        &|| fs::create_dir(&new).unwrap(),
+        &|| fs::rename(&db, &old).and_then(|()| fs::create_dir(&new)).unwrap(),
+        &|| fs::create_dir(&old).unwrap(),
+    ];
+    for crash in crashes {
+        crash();
+        node.restart().await;
+        assert!(node.serves(&share, 3).await && !new.exists() && !old.exists());
+        assert_eq!(node.counters("3").await, (Some(2), vec![]));
+        node.stop().await;
     }
 }

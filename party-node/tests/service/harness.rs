@@ -57,7 +57,7 @@ impl Share {
             key_hash: random(32),
             ..Default::default()
         });
-        Self { steps: lengths.map(random).into(), keys: [48; 3].map(random).into(), ..share }
+        Self { steps: lengths.map(random).into(), keys: [32; 3].map(random).into(), ..share }
     }
 
     pub(crate) fn tombstone(name: &str, counter: u64) -> Self {
@@ -82,6 +82,7 @@ impl Share {
             manifest: Some(self.manifest.clone()),
             step_lengths: self.steps.iter().map(|step| step.len() as u64).collect(),
             key_shares: self.keys.clone(),
+            replace: false,
         });
         (0..7).map(part).chain([v1::StageRequest { steps: Vec::new(), finish }]).collect()
     }
@@ -135,6 +136,7 @@ impl TestNode {
             Security::Plaintext,
         );
         (config.inline_limit, config.retention) = (limit, Duration::from_secs(3600));
+        Node::init(&config).unwrap();
         let node = Node::start(config.clone()).await.unwrap();
         Self { config, client: connect(&node), node: Some(node), _dir: dir }
     }
@@ -249,8 +251,7 @@ impl TestNode {
     /// For each key share, whether any file in the data folder has it.
     pub(crate) fn keys_on_disk(&self, share: &Share) -> Vec<bool> {
         let files: Vec<_> = files_under(&self.config.data).iter().flat_map(fs::read).collect();
-        let found =
-            |key: &Bytes| files.iter().any(|file| file.windows(32).any(|w| w == &key[..32]));
+        let found = |key: &Bytes| files.iter().any(|file| file.windows(32).any(|w| w == &key[..]));
         share.keys.iter().map(found).collect()
     }
 }

@@ -124,3 +124,28 @@ async fn rot_fails_only_the_ranges_that_it_is_in() {
     fs::write(node.config.data.join("keys"), [1; 100]).unwrap();
     assert_eq!(node.read(&share, &[]).await, Err(Reason::Damaged));
 }
+
+#[tokio::test]
+async fn the_node_finds_rot_by_itself_and_a_replacement_clears_it() {
+    let mut node = TestNode::start(InlineLimit::default()).await;
+    node.store(Share::new("a", 1, SMALL)).await;
+    let share = node.store(Share::new("b", 1, LARGE)).await;
+    node.stop().await;
+    let last_step = node.share_files().into_iter().max().unwrap();
+    fs::write(&last_step, &fs::read(&last_step).unwrap()[..1000]).unwrap();
+    node.config.scrub_interval = std::time::Duration::from_millis(100);
+    node.restart().await;
+    let status = async |node: &mut TestNode| {
+        let status = node.client.status(v1::StatusRequest {}).await.unwrap().into_inner();
+        (status.objects, status.bytes, status.damaged)
+    };
+    eventually(async || status(&mut node).await == (2, 1_200_121, 1)).await;
+
+    let mut messages = share.messages();
+    messages[7].finish.as_mut().unwrap().replace = true;
+    node.send(messages).await.unwrap();
+    assert!(node.serves(&share, 3).await);
+    assert_eq!(status(&mut node).await, (2, 1_200_121, 0));
+    node.store(Share::tombstone("b", 2)).await;
+    assert_eq!((status(&mut node).await, node.share_files()), ((1, 120, 0), vec![]));
+}

@@ -1,6 +1,7 @@
 //! Requests that cannot be too long or too slow, and replies that show when they are left waiting.
 
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -63,16 +64,28 @@ impl http_body::Body for Incoming {
     }
 }
 
-/// A reply, which keeps its call admitted until it is dropped.
+/// A reply, which keeps its call admitted until all of it has left.
 pub(super) struct Outgoing {
     body: Body,
-    admission: Admission,
+    admission: Arc<Admission>,
+}
+
+/// Bytes of a reply. They can wait in the connection's buffers long after the reply is dropped.
+struct Unsent {
+    bytes: Bytes,
+    _admission: Arc<Admission>,
+}
+
+impl AsRef<[u8]> for Unsent {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
 }
 
 impl Outgoing {
     pub(super) fn new(body: Body, admission: Admission) -> Self {
         admission.call.set_waiting(true);
-        Self { body, admission }
+        Self { body, admission: Arc::new(admission) }
     }
 }
 
@@ -84,7 +97,8 @@ impl http_body::Body for Outgoing {
         let frame = Pin::new(&mut self.body).poll_frame(cx);
         // After a frame we are polled again only when the peer has made room for more.
         self.admission.call.set_waiting(frame.is_ready());
-        frame
+        let hold = |bytes| Bytes::from_owner(Unsent { bytes, _admission: self.admission.clone() });
+        frame.map_ok(|frame| frame.map_data(hold))
     }
 
     fn is_end_stream(&self) -> bool {

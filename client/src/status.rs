@@ -1,0 +1,161 @@
+//! How the cluster is, and how much more it can lose.
+
+use std::time::{Duration, Instant};
+
+use staircase_proto::v1;
+
+use crate::cluster::{Depth, Pages, Round, Verdict};
+use crate::{Client, Error, NodeFailure};
+
+/// What a node says about itself.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct NodeStatus {
+    /// How long it took to answer, on a connection that was open already.
+    pub latency: Duration,
+    /// The version of its software.
+    pub release: String,
+    /// Objects whose current version it has a share of.
+    pub objects: u64,
+    /// Share bytes that it holds, of any version.
+    pub bytes: u64,
+    /// Bytes free on its disk.
+    pub free_bytes: u64,
+    /// Shares that it knows to be damaged.
+    pub damaged: u64,
+    /// Share bytes that it has sent since it started.
+    pub share_bytes_sent: u64,
+    /// Different each time that the node starts.
+    pub run: u64,
+}
+
+/// The nodes, and the objects under some prefix.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct ClusterStatus {
+    /// Node 1 comes first.
+    pub nodes: Vec<Result<NodeStatus, NodeFailure>>,
+    /// How many objects there are; 0 if too few nodes are up to tell.
+    pub objects: u64,
+    /// How many of them lack a share on a node that is up.
+    pub degraded: u64,
+    /// How many more nodes can fail with every object still readable. `None` if some are not now.
+    pub reads_survive: Option<usize>,
+    /// The same for writes at the cluster's scheme.
+    pub writes_survive: Option<usize>,
+}
+
+impl Client {
+    /// Asks each node about itself; node 1 comes first.
+    pub async fn node_status(&self) -> Vec<Result<NodeStatus, NodeFailure>> {
+        let mut round = Round::start(&self.cluster.links, |link| async move {
+            link.identify().await?;
+            let asked = Instant::now();
+            let reply = link.probe(link.node().status(v1::StatusRequest {})).await?;
+            let v1::StatusResponse {
+                release,
+                objects,
+                bytes,
+                free_bytes,
+                damaged,
+                share_bytes_sent,
+                run,
+                ..
+            } = reply;
+            let (latency, release) = (
+                asked.elapsed(),
+                release.chars().filter(char::is_ascii_graphic).take(32).collect(),
+            );
+            Ok(NodeStatus {
+                latency,
+                release,
+                objects,
+                bytes,
+                free_bytes,
+                damaged,
+                share_bytes_sent,
+                run,
+            })
+        });
+        round.linger(self.cluster.quorums.n, self.cluster.config.write_patience).await;
+        let tally = round.end();
+        let mut all: Vec<_> =
+            tally.successes.into_iter().map(|(node, status)| (node, Ok(status))).collect();
+        all.extend(tally.failures.into_iter().map(|failure| (failure.node(), Err(failure))));
+        all.sort_by_key(|(node, _)| *node);
+        all.into_iter().map(|(_, status)| status).collect()
+    }
+
+    /// Asks each node about itself, and walks the records of the objects under `prefix`, since each
+    /// has its own threshold and its own holders. `progress` is told how many it has seen.
+    pub async fn status(
+        &self,
+        prefix: &str,
+        mut progress: impl FnMut(u64),
+    ) -> Result<ClusterStatus, Error> {
+        let (nodes, quorums) = (self.node_status().await, self.cluster.quorums);
+        let up = nodes.iter().flatten().count();
+        let (reads_survive, writes_survive) =
+            (up.checked_sub(quorums.t), up.checked_sub(quorums.write));
+        let mut status =
+            ClusterStatus { nodes, objects: 0, degraded: 0, reads_survive, writes_survive };
+        let mut pages = Pages::new(&self.cluster, prefix, "", Depth::Thorough);
+        while up >= quorums.t
+            && let Some(page) = pages.next().await?
+        {
+            for mut survey in page {
+                if !survey.is_unanimous() {
+                    survey = self.cluster.survey(&survey.name, Depth::Thorough).await?;
+                }
+                let answers = &survey.tally.successes;
+                let (holders, threshold) = match &survey.verdict {
+                    Verdict::Current(current) if current.manifest.layout().is_some() => {
+                        let shares =
+                            answers.iter().filter_map(|(_, a)| a.holding(&current.manifest));
+                        (
+                            shares.filter(|held| held.staged && !held.damaged).count(),
+                            current.threshold,
+                        )
+                    }
+                    Verdict::Unsure => (0, quorums.t),
+                    _ => continue,
+                };
+                status.objects += 1;
+                status.degraded += u64::from(holders < answers.len());
+                status.reads_survive = status.reads_survive.min(holders.checked_sub(threshold));
+            }
+            progress(status.objects);
+        }
+        Ok(status)
+    }
+}
+
+impl From<ClusterStatus> for v1::ClusterStatusResponse {
+    fn from(status: ClusterStatus) -> Self {
+        let node = |(node, status): (u32, Result<NodeStatus, NodeFailure>)| match status {
+            Err(failure) => {
+                v1::NodeHealth { node, failure: failure.cause().to_owned(), ..Default::default() }
+            }
+            Ok(NodeStatus { latency, release, objects, bytes, free_bytes, damaged, .. }) => {
+                let latency_us = latency.as_micros() as u64;
+                v1::NodeHealth {
+                    node,
+                    failure: String::new(),
+                    latency_us,
+                    release,
+                    objects,
+                    bytes,
+                    free_bytes,
+                    damaged,
+                }
+            }
+        };
+        Self {
+            nodes: (1..).zip(status.nodes).map(node).collect(),
+            objects: status.objects,
+            degraded: status.degraded,
+            reads_survive: status.reads_survive.map(|count| count as u32),
+            writes_survive: status.writes_survive.map(|count| count as u32),
+        }
+    }
+}

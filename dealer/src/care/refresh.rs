@@ -1,0 +1,71 @@
+//! Dealing an object again.
+
+use staircase_client::cluster::{Audit, Depth, Survey, Verdict};
+use staircase_client::{Download, Error, Name, PutOptions, PutReport, ReadOptions};
+use staircase_proto::v1::Version;
+
+use super::{Caretaker, ObjectReport};
+use crate::Upload;
+
+/// The same version, so that any later put or delete wins; but a higher generation, whose random
+/// low half tells two refreshes apart.
+fn next_generation(version: Version) -> Option<Version> {
+    let generation = (version.generation | u64::from(u32::MAX)).checked_add(1)?;
+    Some(Version { generation: generation | u64::from(rand::random::<u32>()), ..version })
+}
+
+impl Caretaker {
+    pub(super) async fn refresh(self, listed: Survey, options: PutOptions) -> Option<ObjectReport> {
+        let deleted = matches!(&listed.verdict, Verdict::Current(current) if current.manifest.layout().is_none());
+        if deleted || listed.verdict == Verdict::Absent {
+            return None;
+        }
+        let mut report = ObjectReport { exists: true, ..ObjectReport::new(&listed.name, &[]) };
+        match self.deal_again(&listed.name, &options).await {
+            Ok(put) => (report.refreshed, report.missed) = (true, put.missed),
+            // Whatever replaced it is fresh.
+            Err(Error::Changed(_)) => {}
+            Err(Error::NotFound(_)) => return None,
+            Err(error) => report.error = Some(error),
+        }
+        Some(report)
+    }
+
+    async fn deal_again(&self, name: &Name, options: &PutOptions) -> Result<PutReport, Error> {
+        let cluster = self.dealer.client.cluster();
+        let found = cluster.find(name, Depth::Quorum).await?;
+        let old = &found.info;
+        let version = next_generation(found.manifest.version())
+            .ok_or_else(|| Error::VersionsExhausted(name.clone()))?;
+        let mut upload = Upload::start(
+            cluster,
+            name,
+            version,
+            options.scheme(&old.scheme)?,
+            (old.scheme.clone(), old.threshold),
+        )?;
+        let mut download = Download::start(cluster, &found, &ReadOptions::new()).await?;
+        while let Some(chunk) = download.chunk().await? {
+            self.count(chunk.len());
+            upload.write(chunk).await?;
+        }
+        let attributes = download.attributes().cloned().unwrap_or_default();
+        let staged = upload.stage(attributes, old.written_at()).await?;
+
+        // The commit lets nodes erase the old shares, so the new ones must be seen to read first.
+        let proof = async {
+            let (new, nodes) = staged.as_found()?;
+            let mut audit = Audit::start(cluster, &new, &nodes, new.info.threshold)?;
+            while audit.next().await?.is_some() {}
+            cluster.find_again(old, Depth::Quick).await.map(drop)
+        };
+        match proof.await {
+            Ok(()) => staged.commit().await,
+            Err(error) => {
+                staged.abandon().await;
+                cluster.find_again(old, Depth::Quick).await?;
+                Err(error)
+            }
+        }
+    }
+}

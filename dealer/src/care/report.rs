@@ -1,0 +1,150 @@
+use std::fmt;
+
+use staircase_client::{Error, Name, NodeFailure};
+use staircase_proto::v1;
+
+/// What was found, and done, about one name.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct ObjectReport {
+    /// The name.
+    pub name: Name,
+    /// Whether it is an object, and not only a tombstone or the leftovers of a write.
+    pub exists: bool,
+    /// What is wrong, by node.
+    pub findings: Vec<Finding>,
+    /// The nodes that could not be checked, or written to.
+    pub missed: Vec<NodeFailure>,
+    /// Whether it was dealt again.
+    pub refreshed: bool,
+    /// Why it could not be checked, repaired or refreshed. It was then left as it was.
+    pub error: Option<Error>,
+}
+
+/// Something that is wrong on one node.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Finding {
+    /// The node, from 1.
+    pub node: usize,
+    /// What is wrong.
+    pub problem: Problem,
+    /// Whether it has been put right.
+    pub fixed: bool,
+}
+
+/// What can be wrong on a node.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Problem {
+    /// It has no share of the current version.
+    Missing,
+    /// Its share, key share or manifest is short, rotten or wrong, as the text says.
+    Damaged(String),
+    /// It missed a delete.
+    MissedDelete,
+    /// It missed a threshold change.
+    MissedTruncation,
+    /// It claims a version that no writer made. Only replacing the node mends that.
+    Invented,
+    /// It holds a write that was never committed. This is no damage.
+    AbandonedWrite,
+    /// It holds a tombstone that no node needs any more. This is no damage.
+    Tombstone,
+}
+
+impl ObjectReport {
+    pub(super) fn new(name: &Name, missed: &[NodeFailure]) -> Self {
+        let (name, missed) = (name.clone(), missed.to_vec());
+        Self { name, exists: false, findings: Vec::new(), missed, refreshed: false, error: None }
+    }
+
+    /// Keeps the first that is found of a node's reasons for needing a new share.
+    pub(super) fn find(&mut self, node: usize, problem: Problem) {
+        let known = |finding: &Finding| finding.node == node && finding.problem.needs_share();
+        if !(problem.needs_share() && self.findings.iter().any(known)) {
+            self.findings.push(Finding { node, problem, fixed: false });
+        }
+    }
+
+    pub(super) fn miss(&mut self, failure: NodeFailure) {
+        if self.missed.iter().all(|known| known.node() != failure.node()) {
+            self.missed.push(failure);
+        }
+    }
+
+    /// The nodes with an unfixed problem of this kind.
+    pub(super) fn nodes_with(&self, kind: impl Fn(&Problem) -> bool) -> Vec<usize> {
+        self.findings.iter().filter(|f| !f.fixed && kind(&f.problem)).map(|f| f.node).collect()
+    }
+
+    /// Marks problems of this kind as fixed on `nodes`.
+    pub(super) fn fix(&mut self, nodes: &[usize], kind: impl Fn(&Problem) -> bool) {
+        for finding in
+            self.findings.iter_mut().filter(|f| nodes.contains(&f.node) && kind(&f.problem))
+        {
+            finding.fixed = true;
+        }
+    }
+
+    /// Whether damage remains, or the object could not be dealt with.
+    pub fn is_damaged(&self) -> bool {
+        self.error.is_some() || !self.nodes_with(Problem::is_damage).is_empty()
+    }
+}
+
+impl Problem {
+    pub(super) fn needs_share(&self) -> bool {
+        matches!(self, Self::Missing | Self::Damaged(_))
+    }
+
+    /// Whether it costs redundancy or secrecy, and not only space.
+    pub fn is_damage(&self) -> bool {
+        !matches!(self, Self::AbandonedWrite | Self::Tombstone)
+    }
+
+    /// The name of its kind, in snake case, for programs.
+    pub fn kind(&self) -> &'static str {
+        match self {
+            Self::Missing => "missing",
+            Self::Damaged(_) => "damaged",
+            Self::MissedDelete => "missed_delete",
+            Self::MissedTruncation => "missed_truncation",
+            Self::Invented => "invented",
+            Self::AbandonedWrite => "abandoned_write",
+            Self::Tombstone => "tombstone",
+        }
+    }
+}
+
+impl fmt::Display for Problem {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Missing => "has no share",
+            Self::Damaged(cause) => cause,
+            Self::MissedDelete => "missed the delete",
+            Self::MissedTruncation => "missed the threshold change",
+            Self::Invented => "reports a version that no writer made",
+            Self::AbandonedWrite => "holds a write that was never committed",
+            Self::Tombstone => "holds a tombstone that is no longer needed",
+        })
+    }
+}
+
+impl From<ObjectReport> for v1::ObjectReport {
+    fn from(report: ObjectReport) -> Self {
+        let finding = |Finding { node, problem, fixed }| v1::Finding {
+            node: node as u32,
+            kind: problem.kind().to_owned(),
+            detail: problem.to_string(),
+            fixed,
+        };
+        Self {
+            name: report.name.as_str().to_owned(),
+            findings: report.findings.into_iter().map(finding).collect(),
+            missed: report.missed.into_iter().map(Into::into).collect(),
+            refreshed: report.refreshed,
+            error: report.error.map(|error| error.to_string()).unwrap_or_default(),
+        }
+    }
+}

@@ -1,0 +1,82 @@
+//! The node's own slow walk over its shares, to find rot before a read does.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use staircase_proto::Name;
+
+use super::db::Table;
+use super::{ShareReader, Store, record};
+use crate::Error;
+
+/// In the meta table: when the last pass ended (8 bytes), then the last name of the one under way.
+const KEY: &[u8] = b"scrub";
+
+/// What opening a share counts as against the rate, since small ones cost seeks and not bytes.
+const SHARE_COST: u64 = 64 << 10;
+
+/// The place is saved after this much work, so that a restart loses little of a pass.
+const SAVE_EVERY: u64 = 256 << 20;
+
+pub(crate) struct Scrubber {
+    store: Arc<Store>,
+    finished_ms: u64,
+    /// The last name that was begun; empty between passes.
+    after: String,
+    reader: Option<ShareReader>,
+    unsaved: u64,
+}
+
+impl Scrubber {
+    pub(crate) fn new(store: Arc<Store>) -> Result<Self, Error> {
+        let saved = store.db.get(Table::Meta, KEY)?;
+        let (finished, after) =
+            saved.as_deref().and_then(<[u8]>::split_first_chunk).unwrap_or((&[0; 8], &[]));
+        let (finished_ms, after) =
+            (u64::from_be_bytes(*finished), String::from_utf8_lossy(after).into_owned());
+        Ok(Self { store, finished_ms, after, reader: None, unsaved: 0 })
+    }
+
+    /// Does a little work, and says how long to rest.
+    pub(crate) fn step(&mut self) -> Result<Duration, Error> {
+        let (rate, interval) = (self.store.config.scrub_rate, self.store.config.scrub_interval);
+        let rested = Duration::from_millis(record::now_ms().abs_diff(self.finished_ms));
+        if self.after.is_empty() && rested < interval {
+            return Ok(interval - rested);
+        }
+        // The reader notes damage by itself, and any other error means that the share has gone.
+        let cost = match self.reader.as_mut().map(ShareReader::next_chunk) {
+            Some(Ok(Some(chunk))) => chunk.len() as u64,
+            _ => self.next_share().map(|()| SHARE_COST)?,
+        };
+        self.unsaved += cost;
+        Ok(Duration::from_secs_f64(cost as f64 / rate.max(1) as f64))
+    }
+
+    fn next_share(&mut self) -> Result<(), Error> {
+        self.reader = None;
+        let next = self.store.next_name("", &self.after)?;
+        if next.is_none() {
+            (self.finished_ms, self.after) = (record::now_ms(), String::new());
+        }
+        if next.is_none() || self.unsaved >= SAVE_EVERY {
+            self.store.space.make_room()?;
+            self.store.db.put(
+                Table::Meta,
+                KEY,
+                &[&self.finished_ms.to_be_bytes(), self.after.as_bytes()].concat(),
+            )?;
+            self.unsaved = 0;
+        }
+        if let Some(name) = next {
+            self.after = name.as_str().to_owned();
+            self.reader = self.open(&name);
+        }
+        Ok(())
+    }
+
+    fn open(&self, name: &Name) -> Option<ShareReader> {
+        let current = self.store.with_name(name, |versions| versions.current()).ok()??;
+        self.store.check(name, current.manifest.version(), current.state.threshold).ok()
+    }
+}
