@@ -52,7 +52,7 @@ pub enum Error {
     Refused(NodeFailure),
     #[error("{0} was overwritten or deleted meanwhile; try again")]
     Changed(Name),
-    #[error("the threshold of {0} was raised during the put, so nothing was stored; try again")]
+    #[error("the threshold of {0} was raised meanwhile, so nothing was stored; try again")]
     RaisedMeanwhile(Name),
 
     #[error("{name} is damaged: {cause}")]

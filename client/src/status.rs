@@ -104,25 +104,32 @@ impl Client {
             && let Some(page) = pages.next().await?
         {
             for mut survey in page {
-                if !survey.is_unanimous() {
+                if !survey.is_unanimous(quorums.n) {
                     survey = self.cluster.survey(&survey.name, Depth::Thorough).await?;
                 }
                 let answers = &survey.tally.successes;
-                let (holders, threshold) = match &survey.verdict {
+                let (holders, spare) = match &survey.verdict {
                     Verdict::Current(current) if current.manifest.layout().is_some() => {
                         let shares =
                             answers.iter().filter_map(|(_, a)| a.holding(&current.manifest));
+                        let sound: Vec<_> =
+                            shares.filter(|held| held.staged && !held.damaged).collect();
+                        // A change that reached only some nodes leaves shares that serve different steps.
+                        let spare_at = |d| {
+                            sound.iter().filter(|held| held.threshold <= d).count().checked_sub(d)
+                        };
+                        let steps = current.manifest.checked().steps().iter().map(|&d| d as usize);
                         (
-                            shares.filter(|held| held.staged && !held.damaged).count(),
-                            current.threshold,
+                            sound.len(),
+                            steps.filter(|&d| d >= current.threshold).filter_map(spare_at).max(),
                         )
                     }
-                    Verdict::Unsure => (0, quorums.t),
+                    Verdict::Unsure => (0, None),
                     _ => continue,
                 };
                 status.objects += 1;
                 status.degraded += u64::from(holders < answers.len());
-                status.reads_survive = status.reads_survive.min(holders.checked_sub(threshold));
+                status.reads_survive = status.reads_survive.min(spare);
             }
             progress(status.objects);
         }

@@ -70,7 +70,7 @@ pub enum Error {
     #[error("this version, or a later one, is committed")]
     Committed,
 
-    #[error("the node's stored {0} failed its checksum or is missing")]
+    #[error("the node's stored {0} failed its checksum, or is missing or unreadable")]
     Damaged(&'static str),
     #[error("the node's disk is full")]
     Full,
@@ -80,6 +80,17 @@ pub enum Error {
     SyncFailed,
     #[error("the node is stopping")]
     Stopping,
+}
+
+impl Error {
+    /// A stored `part` that cannot be read is as good as rotten, unless the node is to blame.
+    pub(crate) fn unreadable(part: &'static str, error: io::Error) -> Self {
+        use rustix::io::Errno;
+        match Errno::from_io_error(&error) {
+            Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM | Errno::ACCESS) => Self::Disk(error),
+            _ => Self::Damaged(part),
+        }
+    }
 }
 
 impl From<io::Error> for Error {

@@ -160,6 +160,11 @@ impl Answer {
         self.committed.as_ref().map(|held| held.manifest.version())
     }
 
+    /// Whether the node holds any version before `version`.
+    pub fn has_before(&self, version: v1::Version) -> bool {
+        self.all().any(|held| held.manifest.version() < version)
+    }
+
     /// The node's current version, if that is a tombstone.
     pub fn tombstone(&self) -> Option<&Held> {
         self.committed.as_ref().filter(|held| held.manifest.layout().is_none())

@@ -56,9 +56,10 @@ impl Survey {
         }
     }
 
-    /// Whether all the nodes that answered have the same current version.
-    pub fn is_unanimous(&self) -> bool {
-        self.verdict != Verdict::Unsure
+    /// Whether each of the `n` nodes either failed or has the same current version.
+    pub fn is_unanimous(&self, n: usize) -> bool {
+        self.tally.successes.len() + self.tally.failures.len() == n
+            && self.verdict != Verdict::Unsure
             && self.tally.successes.iter().all(|(_, a)| a.head() == self.version())
     }
 }

@@ -17,6 +17,8 @@ use crate::{Error, NodeFailure};
 pub struct Audit {
     job: Arc<Job>,
     opener: Option<Opener>,
+    /// How many steps each node owes, from node 1.
+    owed: Vec<usize>,
     /// The next window, and the calls that are already fetching it.
     next: Option<(u64, Round<Delivery>)>,
     /// The nodes that sent something wrong, or could not send it for damage.
@@ -38,8 +40,17 @@ impl Audit {
             ..ReadOptions::new().from_nodes(nodes.iter().copied())
         };
         let job = Arc::new(Job::new(cluster, found, &options)?);
+        let owed = |node| {
+            found
+                .manifest
+                .checked()
+                .steps_at(found.threshold_on(node).max(threshold) as u32)
+                .unwrap_or(0)
+        };
+        let owed = (1..=cluster.quorums.n).map(owed).collect();
         let mut audit = Self {
             job,
+            owed,
             opener: None,
             next: None,
             damaged: BTreeMap::new(),
@@ -77,6 +88,11 @@ impl Audit {
                 _ => &mut self.unchecked,
             };
             list.insert(failure.node(), failure.clone());
+        }
+        for (node, _) in
+            successes.iter().filter(|(node, sent)| sent.steps.len() < self.owed[node - 1])
+        {
+            self.damaged.insert(*node, NodeFailure::new(*node, "has fewer steps than it says"));
         }
         if successes.len() < needed {
             return Err(Error::TooFewNodes { needed, have: successes.len(), failures });

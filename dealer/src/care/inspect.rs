@@ -14,11 +14,13 @@ fn judge(survey: &Survey, current: &Current, report: &mut ObjectReport) {
     for (node, answer) in &survey.tally.successes {
         let problem = match answer.holding(&current.manifest) {
             // A tombstone that the others have dropped is a leftover, and no lie.
-            _ if answer.head() > version && answer.tombstone().is_some() => continue,
+            _ if !report.exists && answer.head() > version && answer.tombstone().is_some() => {
+                continue;
+            }
             _ if answer.head() > version => Problem::Invented,
             None if answer.head() == version => Problem::Damaged("has a wrong manifest".into()),
             // A node that has nothing of a deleted name needs no tombstone.
-            _ if !report.exists && answer.head() < version && answer.committed.is_some() => {
+            _ if !report.exists && answer.has_before(current.manifest.version()) => {
                 Problem::MissedDelete
             }
             _ if !report.exists => continue,
@@ -45,7 +47,11 @@ impl Caretaker {
         let name = listed.name.clone();
         let ask = || cluster.survey(&name, Depth::Thorough);
         // Pages are read at different moments, so only agreement in them can be taken at its word.
-        let mut survey = if listed.is_unanimous() { listed } else { ask().await.unwrap_or(listed) };
+        let mut survey = if listed.is_unanimous(cluster.quorums.n) {
+            listed
+        } else {
+            ask().await.unwrap_or(listed)
+        };
         let mut report = self.tend(&survey, &options).await;
         // A write that came meanwhile looks like damage, and what it replaced no longer matters.
         for _ in 0..ATTEMPTS {
@@ -53,7 +59,7 @@ impl Caretaker {
                 break;
             }
             match ask().await {
-                Ok(now) if now.version() > survey.version() => survey = now,
+                Ok(now) if now.verdict != survey.verdict => survey = now,
                 _ => break,
             }
             report = self.tend(&survey, &options).await;
@@ -69,7 +75,14 @@ impl Caretaker {
             Verdict::Unsure => {
                 return ObjectReport { error: Some(cluster.unsure(survey)), ..report };
             }
-            Verdict::Absent => {}
+            Verdict::Absent => {
+                let claims = survey
+                    .tally
+                    .successes
+                    .iter()
+                    .filter(|(_, a)| a.committed.is_some() && a.tombstone().is_none());
+                claims.for_each(|(node, _)| report.find(*node, Problem::Invented));
+            }
             Verdict::Current(current) => {
                 report.exists = current.manifest.layout().is_some();
                 judge(survey, current, &mut report);
@@ -115,7 +128,7 @@ impl Caretaker {
             if !std::mem::take(&mut unread) && targets.is_empty() {
                 return Ok(());
             }
-            self.rebuild(found, &holders, &targets, report).await?;
+            self.rebuild(found, &holders, &targets, options.scrutiny, report).await?;
             tried.extend(targets);
         }
     }
@@ -141,7 +154,7 @@ impl Caretaker {
     ) {
         let behind = survey.tally.successes.iter().filter(|(_, answer)| {
             let needs_it = answer.holding(&current.manifest).is_some()
-                || (!report.exists && answer.committed.is_some());
+                || (!report.exists && answer.has_before(current.manifest.version()));
             needs_it && answer.head() < Some(current.manifest.version())
         });
         let cluster = self.dealer.client.cluster();

@@ -71,9 +71,11 @@ async fn tombstones(
     report: &mut ObjectReport,
 ) {
     let answers = &survey.tally.successes;
-    let nothing_else = answers
-        .iter()
-        .all(|(_, a)| a.staged.is_empty() && (a.committed.is_none() || a.tombstone().is_some()));
+    let nothing_else = answers.iter().all(|(_, a)| {
+        a.staged.is_empty()
+            && (a.committed.is_none()
+                || a.tombstone().is_some_and(|held| held.age >= options.grace))
+    });
     let is_tombstone = |problem: &Problem| *problem == Problem::Tombstone;
     let spent = |node: usize| {
         let (_, answer) = answers.iter().find(|(answered, _)| *answered == node)?;

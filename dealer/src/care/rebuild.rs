@@ -6,7 +6,7 @@ use staircase_client::cluster::{Audit, Depth, Found, Round};
 use staircase_codec::sealed::ShareBytes;
 use staircase_proto::v1::{StageFinish, StageRequest};
 
-use super::{Caretaker, ObjectReport, Problem};
+use super::{Caretaker, ObjectReport, Problem, Scrutiny};
 use crate::staging::Staging;
 
 impl Caretaker {
@@ -16,11 +16,12 @@ impl Caretaker {
         found: &Found,
         holders: &[usize],
         targets: &[usize],
+        scrutiny: Scrutiny,
         report: &mut ObjectReport,
     ) -> Result<(), Error> {
         let mut audit =
             Audit::start(self.dealer.client.cluster(), found, holders, found.info.threshold)?;
-        let result = self.pass(&mut audit, found, targets, report).await;
+        let result = self.pass(&mut audit, found, targets, scrutiny, report).await;
         for (node, failure) in audit.damaged {
             report.find(node, Problem::Damaged(failure.cause().to_owned()));
         }
@@ -33,6 +34,7 @@ impl Caretaker {
         audit: &mut Audit,
         found: &Found,
         targets: &[usize],
+        scrutiny: Scrutiny,
         report: &mut ObjectReport,
     ) -> Result<(), Error> {
         let (cluster, manifest) = (self.dealer.client.cluster(), &found.manifest);
@@ -55,6 +57,9 @@ impl Caretaker {
             {
                 failures.into_iter().for_each(|failure| report.miss(failure));
                 staging = None;
+                if scrutiny != Scrutiny::Bytes {
+                    break;
+                }
             }
         }
         let (Some(staging), Some(layout)) = (staging, manifest.layout()) else { return Ok(()) };

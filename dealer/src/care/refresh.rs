@@ -35,13 +35,14 @@ impl Caretaker {
         let cluster = self.dealer.client.cluster();
         let found = cluster.find(name, Depth::Quorum).await?;
         let old = &found.info;
+        let named = options.scheme(&old.scheme)?;
         let version = next_generation(found.manifest.version())
             .ok_or_else(|| Error::VersionsExhausted(name.clone()))?;
         let mut upload = Upload::start(
             cluster,
             name,
             version,
-            options.scheme(&old.scheme)?,
+            named.clone(),
             (old.scheme.clone(), old.threshold),
         )?;
         let mut download = Download::start(cluster, &found, &ReadOptions::new()).await?;
@@ -57,10 +58,29 @@ impl Caretaker {
             let (new, nodes) = staged.as_found()?;
             let mut audit = Audit::start(cluster, &new, &nodes, new.info.threshold)?;
             while audit.next().await?.is_some() {}
-            cluster.find_again(old, Depth::Quick).await.map(drop)
+            let failures: Vec<_> =
+                audit.damaged.into_values().chain(audit.unchecked.into_values()).collect();
+            let (needed, have) = (
+                cluster.quorums.write_for(new.info.threshold),
+                nodes.len().saturating_sub(failures.len()),
+            );
+            if have < needed {
+                return Err(Error::TooFewNodes { needed, have, failures });
+            }
+            let raised =
+                cluster.find_again(old, Depth::Quick).await?.info.threshold > old.threshold;
+            if raised && named.is_none() {
+                Err(Error::RaisedMeanwhile(name.clone()))
+            } else {
+                Ok(failures)
+            }
         };
         match proof.await {
-            Ok(()) => staged.commit().await,
+            Ok(unsound) => {
+                let mut report = staged.commit().await?;
+                report.missed.extend(unsound);
+                Ok(report)
+            }
             Err(error) => {
                 staged.abandon().await;
                 cluster.find_again(old, Depth::Quick).await?;

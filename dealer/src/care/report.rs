@@ -45,7 +45,8 @@ pub enum Problem {
     MissedDelete,
     /// It missed a threshold change.
     MissedTruncation,
-    /// It claims a version that no writer made. Only replacing the node mends that.
+    /// It has a version that z nodes or fewer know of: invented, or long since deleted or lost.
+    /// Nothing is done on so few nodes' word.
     Invented,
     /// It holds a write that was never committed. This is no damage.
     AbandonedWrite,
@@ -124,7 +125,7 @@ impl fmt::Display for Problem {
             Self::Damaged(cause) => cause,
             Self::MissedDelete => "missed the delete",
             Self::MissedTruncation => "missed the threshold change",
-            Self::Invented => "reports a version that no writer made",
+            Self::Invented => "has a version that too few other nodes know of",
             Self::AbandonedWrite => "holds a write that was never committed",
             Self::Tombstone => "holds a tombstone that is no longer needed",
         })

@@ -29,10 +29,10 @@ pub(crate) async fn run(dealer: Dealer, doubts: Doubts, config: DealerConfig) {
         RepairOptions { scrutiny: Scrutiny::Records, dry_run: false, grace: config.grace };
     // Each node's run and its count of damaged shares, when it last answered.
     let mut seen = vec![None; config.client.nodes().len()];
-    let mut last_pass = Instant::now();
+    let (mut last_pass, mut due) = (Instant::now(), false);
     loop {
         tokio::time::sleep(config.watch_interval).await;
-        let mut due = last_pass.elapsed() >= config.repair_interval;
+        due |= last_pass.elapsed() >= config.repair_interval;
         for (node, (status, seen)) in
             (1..).zip(dealer.client.node_status().await.into_iter().zip(&mut seen))
         {
@@ -44,10 +44,18 @@ pub(crate) async fn run(dealer: Dealer, doubts: Doubts, config: DealerConfig) {
             due |= news | (now.is_some() && doubts.0.lock().remove(&node));
             *seen = now;
         }
-        if due {
+        if due && seen.iter().flatten().count() >= config.client.scheme().threshold() {
             let started = Instant::now();
-            if let Err(error) = pass(&dealer, &options).await {
-                tracing::warn!(%error, "the repair stopped early");
+            let result = pass(&dealer, &options).await;
+            due = result.is_err();
+            match result {
+                // Any damage that a node reports from now on is new.
+                Ok(0) => seen.iter_mut().flatten().for_each(|(_, damaged)| *damaged = 0),
+                Ok(unrepaired) => tracing::warn!(
+                    unrepaired,
+                    "some objects could not be repaired; `staircase verify` lists them"
+                ),
+                Err(error) => tracing::warn!(%error, "the repair stopped early"),
             }
             last_pass = Instant::now();
             tokio::time::sleep(config.repair_interval.min(REST * started.elapsed())).await;
@@ -55,7 +63,8 @@ pub(crate) async fn run(dealer: Dealer, doubts: Doubts, config: DealerConfig) {
     }
 }
 
-async fn pass(dealer: &Dealer, options: &RepairOptions) -> Result<(), Error> {
+/// Gives the number of objects that are left damaged.
+async fn pass(dealer: &Dealer, options: &RepairOptions) -> Result<u64, Error> {
     let (mut walk, mut unrepaired) = (dealer.repair("", options.clone()), 0);
     while let Some(report) = walk.try_next().await? {
         for finding in
@@ -65,11 +74,5 @@ async fn pass(dealer: &Dealer, options: &RepairOptions) -> Result<(), Error> {
         }
         unrepaired += u64::from(report.is_damaged());
     }
-    if unrepaired > 0 {
-        tracing::warn!(
-            unrepaired,
-            "some objects could not be repaired; `staircase verify` lists them"
-        );
-    }
-    Ok(())
+    Ok(unrepaired)
 }

@@ -148,3 +148,29 @@ async fn the_dealer_service_offers_all_four() {
     );
     assert_eq!(only(dealer.refresh(v1::RefreshRequest::default()).await).await, (vec![], true));
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_bit_flipped_in_sleds_own_file_is_announced_and_repaired() {
+    let mut cluster = cluster("repair = false");
+    let marked = cluster.cli.read("cluster/node-2/data/mark");
+    cluster.cli.pipe("put unlucky-name", b"secret").ok();
+    eventually("the mark moves", async || cluster.cli.read("cluster/node-2/data/mark") > marked)
+        .await;
+    cluster.stop(2, Signal::TERM);
+    let mut log = cluster.cli.read("cluster/node-2/data/db/db");
+    let at = log.windows(12).position(|bytes| bytes == b"unlucky-name").unwrap();
+    log[at] ^= 1;
+    cluster.cli.write("cluster/node-2/data/db/db", log);
+
+    cluster.start_server(2);
+    assert!(
+        String::from_utf8(cluster.cli.read("server-2.log"))
+            .unwrap()
+            .contains("lost its latest records")
+    );
+    assert_eq!(
+        cluster.cli.run("repair").text(),
+        "\"unlucky-name\": node 2: has no share; repaired\n"
+    );
+    assert_eq!(cluster.cli.run("get unlucky-name --from 1,2,3,4").text(), "secret");
+}

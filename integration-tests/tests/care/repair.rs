@@ -242,6 +242,7 @@ async fn a_truncation_on_z_nodes_is_neither_undone_nor_spread() {
     for scrutiny in [Scrutiny::Checksums, Scrutiny::Bytes] {
         assert_eq!(repair(&cluster, "", scrutiny).await, NOTHING);
     }
+    assert_eq!(cluster.client.status("", |_| ()).await.unwrap().reads_survive, Some(0));
     assert_eq!(
         [share(&cluster, 2, "name").await.0.len(), share(&cluster, 3, "name").await.0.len()],
         [1, 3]
@@ -318,4 +319,22 @@ async fn a_dealer_repairs_what_a_read_found_damaged_without_being_asked() {
     assert_eq!(cluster.read("name", ReadOptions::new(), &data).await.unwrap().d, 5);
     eventually("it is replaced", async || !rotten.exists()).await;
     assert_eq!(verify(&cluster, Scrutiny::Bytes).await, NOTHING);
+}
+
+#[tokio::test]
+async fn what_only_a_few_nodes_hold_is_not_overlooked() {
+    let mut cluster = TestCluster::start().await;
+    // Node 6 has one name only staged, and misses its delete.
+    let deleted = Dealt::new("deleted", 1, 0, &random_bytes(1, 300_000));
+    deleted.stage(&cluster, 1..=6).await;
+    deleted.commit(&cluster, 1..=5).await;
+    cluster.stop_node(6).await;
+    cluster.client.delete("deleted").await.unwrap();
+    cluster.start_node(6).await.unwrap();
+    let lone = Dealt::new("lone", 1, 0, b"x");
+    lone.stage(&cluster, 1..=2).await;
+    lone.commit(&cluster, 1..=2).await;
+    let done = repair(&cluster, "", Scrutiny::Bytes).await;
+    assert_eq!(done, ["deleted 6 missed_delete fixed", "lone 1 invented", "lone 2 invented"]);
+    assert_eq!(cluster.file_count(), 0);
 }

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::ops::Range;
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -72,7 +73,11 @@ impl Store {
                 result = removed;
             }
         }
-        self.erase_garbage().and(result)
+        self.erase_garbage()?;
+        if self.space.admit(0).is_ok() && self.unmarked.swap(false, Ordering::Relaxed) {
+            super::mark::advance(&self.db, &self.config.data)?;
+        }
+        result
     }
 
     /// When this returns, all that was discarded before the call is gone from the disk.

@@ -19,7 +19,12 @@ pub(crate) fn compact(config: &NodeConfig) -> Result<(u64, u64), Error> {
     }
     let before = size(&data.join(DB))?;
     let swap = || {
-        Db::open(&data.join(DB))?.copy_to(&Db::open(&data.join(NEW))?)?;
+        let old = Db::open(&data.join(DB))?;
+        if super::mark::has_lost_records(&old, data)? {
+            return Err(Error::Damaged("database"));
+        }
+        old.copy_to(&Db::open(&data.join(NEW))?)?;
+        drop(old);
         for (from, to) in [(DB, OLD), (NEW, DB)] {
             File::open(data)?.sync_all()?;
             fs::rename(data.join(from), data.join(to))?;

@@ -13,6 +13,7 @@ mod db;
 mod folder;
 mod group_sync;
 mod health;
+mod mark;
 mod query;
 mod reader;
 mod record;
@@ -24,6 +25,7 @@ mod writer;
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 use staircase_proto::Name;
@@ -62,6 +64,8 @@ pub(crate) struct Store {
     health: Health,
     /// The highest counter of a forgotten tombstone.
     floor: Mutex<u64>,
+    /// Whether a record has changed since the mark was last advanced.
+    unmarked: AtomicBool,
     /// Each lock holds the ticket of the last change that was made under it.
     locks: Vec<Mutex<Ticket>>,
     hasher: RandomState,
@@ -84,6 +88,11 @@ impl Store {
         // Even with no room to be had, sled may open, and then the node can serve reads.
         let _ = space.make_room();
         let db = Arc::new(Db::open(&config.data.join(folder::DB))?);
+        if mark::has_lost_records(&db, &config.data)? {
+            tracing::error!(
+                "the database is damaged, and has lost its latest records; a repair will restore them"
+            );
+        }
         let shares = Shares::open(&config.data.join(folder::SHARES), db.clone())?;
         let slots = Slots::open(&config.data.join(folder::KEYS))?;
         folder.finish_creating(config)?;
@@ -98,6 +107,7 @@ impl Store {
             space,
             collector: Collector::default(),
             health: Health::default(),
+            unmarked: AtomicBool::new(true),
             floor: Mutex::new(floor.unwrap_or(0)),
             locks: (0..LOCKS).map(|_| Mutex::default()).collect(),
             hasher: RandomState::new(),
@@ -163,6 +173,7 @@ impl Versions<'_> {
             (is_object(self.current()?), self.get(version)?.map_or(0, |old| old.share_len()));
         let key = record::key(self.name, version);
         *self.ticket = self.store.db.put(Table::Records, &key, &record.encode(&key))?;
+        self.store.unmarked.store(true, Ordering::Relaxed);
         self.store.health.count(before, (is_object(self.current()?), record.share_len()));
         Ok(())
     }

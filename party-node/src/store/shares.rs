@@ -84,24 +84,24 @@ impl Shares {
         len: usize,
         open: &mut OpenFile,
     ) -> Result<Vec<u8>, Error> {
-        const MISSING: Error = Error::Damaged("share");
         let mut blocks = vec![0; len];
         if medium == Medium::Sled {
             for (i, block) in blocks.chunks_mut(BLOCK_LEN).enumerate() {
                 let stored = self.db.get(Table::Blocks, &first.plus(i).to_bytes())?;
-                block.copy_from_slice(&stored.filter(|s| s.len() == block.len()).ok_or(MISSING)?);
+                block.copy_from_slice(
+                    &stored.filter(|s| s.len() == block.len()).ok_or(Error::Damaged("share"))?,
+                );
             }
             return Ok(blocks);
         }
+        let unreadable = |error| Error::unreadable("share", error);
         let file = match open.0.take() {
             Some((step, file)) if step == first.step => file,
-            _ => missing_is_none(File::open(self.file(first.share, first.step)))?.ok_or(MISSING)?,
+            _ => File::open(self.file(first.share, first.step)).map_err(unreadable)?,
         };
         let (_, file) = open.0.insert((first.step, file));
-        match file.read_exact_at(&mut blocks, first.index * BLOCK_LEN as u64) {
-            Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Err(MISSING),
-            read => Ok(read.map(|()| blocks)?),
-        }
+        file.read_exact_at(&mut blocks, first.index * BLOCK_LEN as u64).map_err(unreadable)?;
+        Ok(blocks)
     }
 
     /// Makes the contents of a step's file durable.

@@ -2,7 +2,7 @@
 //! place.
 
 use std::fs::{File, OpenOptions};
-use std::io;
+
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 
@@ -83,10 +83,9 @@ impl Slots {
     pub(super) fn read(&self, share: ShareId, slots: &[u32]) -> Result<Vec<Bytes>, Error> {
         let read = |(step, &slot)| {
             let mut bytes = Zeroizing::new([0; SLOT_LEN]);
-            match self.file.read_exact_at(&mut *bytes, offset(slot)) {
-                Err(error) if error.kind() != io::ErrorKind::UnexpectedEof => Err(error)?,
-                _ => {}
-            }
+            self.file
+                .read_exact_at(&mut *bytes, offset(slot))
+                .map_err(|e| Error::unreadable("key share", e))?;
             let (key_share, rest) = bytes.split_at(KEY_SHARE_LEN);
             if !rest.starts_with(&checksum(share, step, key_share)) {
                 return Err(Error::Damaged("key share"));
