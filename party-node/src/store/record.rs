@@ -165,7 +165,8 @@ impl Record {
             (Some(share.slots.len()), Some(share.step_lengths.len())) == (steps, steps)
                 && share.step_lengths.iter().all(|&len| len < 1 << 55)
         });
-        consistent.then_some(Self { manifest, state })
+        let fits = steps.is_some() || (manifest.content().is_none() && state.threshold == 0);
+        (fits && consistent).then_some(Self { manifest, state })
     }
 }
 
