@@ -22,6 +22,8 @@ use tonic::service::Routes;
 pub use config::{InlineLimit, NodeConfig};
 pub use error::Error;
 use service::{Service, blocking};
+#[cfg(any(test, fuzzing))]
+pub use store::invariants::{check_blocks, check_record};
 use store::{Scrubber, Store};
 
 /// How often the node looks for versions and leftovers to erase.

@@ -3,9 +3,13 @@
 //! `staircase-dealer` builds on this module. It is not a stable API.
 
 mod answer;
+#[cfg(any(test, fuzzing))]
+pub mod invariants;
 mod link;
 mod lookup;
 mod pages;
+#[cfg(test)]
+mod properties;
 mod quorum;
 mod round;
 mod suspects;

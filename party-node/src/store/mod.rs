@@ -13,7 +13,11 @@ mod db;
 mod folder;
 mod group_sync;
 mod health;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod invariants;
 mod mark;
+#[cfg(test)]
+mod properties;
 mod query;
 mod reader;
 mod record;
