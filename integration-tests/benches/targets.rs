@@ -124,12 +124,12 @@ async fn frozen(cluster: &Processes) {
         let (median, slowest) = (times[RUNS / 2], times[RUNS - 1]);
         let over = most_bytes as f64 / (SIZE * d) as f64 * (d - 2) as f64;
         println!(
-            "  {label}: median {median:.0?}, slowest {slowest:.0?}; at most {over:.4} of the d = {d} bound"
+            "  {label}: median {median:.3?}, slowest {slowest:.3?}; at most {over:.4} of the d = {d} bound"
         );
         five = if label == "five healthy" { median } else { five };
     }
     println!(
-        "  1.3 × five healthy + 250 ms = {:.0?}",
+        "  1.3 × five healthy + 250 ms = {:.3?}",
         five.mul_f64(1.3) + Duration::from_millis(250)
     );
 }
