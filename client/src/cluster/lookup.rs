@@ -89,10 +89,8 @@ impl Found {
 
     /// The object's threshold, or the higher one that a node says its share has.
     pub fn threshold_on(&self, node: usize) -> usize {
-        let answers = self.survey.tally.successes.iter().filter(|(answered, _)| *answered == node);
-        answers
-            .filter_map(|(_, a)| a.holding(&self.manifest))
-            .fold(self.info.threshold, |t, held| t.max(held.threshold))
+        let held = self.survey.tally.reply(node).and_then(|answer| answer.holding(&self.manifest));
+        self.info.threshold.max(held.map_or(0, |held| held.threshold))
     }
 }
 

@@ -147,6 +147,11 @@ impl<T: Send + 'static> Round<T> {
 }
 
 impl<T> Tally<T> {
+    /// A node's reply, if its call succeeded.
+    pub fn reply(&self, node: usize) -> Option<&T> {
+        self.successes.iter().find(|(answered, _)| *answered == node).map(|(_, reply)| reply)
+    }
+
     /// The nodes that succeeded.
     pub fn nodes(&self) -> Vec<usize> {
         self.successes.iter().map(|(node, _)| *node).collect()

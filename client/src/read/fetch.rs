@@ -50,9 +50,9 @@ impl Fetcher {
         let patience = cluster.config.read_patience;
         for &node in &sources {
             holds[node - 1] = job.steps;
-            let answer = survey.tally.successes.iter().find(|(answered, _)| *answered == node);
+            let answer = survey.tally.reply(node);
             let silent = cluster.links[node - 1].silent_since();
-            match answer.map(|(_, answer)| (answer.head(), answer.holding(manifest))) {
+            match answer.map(|answer| (answer.head(), answer.holding(manifest))) {
                 Some((_, Some(held))) if held.staged => {
                     holds[node - 1] = holds[node - 1].min(steps_at(held.threshold)?);
                     if holds[node - 1] < allowed.end {

@@ -78,7 +78,7 @@ async fn tombstones(
     });
     let is_tombstone = |problem: &Problem| *problem == Problem::Tombstone;
     let spent = |node: usize| {
-        let (_, answer) = answers.iter().find(|(answered, _)| *answered == node)?;
+        let answer = survey.tally.reply(node)?;
         let old = answer.tombstone().filter(|held| held.age >= options.grace)?;
         (nothing_else || (report.exists && answer.head() > survey.version()))
             .then(|| old.manifest.clone())
