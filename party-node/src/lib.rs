@@ -8,6 +8,7 @@ mod config;
 mod error;
 mod service;
 mod store;
+mod threads;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,10 +22,11 @@ use tonic::service::Routes;
 
 pub use config::{InlineLimit, NodeConfig};
 pub use error::Error;
-use service::{Service, blocking};
+use service::Service;
 #[cfg(any(test, fuzzing))]
 pub use store::invariants::{check_blocks, check_record};
 use store::{Scrubber, Store};
+use threads::blocking;
 
 /// How often the node looks for versions and leftovers to erase.
 const COLLECT_INTERVAL: Duration = Duration::from_secs(1);

@@ -9,11 +9,11 @@ use staircase_proto::server::{Caller, Rule, Weight};
 use staircase_proto::v1::party_node_server::PartyNode;
 use staircase_proto::v1::{self, Version};
 use staircase_proto::{CheckedManifest, Name, Role};
-use tokio::sync::Semaphore;
+
 use tonic::{Request, Response, Status, Streaming};
-use tracing::Span;
 
 use crate::store::{Committer, ShareReader, Store};
+use crate::threads::{Lane, Lanes};
 use crate::{Error, NodeConfig};
 
 /// Bytes checked between two progress messages, which keep the caller from timing out.
@@ -23,6 +23,7 @@ type Reply<T> = Result<Response<T>, Status>;
 
 pub(crate) struct Service {
     store: Arc<Store>,
+    lanes: Lanes,
     config: NodeConfig,
     share_bytes_sent: Arc<AtomicU64>,
     run: u64,
@@ -43,42 +44,39 @@ pub(crate) fn rule(method: &str) -> Option<Rule> {
     Some(Rule { roles, weight })
 }
 
-/// sled and the files block, and sled's async flush can deadlock, so all of it runs here.
-pub(crate) async fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T, Error> + Send + 'static,
-) -> Result<T, Error> {
-    // Work that is queued cannot be cancelled with its call, so calls wait here and not in the queue.
-    static THREADS: Semaphore = Semaphore::const_new(256);
-    let (span, permit) = (Span::current(), THREADS.acquire().await);
-    let work = move || {
-        let _permit = permit;
-        span.in_scope(work)
-    };
-    tokio::task::spawn_blocking(work).await.map_err(|_| Error::Stopping)?
-}
-
 fn target(name: &str, version: Option<Version>) -> Result<(Name, Version), Error> {
     Ok((Name::new(name)?, version.ok_or(Error::NoVersion)?))
 }
 
 /// A stream of whatever `next` makes of a reader, until that is `None`.
 fn drain<T: Send + 'static>(
+    lane: Lane,
     reader: ShareReader,
     next: fn(&mut ShareReader) -> Result<Option<T>, Error>,
 ) -> BoxStream<'static, Result<T, Status>> {
-    let step = move |mut reader: ShareReader| async move {
-        if reader.is_done() {
-            return Ok(None);
+    let step = move |mut reader: ShareReader| {
+        let lane = lane.clone();
+        async move {
+            if reader.is_done() {
+                return Ok(None);
+            }
+            Ok(lane.run(move || Ok(next(&mut reader)?.map(|item| (item, reader)))).await?)
         }
-        Ok(blocking(move || Ok(next(&mut reader)?.map(|item| (item, reader)))).await?)
     };
     stream::try_unfold(reader, step).boxed()
+}
+
+fn check_more(reader: &mut ShareReader) -> Result<Option<v1::CheckResponse>, Error> {
+    let goal = reader.bytes_read() + CHECK_STRIDE;
+    while reader.bytes_read() < goal && reader.next_chunk()?.is_some() {}
+    Ok(Some(v1::CheckResponse { checked_bytes: reader.bytes_read() }))
 }
 
 impl Service {
     pub(crate) fn new(store: Arc<Store>, config: &NodeConfig) -> Self {
         Self {
             store,
+            lanes: Lanes::default(),
             config: config.clone(),
             share_bytes_sent: Arc::default(),
             run: rand::random(),
@@ -87,10 +85,11 @@ impl Service {
 
     async fn run<T: Send + 'static>(
         &self,
+        lane: &Lane,
         work: impl FnOnce(&Arc<Store>) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Status> {
         let store = self.store.clone();
-        Ok(blocking(move || work(&store)).await?)
+        Ok(lane.run(move || work(&store)).await?)
     }
 
     async fn make_current(
@@ -105,7 +104,7 @@ impl Service {
             (true, false) => Committer::Reader,
             (false, false) => return Err(Error::ReaderCommit.into()),
         };
-        self.run(move |store| {
+        self.run(&self.lanes.writes, move |store| {
             let manifest = CheckedManifest::new(request.manifest)?;
             if manifest.content().is_none() != tombstone {
                 return Err(Error::WrongKind);
@@ -143,14 +142,14 @@ impl PartyNode for Service {
                     tracing::info!(%caller, name = ?finish.manifest.as_ref().map(|m| format!("{:.1024}", m.name)), "replacing a share");
                 }
                 let current_threshold = self
-                    .run(move |store| {
+                    .run(&self.lanes.writes, move |store| {
                         writer.append(&steps)?;
                         store.stage(writer, finish)
                     })
                     .await?;
                 return Ok(Response::new(v1::StageResponse { current_threshold }));
             }
-            writer = blocking(move || writer.append(&steps).map(|()| writer)).await?;
+            writer = self.lanes.writes.run(move || writer.append(&steps).map(|()| writer)).await?;
         }
     }
 
@@ -169,7 +168,7 @@ impl PartyNode for Service {
         let (caller, v1::AbandonRequest { name, version, erase }) =
             (Caller::of(&request)?, request.into_inner());
         let (name, version) = target(&name, version)?;
-        self.run(move |store| {
+        self.run(&self.lanes.writes, move |store| {
             store.abandon(&name, version, erase)?;
             tracing::info!(%caller, %name, %version, erase, "abandoned");
             Ok(())
@@ -181,12 +180,16 @@ impl PartyNode for Service {
     #[tracing::instrument(skip_all, fields(node = self.config.number))]
     async fn stat(&self, request: Request<v1::StatRequest>) -> Reply<v1::NameState> {
         let name = request.into_inner().name;
-        self.run(move |store| store.stat(&Name::new(&name)?)).await.map(Response::new)
+        self.run(&self.lanes.reads, move |store| store.stat(&Name::new(&name)?))
+            .await
+            .map(Response::new)
     }
 
     #[tracing::instrument(skip_all, fields(node = self.config.number))]
     async fn list(&self, request: Request<v1::ListRequest>) -> Reply<v1::ListResponse> {
-        self.run(move |store| store.list(request.get_ref())).await.map(Response::new)
+        self.run(&self.lanes.reads, move |store| store.list(request.get_ref()))
+            .await
+            .map(Response::new)
     }
 
     #[tracing::instrument(skip_all, fields(node = self.config.number))]
@@ -195,7 +198,7 @@ impl PartyNode for Service {
         let (name, version) = target(&request.name, request.version)?;
         // The first chunk comes with the opening, so that a small read is one trip to a thread.
         let (first, reader) = self
-            .run(move |store| {
+            .run(&self.lanes.reads, move |store| {
                 let (mut reader, key_shares) =
                     store.read(&name, version, &request.ranges, request.key_shares)?;
                 let data = reader.next_chunk()?.unwrap_or_default();
@@ -203,7 +206,7 @@ impl PartyNode for Service {
             })
             .await?;
         let message = |data: Bytes| v1::ReadResponse { data, key_shares: Vec::new() };
-        let rest = drain(reader, ShareReader::next_chunk).map_ok(message);
+        let rest = drain(self.lanes.reads.clone(), reader, ShareReader::next_chunk).map_ok(message);
         let sent = self.share_bytes_sent.clone();
         let count = move |message: &v1::ReadResponse| {
             sent.fetch_add(message.data.len() as u64, Ordering::Relaxed);
@@ -215,19 +218,24 @@ impl PartyNode for Service {
     async fn check(&self, request: Request<v1::CheckRequest>) -> Reply<Self::CheckStream> {
         let request = request.into_inner();
         let (name, version) = target(&request.name, request.version)?;
-        let reader = self.run(move |store| store.check(&name, version, request.threshold)).await?;
-        Ok(Response::new(drain(reader, |reader| {
-            let goal = reader.bytes_read() + CHECK_STRIDE;
-            while reader.bytes_read() < goal && reader.next_chunk()?.is_some() {}
-            Ok(Some(v1::CheckResponse { checked_bytes: reader.bytes_read() }))
-        })))
+        let (first, reader) = self
+            .run(&self.lanes.reads, move |store| {
+                let mut reader = store.check(&name, version, request.threshold)?;
+                Ok((check_more(&mut reader)?, reader))
+            })
+            .await?;
+        Ok(Response::new(
+            stream::iter(first.map(Ok))
+                .chain(drain(self.lanes.reads.clone(), reader, check_more))
+                .boxed(),
+        ))
     }
 
     #[tracing::instrument(skip_all, fields(node = self.config.number))]
     async fn truncate(&self, request: Request<v1::TruncateRequest>) -> Reply<v1::TruncateResponse> {
         let (caller, request) = (Caller::of(&request)?, request.into_inner());
         let (name, version) = target(&request.name, request.version)?;
-        self.run(move |store| {
+        self.run(&self.lanes.writes, move |store| {
             let threshold = store.truncate(&name, version, request.threshold)?;
             tracing::info!(%caller, %name, %version, threshold, "truncated");
             Ok(Response::new(v1::TruncateResponse { threshold }))
@@ -242,7 +250,7 @@ impl PartyNode for Service {
             release: env!("CARGO_PKG_VERSION").to_owned(),
             share_bytes_sent: self.share_bytes_sent.load(Ordering::Relaxed),
             run: self.run,
-            ..self.run(|store| store.status()).await?
+            ..self.run(&self.lanes.status, |store| store.status()).await?
         }))
     }
 
@@ -251,7 +259,7 @@ impl PartyNode for Service {
         let (caller, (name, version)) =
             (Caller::of(&request)?, target(&request.get_ref().name, request.get_ref().version)?);
         tracing::info!(%caller, %name, %version, "forgetting a tombstone");
-        self.run(move |store| store.forget(&name, version)).await?;
+        self.run(&self.lanes.writes, move |store| store.forget(&name, version)).await?;
         Ok(Response::new(v1::ForgetResponse {}))
     }
 }

@@ -57,6 +57,7 @@ impl Store {
             };
             let current = versions.current()?;
             let current_threshold = current.as_ref().map_or(0, |current| current.state.threshold);
+            let was_object = current.as_ref().is_some_and(Record::has_share);
             let successor = current.filter(|current| current.manifest.version() > version);
             if (record.state.staged && !finish.replace)
                 || successor.as_ref().is_some_and(Record::is_tombstone)
@@ -68,6 +69,13 @@ impl Store {
             let cut = threshold.map(|threshold| record.raise(threshold)).transpose()?;
             versions.put(&record)?;
             writer.disown();
+            self.health
+                .count_bytes(before.as_ref().map_or(0, Record::share_len), record.share_len());
+            // Only a share that comes after its commit can change what is current.
+            if record.state.committed || before.is_some() {
+                let is_object = versions.current()?.as_ref().is_some_and(Record::has_share);
+                self.health.count_object(was_object, is_object);
+            }
             if let Some(mut replaced) = before.and_then(|before| before.state.share) {
                 self.collector.discard(replaced.split_off(0));
             }
@@ -109,6 +117,8 @@ impl Store {
                 _ => {
                     (record.state.committed, record.state.proof) = (true, proof.to_vec());
                     versions.put(&record)?;
+                    let was_object = current.as_ref().is_some_and(Record::has_share);
+                    self.health.count_object(was_object, record.has_share());
                     self.supersede(versions, version)?;
                 }
             }
@@ -186,6 +196,7 @@ impl Store {
             let cut = record.raise(to)?;
             if record != before {
                 versions.put(&record)?;
+                self.health.count_bytes(before.share_len(), record.share_len());
             }
             cut.into_iter().for_each(|garbage| self.collector.discard(garbage));
             // An overwritten version could still be read by the old number of nodes.

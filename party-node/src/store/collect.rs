@@ -1,4 +1,4 @@
-//! Erasing what no record owns: at once, after a delay, or after a crash.
+//! Erasing what no record owns: at once, or after a delay.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -10,8 +10,7 @@ use staircase_proto::Name;
 use staircase_proto::v1::Version;
 
 use super::Store;
-use super::db::Table;
-use super::record::Record;
+
 use super::shares::{Medium, Place};
 use crate::Error;
 
@@ -110,55 +109,5 @@ impl Store {
         }
         // Removed blocks need no sync: sled keeps their bytes anyway, and a start removes them again.
         if garbage[0].place.medium == Medium::Files { self.shares.sync_folder() } else { Ok(()) }
-    }
-
-    /// Finds the superseded versions again, and erases what a crash left without an owner.
-    pub(super) fn recover(&self) -> Result<(), Error> {
-        let (mut places, mut slots, mut damaged) = (Vec::new(), Vec::new(), 0);
-        let mut current: Option<Record> = None;
-        for entry in self.db.scan(Table::Records, Vec::new()..vec![0xFF]).rev() {
-            let (key, value) = entry?;
-            let Some(record) = Record::decode(&key, &value)? else {
-                // What it owned is erased below, and a repair brings the version back.
-                damaged += 1;
-                if self.space.make_room().is_ok() {
-                    self.db.remove(Table::Records, &key)?;
-                }
-                continue;
-            };
-            if let Some(share) = &record.state.share {
-                places.push((share.place(), share.slots.len()));
-                slots.extend(&share.slots);
-            }
-            let (name, version) = (record.manifest.name(), record.manifest.version());
-            let successor = current.as_ref().filter(|current| current.manifest.name() == name);
-            let is_object =
-                successor.is_none() && record.state.committed && record.state.share.is_some();
-            self.health.count((false, 0), (is_object, record.share_len()));
-            match successor {
-                Some(current) if current.is_tombstone() => {
-                    self.collector.schedule(name, version, Duration::ZERO);
-                }
-                Some(_) => self.collector.schedule(name, version, self.config.retention),
-                None if record.state.committed => current = Some(record),
-                None => {}
-            }
-        }
-        places.sort_unstable();
-        slots.sort_unstable();
-        self.slots.erase(&self.slots.unowned(&slots))?;
-        self.shares.for_each_step(|place, step| {
-            let owner = places.binary_search_by_key(&place, |&(place, _)| place);
-            if !owner.is_ok_and(|at| step < places[at].1) {
-                self.collector.discard(Garbage { place, steps: step..step + 1, slots: Vec::new() });
-            }
-        })?;
-        if damaged > 0 {
-            tracing::error!(damaged, "the shares of damaged records are lost");
-        }
-        match self.collect() {
-            Err(Error::Full) => Ok(()),
-            other => other,
-        }
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::fs::{self, File};
 use std::io;
-use std::ops::{Deref, Range};
+use std::ops::{Deref, Range, RangeBounds};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -119,11 +119,28 @@ impl Db {
         entries.map(|entry| entry.map(|(key, value)| (Stored(key), Stored(value))).map_err(failed))
     }
 
+    /// Like [`scan`](Self::scan), for many keys and in bounded memory.
+    ///
+    /// sled evicts pages only after 64 look-ups in one of its 256 shards, and a scan makes one
+    /// look-up a page, so on its own it would keep 16,000 pages loaded. This makes one an entry.
+    pub(super) fn walk(
+        &self,
+        table: Table,
+        keys: impl RangeBounds<Vec<u8>>,
+    ) -> impl DoubleEndedIterator<Item = Result<(Stored, Stored), Error>> {
+        let tree = self.tree(table);
+        tree.range(keys).map(|entry| {
+            let (key, value) = entry.map_err(failed)?;
+            tree.contains_key(&key).map_err(failed)?;
+            Ok((Stored(key), Stored(value)))
+        })
+    }
+
     /// Durably copies everything.
     pub(super) fn copy_to(&self, other: &Self) -> Result<(), Error> {
         for table in [Table::Records, Table::Blocks, Table::Meta] {
-            for entry in self.tree(table).iter() {
-                let (key, value) = entry.map_err(failed)?;
+            for entry in self.walk(table, ..) {
+                let (key, value) = entry?;
                 other.put(table, &key, &value)?;
             }
         }

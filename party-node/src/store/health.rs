@@ -2,6 +2,8 @@
 //! scrubber and readers find the damage again.
 
 use std::collections::HashSet;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 use staircase_proto::Name;
@@ -15,17 +17,28 @@ const MAX_DAMAGED: usize = 10_000;
 
 #[derive(Default)]
 pub(super) struct Health {
-    /// Current objects with a share here, and the bytes of all shares.
-    totals: Mutex<(u64, u64)>,
+    /// Current objects with a share here.
+    objects: AtomicU64,
+    /// The bytes of all shares.
+    bytes: AtomicU64,
     damaged: Mutex<HashSet<(Name, Version)>>,
 }
 
+/// A record that rots while the node runs can put a total out, but not below zero.
+fn change(total: &AtomicU64, before: u64, after: u64) {
+    let apply = |total: u64| Some(total.saturating_add(after).saturating_sub(before));
+    let _ = total.fetch_update(Relaxed, Relaxed, apply);
+}
+
 impl Health {
-    /// Notes a change in whether a name is such an object, and in the length of one share.
-    pub(super) fn count(&self, before: (bool, u64), after: (bool, u64)) {
-        let (objects, bytes) = &mut *self.totals.lock();
-        *objects = objects.saturating_add(after.0.into()).saturating_sub(before.0.into());
-        *bytes = bytes.saturating_add(after.1).saturating_sub(before.1);
+    /// Notes a change in whether a name's current version has a share here.
+    pub(super) fn count_object(&self, before: bool, after: bool) {
+        change(&self.objects, before.into(), after.into());
+    }
+
+    /// Notes a change in the length of one share.
+    pub(super) fn count_bytes(&self, before: u64, after: u64) {
+        change(&self.bytes, before, after);
     }
 
     /// Passes `error` on, and remembers the share if it is about damage.
@@ -50,13 +63,11 @@ impl Health {
 impl Store {
     /// The fields of the node's status that are about its data.
     pub(crate) fn status(&self) -> Result<StatusResponse, Error> {
-        let ((objects, bytes), damaged) =
-            (*self.health.totals.lock(), self.health.damaged.lock().len() as u64);
         Ok(StatusResponse {
-            objects,
-            bytes,
+            objects: self.health.objects.load(Relaxed),
+            bytes: self.health.bytes.load(Relaxed),
             free_bytes: self.space.free()?,
-            damaged,
+            damaged: self.health.damaged.lock().len() as u64,
             ..Default::default()
         })
     }

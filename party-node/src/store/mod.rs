@@ -21,6 +21,7 @@ mod properties;
 mod query;
 mod reader;
 mod record;
+mod recover;
 mod scrub;
 mod shares;
 mod slots;
@@ -171,14 +172,10 @@ impl Versions<'_> {
 
     fn put(&mut self, record: &Record) -> Result<(), Error> {
         self.store.space.make_room()?;
-        let version = record.manifest.version();
-        let is_object = |current: Option<Record>| current.is_some_and(|r| r.state.share.is_some());
-        let before =
-            (is_object(self.current()?), self.get(version)?.map_or(0, |old| old.share_len()));
-        let key = record::key(self.name, version);
+        let key = record::key(self.name, record.manifest.version());
         *self.ticket = self.store.db.put(Table::Records, &key, &record.encode(&key))?;
         self.store.unmarked.store(true, Ordering::Relaxed);
-        self.store.health.count(before, (is_object(self.current()?), record.share_len()));
+
         Ok(())
     }
 
@@ -187,7 +184,7 @@ impl Versions<'_> {
         self.store.space.make_room()?;
         let key = record::key(self.name, record.manifest.version());
         *self.ticket = self.store.db.remove(Table::Records, &key)?;
-        self.store.health.count((false, record.share_len()), (false, 0));
+        self.store.health.count_bytes(record.share_len(), 0);
         self.store.health.clear(self.name, record.manifest.version());
         if let Some(mut share) = record.state.share {
             self.store.collector.discard(share.split_off(0));

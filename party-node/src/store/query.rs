@@ -7,6 +7,7 @@ use staircase_proto::v1::{Holding, ListRequest, ListResponse, NameState};
 
 use super::Store;
 use super::db::Table;
+use super::group_sync::Ticket;
 use super::record::{self, Record};
 use crate::Error;
 
@@ -16,16 +17,11 @@ const PAGE_LEN: usize = MAX_REPLY_LEN / 2;
 impl Store {
     pub(crate) fn stat(&self, name: &Name) -> Result<NameState, Error> {
         self.with_name(name, |versions| {
-            let mut state = NameState {
-                name: name.as_str().to_owned(),
-                counter_floor: *self.floor.lock(),
-                ..NameState::default()
-            };
+            let mut state = self.empty_state(name);
             for record in versions.newest_first(None) {
                 let record = record?;
                 if record.state.committed {
-                    let damaged = self.health.is_damaged(name, record.manifest.version());
-                    state.committed = Some(Holding { damaged, ..record.holding() });
+                    state.committed = Some(self.committed(&record));
                     break;
                 }
                 if state.staged.len() < MAX_STAGED_REPORTED {
@@ -37,38 +33,61 @@ impl Store {
         })
     }
 
+    /// One forward scan, without the names' locks. It can miss a version that is erased meanwhile,
+    /// but then it meets the later one that replaced it.
     pub(crate) fn list(&self, request: &ListRequest) -> Result<ListResponse, Error> {
-        let limit = page_len(request.limit);
-        let (mut page, mut len) = (ListResponse::default(), 0);
-        while let Some(name) = self.next_name(
-            &request.prefix,
-            page.names.last().map_or(&request.after, |last| &last.name),
-        )? {
+        let (limit, mut page, mut len) = (page_len(request.limit), ListResponse::default(), 0);
+        let mut records = self.records_after(&request.prefix, &request.after).peekable();
+        let mut ticket = Ticket::default();
+        while let Some(first) = records.next().transpose()? {
             if page.names.len() == limit || len >= PAGE_LEN {
                 page.more = true;
                 break;
             }
-            let state = self.stat(&name)?;
+            let name = first.manifest.name().clone();
+            let (mut state, mut next) = (self.empty_state(&name), Some(first));
+            while let Some(record) = next {
+                if record.state.committed {
+                    state.staged.clear();
+                    state.committed = Some(self.committed(&record));
+                } else {
+                    state.staged.drain(..usize::from(state.staged.len() == MAX_STAGED_REPORTED));
+                    state.staged.push(record.holding());
+                }
+                let same_name = |next: &Result<Record, _>| {
+                    next.as_ref().is_ok_and(|next| *next.manifest.name() == name)
+                };
+                next = records.next_if(same_name).transpose()?;
+            }
+            // Whoever wrote what we saw held this lock, and has left a ticket in it.
+            ticket = ticket.max(self.with_name_unsynced(&name, |_| ()).1);
             len += state.encoded_len();
             page.names.push(state);
         }
+        self.db.sync(ticket)?;
         Ok(page)
     }
 
-    /// The first name with `prefix` that comes after `after`.
-    pub(super) fn next_name(&self, prefix: &str, after: &str) -> Result<Option<Name>, Error> {
+    fn empty_state(&self, name: &Name) -> NameState {
+        let (name, counter_floor) = (name.as_str().to_owned(), *self.floor.lock());
+        NameState { name, counter_floor, ..NameState::default() }
+    }
+
+    fn committed(&self, record: &Record) -> Holding {
+        let damaged = self.health.is_damaged(record.manifest.name(), record.manifest.version());
+        Holding { damaged, ..record.holding() }
+    }
+
+    /// The records of the names with `prefix` that come after `after`, in order.
+    pub(super) fn records_after(
+        &self,
+        prefix: &str,
+        after: &str,
+    ) -> impl Iterator<Item = Result<Record, Error>> {
         let (prefix, past) = (record::shifted(prefix), [record::shifted(after), vec![1]].concat());
         let end = [&prefix[..], &[0xFF]].concat();
-        let from = if after.is_empty() { prefix } else { prefix.max(past) };
-        if from >= end {
-            return Ok(None);
-        }
-        for entry in self.db.scan(Table::Records, from..end) {
-            let (key, value) = entry?;
-            if let Some(record) = Record::decode(&key, &value)? {
-                return Ok(Some(record.manifest.name().clone()));
-            }
-        }
-        Ok(None)
+        let from = if after.is_empty() { prefix } else { prefix.max(past).min(end.clone()) };
+        let entries = self.db.walk(Table::Records, from..end);
+        entries.filter_map(|entry| entry.and_then(|(k, v)| Record::decode(&k, &v)).transpose())
     }
 }

@@ -119,6 +119,10 @@ impl Record {
         Ok(longer.map(|share| share.split_off(keep)))
     }
 
+    pub(super) fn has_share(&self) -> bool {
+        self.state.share.is_some()
+    }
+
     pub(super) fn share_len(&self) -> u64 {
         self.state.share.iter().flat_map(|share| &share.step_lengths).sum()
     }

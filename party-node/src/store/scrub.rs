@@ -55,7 +55,8 @@ impl Scrubber {
 
     fn next_share(&mut self) -> Result<(), Error> {
         self.reader = None;
-        let next = self.store.next_name("", &self.after)?;
+        let next = self.store.records_after("", &self.after).next().transpose()?;
+        let next = next.map(|record| record.manifest.name().clone());
         if next.is_none() {
             (self.finished_ms, self.after) = (record::now_ms(), String::new());
         }

@@ -12,9 +12,17 @@ use super::db::{Db, Table};
 use super::group_sync::GroupSync;
 use crate::Error;
 
-/// Random, so that an object's name never becomes a path, and an id is never used twice.
+/// Has nothing of the object's name, so that a name never becomes a path.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct ShareId(pub(super) u128);
+
+impl ShareId {
+    /// The time, and then 80 random bits, which alone keep ids apart. New blocks then meet in the
+    /// same few pages of sled; spread over all pages, each write would load and rewrite one.
+    pub(super) fn new() -> Self {
+        Self(u128::from(super::record::now_ms()) << 80 | rand::random::<u128>() >> 48)
+    }
+}
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Medium {
@@ -141,15 +149,16 @@ impl Shares {
                 visit(Place { id, medium: Medium::Files }, step.into());
             }
         }
-        let mut from = Vec::new();
-        while let Some(entry) = self.db.scan(Table::Blocks, from..vec![0xFF; 26]).next() {
+        let mut last = None;
+        for entry in self.db.walk(Table::Blocks, ..) {
             let (key, _) = entry?;
             let Some((id, &[step @ 0..=254, ..])) = key.split_first_chunk() else {
                 return Err(Error::Damaged("database"));
             };
-            let (id, step) = (ShareId(u128::from_be_bytes(*id)), usize::from(step));
-            visit(Place { id, medium: Medium::Sled }, step);
-            from = step_key(id, step + 1);
+            let id = ShareId(u128::from_be_bytes(*id));
+            if last.replace((id, step)) != Some((id, step)) {
+                visit(Place { id, medium: Medium::Sled }, step.into());
+            }
         }
         Ok(())
     }

@@ -1,6 +1,7 @@
 //! Key shares, in slots of one file. sled keeps copies of removed values; a slot is overwritten in
 //! place.
 
+use std::collections::BTreeMap;
 use std::fs::{File, OpenOptions};
 
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
@@ -32,6 +33,24 @@ struct FreeSlots {
     end: u32,
 }
 
+/// Slots, at about a bit each.
+#[derive(Default)]
+pub(super) struct SlotSet(BTreeMap<u32, u64>);
+
+impl SlotSet {
+    pub(super) fn insert(&mut self, slot: u32) {
+        *self.0.entry(slot / 64).or_default() |= 1 << (slot % 64);
+    }
+
+    fn contains(&self, slot: u32) -> bool {
+        self.0.get(&(slot / 64)).is_some_and(|bits| bits >> (slot % 64) & 1 == 1)
+    }
+
+    fn last(&self) -> Option<u32> {
+        self.0.last_key_value().map(|(word, bits)| word * 64 + bits.ilog2())
+    }
+}
+
 /// The checksum binds the owner, so a stale record cannot be served another share's key.
 fn checksum(share: ShareId, step: usize, key_share: &[u8]) -> [u8; 4] {
     BlockId { share, step, index: u64::MAX }.checksum(key_share)
@@ -51,10 +70,10 @@ impl Slots {
         Ok(Self { file, free, group: GroupSync::default() })
     }
 
-    /// Given every slot that a record owns, in order, returns the others.
-    pub(super) fn unowned(&self, owned: &[u32]) -> Vec<u32> {
+    /// Given every slot that a record owns, returns the others.
+    pub(super) fn unowned(&self, owned: &SlotSet) -> Vec<u32> {
         let mut free = self.free.lock();
-        let unowned = (0..free.end).filter(|slot| owned.binary_search(slot).is_err()).collect();
+        let unowned = (0..free.end).filter(|&slot| !owned.contains(slot)).collect();
         // If the file was cut short, its lost slots still have owners who will erase them.
         free.end = free.end.max(owned.last().map_or(0, |last| last.saturating_add(1)));
         unowned

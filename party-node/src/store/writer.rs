@@ -34,7 +34,7 @@ impl Store {
     pub(crate) fn writer(self: &Arc<Self>) -> ShareWriter {
         ShareWriter {
             store: self.clone(),
-            place: Place { id: ShareId(rand::random()), medium: Medium::Sled },
+            place: Place { id: ShareId::new(), medium: Medium::Sled },
             steps: Vec::new(),
             slots: Vec::new(),
             received: 0,
