@@ -43,7 +43,7 @@ use staircase_proto::{Name, Role, v1};
 pub use care::{Finding, ObjectReport, Problem, RepairOptions, Scrutiny, Walk};
 pub use config::DealerConfig;
 pub use server::{DealerServer, StartError};
-use staging::Staging;
+use staging::{Staging, share_end};
 pub use upload::Upload;
 
 /// Writes to a cluster from this process. Clones are cheap.
@@ -99,9 +99,7 @@ impl Dealer {
             return Err(Error::NotFound(survey.name));
         }
         let tombstone = manifest(&survey.name, version, None, SystemTime::now())?;
-        let finish =
-            v1::StageFinish { manifest: Some(tombstone.to_message()), ..Default::default() };
-        let last = v1::StageRequest { steps: Vec::new(), finish: Some(finish) };
+        let last = v1::StageRequest { steps: Vec::new(), finish: Some(share_end(&tombstone, &[])) };
         let staging = Staging::start(cluster, cluster.links.clone(), cluster.quorums.write);
         let missed = staging
             .stage_on_quorum(vec![last; cluster.quorums.n], tombstone)

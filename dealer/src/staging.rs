@@ -3,13 +3,15 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures_util::future::{BoxFuture, join_all};
 use futures_util::stream::{self, BoxStream, FuturesUnordered};
 use futures_util::{FutureExt, StreamExt};
 use staircase_client::cluster::{Cluster, Link, Manifest, Round, Tally};
 use staircase_client::{Error, NodeFailure};
 
-use staircase_proto::v1::StageRequest;
+use staircase_codec::sealed::KeyShare;
+use staircase_proto::v1::{StageFinish, StageRequest};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -42,6 +44,17 @@ pub(crate) struct Staging {
     ceiling: usize,
     pace: Pace,
     last_sent: Instant,
+}
+
+/// What ends a share: its manifest, and a key share and a length for each step.
+pub(crate) fn share_end(manifest: &Manifest, key_shares: &[KeyShare]) -> StageFinish {
+    let length = |step| Some(manifest.layout()?.step_len(step));
+    StageFinish {
+        manifest: Some(manifest.to_message()),
+        step_lengths: (0..key_shares.len()).filter_map(length).collect(),
+        key_shares: key_shares.iter().cloned().map(Bytes::from_owner).collect(),
+        replace: false,
+    }
 }
 
 /// Ends after the last message, although the queue stays open.

@@ -13,7 +13,7 @@ use staircase_proto::{Name, v1};
 use tracing::{Instrument, Span};
 
 use crate::Dealer;
-use crate::staging::{Staged, Staging};
+use crate::staging::{Staged, Staging, share_end};
 
 /// Share bytes, over all nodes, that are made at a time. At n = 2 a node's part still fits a message.
 const BATCH_BYTES: usize = 3100 << 10;
@@ -205,12 +205,7 @@ impl Upload {
         let object = manifest.info(threshold).ok_or(Error::Manifest)?;
         let mut last = messages(shares);
         for (message, key_shares) in last.iter_mut().zip(key_shares) {
-            message.finish = Some(v1::StageFinish {
-                manifest: Some(manifest.to_message()),
-                step_lengths: (0..key_shares.len()).map(|step| layout.step_len(step)).collect(),
-                key_shares: key_shares.into_iter().map(Bytes::from_owner).collect(),
-                replace: false,
-            });
+            message.finish = Some(share_end(&manifest, &key_shares));
         }
         Ok(StagedObject { staged: staging.stage_on_quorum(last, manifest).await?, object })
     }

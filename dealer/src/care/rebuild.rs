@@ -7,7 +7,7 @@ use staircase_codec::sealed::ShareBytes;
 use staircase_proto::v1::{StageFinish, StageRequest};
 
 use super::{Caretaker, ObjectReport, Problem, Scrutiny};
-use crate::staging::Staging;
+use crate::staging::{Staging, share_end};
 
 impl Caretaker {
     /// Reads from `holders`, and stages on `targets`, which may be none.
@@ -62,20 +62,13 @@ impl Caretaker {
                 }
             }
         }
-        let (Some(staging), Some(layout)) = (staging, manifest.layout()) else { return Ok(()) };
+        let Some(staging) = staging else { return Ok(()) };
         // The pass may have taken hours, in which the object was deleted or its threshold raised.
         let now = cluster.find_again(&found.info, Depth::Thorough).await?;
         let key_shares = audit.key_shares();
         let finish = |&place: &usize| StageRequest {
             steps: Vec::new(),
-            finish: Some(StageFinish {
-                manifest: Some(manifest.to_message()),
-                step_lengths: (0..key_shares[place].len())
-                    .map(|step| layout.step_len(step))
-                    .collect(),
-                key_shares: key_shares[place].iter().cloned().map(Bytes::from_owner).collect(),
-                replace: true,
-            }),
+            finish: Some(StageFinish { replace: true, ..share_end(manifest, key_shares[place]) }),
         };
         let staged = staging.stage(places.iter().map(finish).collect()).await;
         let threshold = now.info.threshold;
