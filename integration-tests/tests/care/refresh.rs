@@ -1,10 +1,12 @@
 //! Dealing objects again.
 
+use std::time::Duration;
+
 use futures_util::{TryStreamExt, stream};
 use staircase_client::cluster::{Manifest, seal_context};
 use staircase_client::{ErrorKind, PutOptions, ReadOptions, Scheme};
 use staircase_codec::sealed::{KeyShare, Opener};
-use staircase_integration_tests::{TestCluster, eventually, findings, random_bytes};
+use staircase_integration_tests::{Passage, TestCluster, eventually, findings, random_bytes};
 
 use crate::{NOTHING, assert_reads_from_every_set, fill, share};
 
@@ -120,4 +122,23 @@ async fn a_put_or_a_delete_during_a_refresh_wins() {
         let now = cluster.client.get(&name).await.map_err(|error| error.kind());
         assert_eq!(now, if round % 2 == 0 { Err(ErrorKind::NotFound) } else { Ok("new".into()) });
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_threshold_change_during_a_refresh_is_not_undone() {
+    let cluster = TestCluster::start().await;
+    let data = random_bytes(1, 24 << 20);
+    cluster.dealer.put("name", data.clone()).await.unwrap();
+    let (dealer, proxies) = cluster.behind_proxies(Duration::MAX).await;
+    let plan = cluster.client.plan_threshold("name", 5, |_, _| ()).await.unwrap();
+    let overtake = async {
+        eventually("it is under way", async || proxies[0].carried() > 1 << 20).await;
+        proxies.iter().for_each(|proxy| proxy.set(Passage::Held));
+        plan.apply().await.unwrap();
+        proxies.iter().for_each(|proxy| proxy.set(Passage::Open));
+    };
+    let (found, ()) = tokio::join!(findings(dealer.refresh("", PutOptions::default())), overtake);
+    assert_eq!(found, ["name failed"]);
+    assert_eq!(cluster.client.stat("name").await.unwrap().threshold, 5);
+    cluster.read("name", ReadOptions::new(), &data).await.unwrap();
 }

@@ -338,3 +338,37 @@ async fn what_only_a_few_nodes_hold_is_not_overlooked() {
     assert_eq!(done, ["deleted 6 missed_delete fixed", "lone 1 invented", "lone 2 invented"]);
     assert_eq!(cluster.file_count(), 0);
 }
+
+#[tokio::test]
+async fn a_share_that_the_disk_will_not_read_counts_as_damaged() {
+    let cluster = TestCluster::start().await;
+    cluster.dealer.put("name", random_bytes(1, 300_000)).await.unwrap();
+    // Reading a folder fails with an I/O error, as reading a bad sector does.
+    let file = cluster.share_files(2).unwrap().remove(0);
+    std::fs::remove_file(&file).and_then(|()| std::fs::create_dir(&file)).unwrap();
+    assert_eq!(verify(&cluster, Scrutiny::Checksums).await, ["name 2 damaged"]);
+}
+
+#[tokio::test]
+async fn a_nodes_running_totals_are_those_that_a_start_counts() {
+    let mut cluster =
+        TestCluster::with(&Default::default(), |node| node.retention = Duration::from_secs(600))
+            .await;
+    fill(&cluster).await;
+    cluster.stop_node(1).await;
+    cluster.dealer.put("missed", "late share").await.unwrap();
+    cluster.start_node(1).await.unwrap();
+    cluster.client.get("missed").await.unwrap();
+    cluster.dealer.put("kept/inline", "overwritten").await.unwrap();
+    cluster.dealer.delete("kept/empty").await.unwrap();
+    cluster.raise("kept/large", 6).await.unwrap();
+    assert_eq!(repair(&cluster, "", Scrutiny::Records).await, ["missed 1 missing fixed"]);
+    let totals = async |cluster: &TestCluster| {
+        let status = cluster.node(1).status(v1::StatusRequest {}).await.unwrap().into_inner();
+        (status.objects, status.bytes)
+    };
+    let running = totals(&cluster).await;
+    cluster.stop_node(1).await;
+    cluster.start_node(1).await.unwrap();
+    assert_eq!((running, running.0), (totals(&cluster).await, 4));
+}
