@@ -7,11 +7,14 @@ const SECRET: [&str; 6] =
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-changed=staircase");
     let files = ["types", "party_node", "dealer"].map(|name| format!("staircase/v1/{name}.proto"));
+    let descriptors = protox::compile(files, ["."])?;
+    let out = std::path::PathBuf::from(std::env::var("OUT_DIR")?);
+    std::fs::write(out.join("descriptors.bin"), prost::Message::encode_to_vec(&descriptors))?;
     tonic_prost_build::configure()
         .bytes(".")
         .btree_map(".")
         .type_attribute(".staircase.v1.Version", "#[derive(PartialOrd, Ord)]")
         .skip_debug(SECRET.map(|message| format!(".staircase.v1.{message}")))
-        .compile_fds(protox::compile(files, ["."])?)?;
+        .compile_fds(descriptors)?;
     Ok(())
 }

@@ -2,14 +2,14 @@
 
 use std::path::PathBuf;
 
-use clap::{Args, Parser, Subcommand};
-use staircase_client::{PutOptions, Role, Scheme};
+use clap::{Args, Parser, Subcommand, ValueEnum};
+use staircase_client::{Address, PutOptions, Role, Scheme};
 
 /// Keeps secrets and files on n nodes that you do not fully trust.
 ///
 /// Any z nodes learn nothing, any k + z recover the data, and a read from more nodes downloads less.
 #[derive(Parser)]
-#[command(name = "staircase", version, after_help = EXIT_CODES)]
+#[command(name = "staircase", version)]
 pub(crate) struct Cli {
     /// The config file; client commands also take it from STAIRCASE_CONFIG
     #[arg(long, global = true, value_name = "FILE")]
@@ -17,12 +17,25 @@ pub(crate) struct Cli {
     /// Print results as JSON
     #[arg(long, global = true)]
     pub(crate) json: bool,
+
+    /// The form of the log lines on standard error; RUST_LOG sets their level
+    #[arg(
+        long,
+        global = true,
+        value_name = "FORMAT",
+        env = "STAIRCASE_LOG_FORMAT",
+        default_value = "text"
+    )]
+    pub(crate) log_format: LogFormat,
     #[command(subcommand)]
     pub(crate) command: Command,
 }
 
-const EXIT_CODES: &str =
-    "Exit codes: 0 done, 1 failed, 2 bad usage, 3 no such name, 4 too few nodes or shares.";
+#[derive(Clone, Copy, ValueEnum)]
+pub(crate) enum LogFormat {
+    Text,
+    Json,
+}
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
@@ -96,6 +109,13 @@ pub(crate) enum Command {
     Split(SplitArgs),
     /// Recover a file from share files
     Combine(CombineArgs),
+    /// Ask a server on its monitoring port whether it is healthy
+    Health {
+        /// The `monitor` address in its config
+        address: Address,
+    },
+    /// Print a script that completes commands in your shell
+    Completions { shell: clap_complete::Shell },
 }
 
 #[derive(Subcommand)]
@@ -164,7 +184,7 @@ pub(crate) struct ClusterArgs {
     pub(crate) n: Option<usize>,
     #[command(flatten)]
     pub(crate) code: CodeArgs,
-    /// The dealer's port; node i gets this plus i [default: 7400]
+    /// The dealer's port; node i gets this plus i, and metrics 1,000 more [default: 7400]
     #[arg(long, value_name = "PORT", value_parser = clap::value_parser!(u16).range(1..))]
     pub(crate) base_port: Option<u16>,
     /// Each node's host [default: 127.0.0.1]

@@ -91,11 +91,8 @@ impl Authority {
 
     /// The CA whose certificate and key are in `folder`.
     pub(crate) fn load(folder: &Path) -> Result<Self> {
-        let text = |file| anyhow::Ok(String::from_utf8(config::read(&folder.join(file))?)?);
-        let (certificate, key) = (
-            only_certificates(&Zeroizing::new(text(CA_FILE)?)),
-            Zeroizing::new(text(CA_KEY_FILE)?),
-        );
+        let certificate = only_certificates(&config::read(&folder.join(CA_FILE))?);
+        let key = config::read(&folder.join(CA_KEY_FILE))?;
         let open = || {
             let key =
                 KeyPair::from_pem(&key).context("its key must be unencrypted, in PEM form")?;

@@ -19,7 +19,7 @@ pub(crate) fn run(command: &CertCommand, json: bool) -> Result<()> {
         CertCommand::Renew { signing, certificates } => {
             let authority = authority(signing)?;
             certificates.iter().map(|path| file(path)).try_for_each(|path| {
-                let renewed = authority.renew(&config::read(&path)?, signing.days.into());
+                let renewed = authority.renew(config::read(&path)?.as_bytes(), signing.days.into());
                 write_private(&path, &renewed.with_context(|| format!("cannot renew {path:?}"))?)?;
                 show(&path, json)
             })
@@ -60,7 +60,7 @@ fn issue(signing: &SigningArgs, holder: &HolderArgs, out: &Path, json: bool) -> 
 }
 
 fn show(path: &Path, json: bool) -> Result<()> {
-    let facts = inspect(&config::read(path)?).with_context(|| format!("{path:?}"))?;
+    let facts = inspect(config::read(path)?.as_bytes()).with_context(|| format!("{path:?}"))?;
     let (holder, cluster, key_id) =
         (facts.identity.to_string(), facts.cluster.to_string(), facts.key_id.to_string());
     let expires = time::OffsetDateTime::from(facts.expires).date().to_string();

@@ -10,6 +10,8 @@ use tracing_subscriber::filter::filter_fn;
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::{EnvFilter, fmt};
 
+use crate::args::LogFormat;
+
 /// Transfers below this size are over before a bar could be read.
 const BAR_FROM: u64 = 4 << 20;
 
@@ -24,15 +26,16 @@ pub(crate) fn note(line: impl Display) {
 }
 
 /// Logs at the levels in `RUST_LOG`, or else at `default`.
-pub(crate) fn start_logging(default: &str) {
+pub(crate) fn start_logging(default: &str, format: LogFormat) {
     let levels = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new(default));
     // Below warnings, sled and the network crates describe the bytes that they handle.
     let ours =
         filter_fn(|event| event.target().starts_with("staircase") || *event.level() <= Level::WARN);
-    let output = fmt::layer()
-        .with_writer(io::stderr)
-        .with_ansi(io::stderr().is_terminal())
-        .log_internal_errors(false);
+    let output = fmt::layer().with_writer(io::stderr).log_internal_errors(false);
+    let output = match format {
+        LogFormat::Text => output.with_ansi(io::stderr().is_terminal()).boxed(),
+        LogFormat::Json => output.json().flatten_event(true).with_current_span(false).boxed(),
+    };
     tracing_subscriber::registry().with(levels).with(ours).with(output).init();
 }
 

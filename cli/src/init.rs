@@ -16,6 +16,9 @@ use crate::files::private_folder;
 
 const BASE_PORT: u16 = 7400;
 
+/// How far a monitoring port is from its server's, which keeps it clear of a cluster next door.
+const MONITOR_OFFSET: u16 = 1000;
+
 pub(crate) fn client_file(dir: &Path) -> PathBuf {
     dir.join("client.toml")
 }
@@ -36,6 +39,20 @@ pub(crate) fn ca_folder(dir: &Path) -> PathBuf {
 pub(crate) fn tls_line(folder: &str) -> String {
     format!(
         "tls = {{ ca = \"{folder}{CA_FILE}\", cert = \"{folder}{CERT_FILE}\", key = \"{folder}{KEY_FILE}\" }}\n"
+    )
+}
+
+/// The config lines for a server that is to be reached at `address`.
+fn listen_lines(address: &Address) -> String {
+    let port = address.port();
+    let port = port.checked_add(MONITOR_OFFSET).unwrap_or_else(|| port - MONITOR_OFFSET);
+    let monitor =
+        if address.is_loopback() { address.with_port(port) } else { Address::loopback(port) };
+    format!(
+        "listen = \"{}\"\n\
+         # For /metrics and /healthz: plain HTTP, open to whoever can connect.\n\
+         monitor = \"{monitor}\"\n",
+        address.for_listening()
     )
 }
 
@@ -128,12 +145,12 @@ pub(crate) fn write_configs(dir: &Path, args: &ClusterArgs) -> Result<Scheme> {
         list(scheme.steps()),
     );
     for (number, address) in (1..).zip(nodes) {
-        let (file, listen) = (node_file(dir, number), address.for_listening());
+        let (file, listen) = (node_file(dir, number), listen_lines(address));
         let security = security(Identity::Node(number), &file, "")?;
         let text = format!(
             "cluster = \"{cluster}\"\n\
              number = {number}\n\
-             listen = \"{listen}\"\n\
+             {listen}\
              # Paths are relative to this file.\n\
              data = \"data\"\n\
              {security}"
@@ -141,9 +158,9 @@ pub(crate) fn write_configs(dir: &Path, args: &ClusterArgs) -> Result<Scheme> {
         write(&file, &text)?;
         Node::init(&NodeConfig::load(&file)?)?;
     }
-    let (file, listen) = (dealer_file(dir), dealer.for_listening());
+    let (file, listen) = (dealer_file(dir), listen_lines(dealer));
     let own = security(Identity::Dealer, &file, "")?;
-    write(&file, &format!("listen = \"{listen}\"\n\n[client]\n{own}{view}"))?;
+    write(&file, &format!("{listen}\n[client]\n{own}{view}"))?;
     // Last, because `dev` takes this file to mean that the folder is complete.
     let own = security(Identity::client("owner", &[Role::Admin])?, &client_file(dir), "client/")?;
     write(&client_file(dir), &format!("dealer = \"{dealer}\"\n{own}{view}"))?;

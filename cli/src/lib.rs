@@ -10,6 +10,8 @@ mod console;
 mod demo;
 mod exit;
 mod files;
+mod health;
+mod help;
 mod init;
 mod local;
 mod objects;
@@ -22,8 +24,9 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::Parser;
-use staircase_client::{Client, ClientConfig};
+use clap::FromArgMatches;
+use staircase_client::{Client, ClientConfig, RequestId};
+use tracing::Instrument;
 
 use args::{Cli, Command};
 #[doc(hidden)]
@@ -35,23 +38,28 @@ pub use local::LocalCluster;
 /// Runs the command that the process's arguments name.
 #[doc(hidden)]
 pub fn main() -> ExitCode {
-    let cli = Cli::parse();
+    let cli = Cli::from_arg_matches(&help::command().get_matches()).unwrap_or_else(|e| e.exit());
     let serves =
         matches!(cli.command, Command::Node { action: None } | Command::Dealer | Command::Dev(_));
-    console::start_logging(if serves { "info" } else { "warn" });
+    console::start_logging(if serves { "info" } else { "warn" }, cli.log_format);
     let result = process::prepare()
         .and_then(|()| tokio::runtime::Runtime::new())
         .map_err(Into::into)
         .and_then(|runtime| {
             // The command itself runs on this thread and not on a worker, so it may block on output.
-            let result = runtime.block_on(run(cli));
+            let (id, work) = (RequestId::random(), Box::pin(run(cli)));
+            let result = match serves {
+                true => runtime.block_on(work),
+                false => runtime.block_on(id.clone().scope(work.instrument(id.span()))),
+            };
             runtime.shutdown_background();
             result
         });
     exit::report(result)
 }
 
-async fn run(Cli { config, json, command }: Cli) -> Result<()> {
+async fn run(Cli { config, json, command, .. }: Cli) -> Result<()> {
+    tracing::debug!(release = env!("CARGO_PKG_VERSION"), "starting");
     let own_config = |file| config.clone().ok_or(Usage(format!("pass --config {file}")));
     let client = || connect(config.clone());
     match command {
@@ -75,6 +83,8 @@ async fn run(Cli { config, json, command }: Cli) -> Result<()> {
         Command::Threshold(args) => threshold::run(&client()?, &args, json).await,
         Command::Split(args) => split::run(&args, json).await,
         Command::Combine(args) => combine::run(&args, json),
+        Command::Health { address } => health::run(&address).await,
+        Command::Completions { shell } => help::completions(shell),
     }
 }
 

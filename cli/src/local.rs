@@ -93,6 +93,11 @@ impl LocalCluster {
         self.dealer.address()
     }
 
+    /// Where the dealer serves its status page.
+    pub fn page_address(&self) -> Option<&Address> {
+        self.dealer.monitor_address()
+    }
+
     /// A node's config. Changes apply when it next starts.
     pub fn node_config(&mut self, number: usize) -> &mut NodeConfig {
         &mut self.nodes[number - 1].0

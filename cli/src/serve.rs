@@ -81,6 +81,9 @@ pub(crate) async fn dev(DevArgs { dir, cluster }: &DevArgs) -> Result<()> {
         cluster.client_config().scheme(),
         std::path::absolute(client_file)?,
     ));
+    if let Some(address) = cluster.page_address() {
+        note(format_args!("Its status page is at http://{address}/"));
+    }
     stop.await;
     cluster.stop(DRAIN).await;
     Ok(())

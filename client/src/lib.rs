@@ -35,6 +35,8 @@ mod write;
 
 use std::sync::Arc;
 
+use staircase_proto::in_request;
+
 use cluster::{Cluster, Depth};
 pub use config::ClientConfig;
 pub use error::{Error, ErrorKind, NodeFailure};
@@ -43,8 +45,8 @@ pub use object::{Attributes, ObjectInfo};
 pub use read::{Download, ReadOptions, ReadReport};
 pub use staircase_codec::Scheme;
 pub use staircase_proto::config::{ClusterId, ConfigError};
-pub use staircase_proto::{Address, Credentials, Name, Role, Security};
-pub use status::{ClusterStatus, NodeStatus};
+pub use staircase_proto::{Address, Credentials, Name, RequestId, Role, Security};
+pub use status::{ClusterStatus, NodeStatus, ReadTotals};
 pub use threshold::{ThresholdPlan, ThresholdReport};
 pub use write::{PutOptions, PutReport};
 
@@ -67,7 +69,7 @@ impl Client {
 
     /// Describes an object. No share bytes move.
     pub async fn stat(&self, name: &str) -> Result<ObjectInfo, Error> {
-        Ok(self.cluster.find(&Name::new(name)?, Depth::Quick).await?.info)
+        Ok(in_request(self.cluster.find(&Name::new(name)?, Depth::Quick)).await?.info)
     }
 
     /// The machinery that `staircase-dealer` builds on. It is not a stable API.

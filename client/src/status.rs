@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use staircase_proto::limits::MAX_NODES;
 use staircase_proto::v1;
 
 use crate::cluster::{Depth, Pages, Round, Verdict};
@@ -27,6 +28,39 @@ pub struct NodeStatus {
     pub share_bytes_sent: u64,
     /// Different each time that the node starts.
     pub run: u64,
+    /// What it has served since then.
+    pub reads: Vec<ReadTotals>,
+}
+
+/// Reads that asked a node for the steps that `d` nodes need.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ReadTotals {
+    /// How many nodes they were to be decoded from.
+    pub d: usize,
+    /// How many began this way. Each of a read's nodes counts it.
+    pub reads: u64,
+    /// Share bytes sent.
+    pub bytes: u64,
+    /// The node's part of what a classic code with the same threshold and z would have sent.
+    pub classic_bytes: u64,
+}
+
+impl NodeStatus {
+    fn new(latency: Duration, reply: v1::StatusResponse) -> Self {
+        let v1::StatusResponse {
+            objects, bytes, free_bytes, damaged, share_bytes_sent, run, ..
+        } = reply;
+        let totals = |v1::ReadTotals { d, reads, bytes, classic_bytes }| ReadTotals {
+            d: d as usize,
+            reads,
+            bytes,
+            classic_bytes,
+        };
+        let release = reply.release.chars().filter(char::is_ascii_graphic).take(32).collect();
+        let reads = reply.reads.into_iter().take(MAX_NODES).map(totals).collect();
+        Self { latency, release, objects, bytes, free_bytes, damaged, share_bytes_sent, run, reads }
+    }
 }
 
 /// The nodes, and the objects under some prefix.
@@ -52,30 +86,7 @@ impl Client {
             link.identify().await?;
             let asked = Instant::now();
             let reply = link.probe(link.node().status(v1::StatusRequest {})).await?;
-            let v1::StatusResponse {
-                release,
-                objects,
-                bytes,
-                free_bytes,
-                damaged,
-                share_bytes_sent,
-                run,
-                ..
-            } = reply;
-            let (latency, release) = (
-                asked.elapsed(),
-                release.chars().filter(char::is_ascii_graphic).take(32).collect(),
-            );
-            Ok(NodeStatus {
-                latency,
-                release,
-                objects,
-                bytes,
-                free_bytes,
-                damaged,
-                share_bytes_sent,
-                run,
-            })
+            Ok(NodeStatus::new(asked.elapsed(), reply))
         });
         round.linger(self.cluster.quorums.n, self.cluster.config.write_patience).await;
         let tally = round.end();
@@ -86,6 +97,16 @@ impl Client {
         all.into_iter().map(|(_, status)| status).collect()
     }
 
+    /// The status as if there were no objects. It is not a stable API.
+    #[doc(hidden)]
+    pub async fn status_of_nodes(&self) -> ClusterStatus {
+        let (nodes, quorums) = (self.node_status().await, self.cluster.quorums);
+        let up = nodes.iter().flatten().count();
+        let [reads_survive, writes_survive] =
+            [quorums.t, quorums.write].map(|needed| up.checked_sub(needed));
+        ClusterStatus { nodes, objects: 0, degraded: 0, reads_survive, writes_survive }
+    }
+
     /// Asks each node about itself, and walks the records of the objects under `prefix`, since each
     /// has its own threshold and its own holders. `progress` is told how many it has seen.
     pub async fn status(
@@ -93,12 +114,8 @@ impl Client {
         prefix: &str,
         mut progress: impl FnMut(u64),
     ) -> Result<ClusterStatus, Error> {
-        let (nodes, quorums) = (self.node_status().await, self.cluster.quorums);
-        let up = nodes.iter().flatten().count();
-        let (reads_survive, writes_survive) =
-            (up.checked_sub(quorums.t), up.checked_sub(quorums.write));
-        let mut status =
-            ClusterStatus { nodes, objects: 0, degraded: 0, reads_survive, writes_survive };
+        let (mut status, quorums) = (self.status_of_nodes().await, self.cluster.quorums);
+        let up = status.nodes.iter().flatten().count();
         let mut pages = Pages::new(&self.cluster, prefix, "", Depth::Thorough);
         while up >= quorums.t
             && let Some(page) = pages.next().await?

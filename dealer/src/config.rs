@@ -17,6 +17,8 @@ use crate::RepairOptions;
 pub struct DealerConfig {
     /// Where to listen.
     pub listen: Address,
+    /// Where to serve the status page, `/metrics` and `/healthz`, over plain HTTP.
+    pub monitor: Option<Address>,
     /// The cluster to deal to. Its credentials must be a dealer's, and are served with too.
     pub client: ClientConfig,
     /// How much the dealer takes on.
@@ -35,6 +37,7 @@ pub struct DealerConfig {
 #[serde(deny_unknown_fields)]
 struct ConfigFile {
     listen: Address,
+    monitor: Option<Address>,
     repair: Option<bool>,
     repair_interval_seconds: Option<NonZeroU32>,
     watch_interval_seconds: Option<NonZeroU32>,
@@ -49,7 +52,16 @@ impl DealerConfig {
     pub fn new(listen: Address, client: ClientConfig) -> Self {
         let [repair_interval, watch_interval] = [3600, 5].map(Duration::from_secs);
         let (limits, grace) = (Limits::default(), RepairOptions::default().grace);
-        Self { listen, client, limits, repair: true, repair_interval, watch_interval, grace }
+        Self {
+            listen,
+            monitor: None,
+            client,
+            limits,
+            repair: true,
+            repair_interval,
+            watch_interval,
+            grace,
+        }
     }
 
     /// Reads a config file.
@@ -58,6 +70,7 @@ impl DealerConfig {
         let default = Self::new(file.listen, file.client.resolve(path.as_ref())?);
         let seconds = |seconds: NonZeroU32| Duration::from_secs(seconds.get().into());
         Ok(Self {
+            monitor: file.monitor,
             limits: file.limits,
             repair: file.repair.unwrap_or(default.repair),
             repair_interval: file.repair_interval_seconds.map_or(default.repair_interval, seconds),

@@ -23,6 +23,7 @@
 
 mod care;
 mod config;
+mod monitor;
 mod pace;
 mod server;
 mod service;
@@ -38,7 +39,7 @@ use bytes::Bytes;
 use futures_util::{Stream, StreamExt, stream};
 use staircase_client::cluster::{Depth, Manifest, Survey, Verdict};
 use staircase_client::{Client, Error, NodeFailure, PutOptions, PutReport};
-use staircase_proto::{Name, Role, v1};
+use staircase_proto::{Name, Role, in_request, v1};
 
 pub use care::{Finding, ObjectReport, Problem, RepairOptions, Scrutiny, Walk};
 pub use config::DealerConfig;
@@ -87,8 +88,12 @@ impl Dealer {
     /// Deletes an object, and returns the nodes that still hold a share of it.
     #[tracing::instrument(skip_all, fields(name = ?name))]
     pub async fn delete(&self, name: &str) -> Result<Vec<NodeFailure>, Error> {
+        in_request(self.bury(&Name::new(name)?)).await
+    }
+
+    async fn bury(&self, name: &Name) -> Result<Vec<NodeFailure>, Error> {
         let cluster = self.client.cluster();
-        let (survey, version) = self.next_version(&Name::new(name)?).await?;
+        let (survey, version) = self.next_version(name).await?;
         // An object that the nodes cannot agree on can still be deleted.
         let gone = match &survey.verdict {
             Verdict::Current(current) => current.manifest.layout().is_none(),

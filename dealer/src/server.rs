@@ -1,20 +1,24 @@
+use std::sync::Arc;
 use std::time::Duration;
 
 use staircase_client::Client;
 use staircase_proto::limits::MAX_MESSAGE_LEN;
 use staircase_proto::server::{ListenError, Listener, Policy, Server};
 use staircase_proto::v1::dealer_server;
-use staircase_proto::{Address, Identity};
+use staircase_proto::web::WebServer;
+use staircase_proto::{Address, Identity, monitor};
 use tokio_util::task::AbortOnDropHandle;
 use tonic::service::Routes;
 
 use crate::care::schedule::{self, Doubts};
+use crate::monitor::{Activity, Monitor};
 use crate::service::Service;
 use crate::{Dealer, DealerConfig};
 
 /// A running Dealer service. Dropping it cuts its connections.
 pub struct DealerServer {
     server: Server,
+    monitor: Option<WebServer>,
     _repairs: Option<AbortOnDropHandle<()>>,
 }
 
@@ -38,19 +42,30 @@ impl DealerServer {
             identity: Identity::Dealer,
             security: config.client.security().clone(),
             limits: config.limits.clone(),
+            service: dealer_server::SERVICE_NAME,
             rule: crate::service::rule,
         };
         let dealer = Dealer::new(Client::new(config.client.clone())?);
-        let doubts = Doubts::default();
-        let service = dealer_server::DealerServer::new(Service {
-            dealer: dealer.clone(),
-            doubts: doubts.clone(),
-        })
-        .max_decoding_message_size(MAX_MESSAGE_LEN);
-        let server = Listener::bind(&config.listen, policy).await?.serve(Routes::new(service));
-        tracing::info!(address = %server.address(), "dealer is serving");
-        let repairs = config.repair.then(|| tokio::spawn(schedule::run(dealer, doubts, config)));
-        Ok(Self { server, _repairs: repairs.map(AbortOnDropHandle::new) })
+        let (doubts, mut registry) = (Doubts::default(), monitor::registry());
+        let activity = Arc::new(Activity::new(&mut registry));
+        let watched = Monitor::new(&mut registry, dealer.client(), activity.clone());
+        let service =
+            Service { dealer: dealer.clone(), doubts: doubts.clone(), activity: activity.clone() };
+        let service =
+            dealer_server::DealerServer::new(service).max_decoding_message_size(MAX_MESSAGE_LEN);
+        let listener = Listener::bind(&config.listen, policy).await?;
+        let server = listener.serve(Routes::new(service), &mut registry).await;
+        let monitor = monitor::serve(config.monitor.as_ref(), registry, watched).await?;
+        let page = monitor.as_ref().map(|monitor| format!("http://{}/", monitor.address()));
+        tracing::info!(address = %server.address(), page, "dealer is serving");
+        let repairs =
+            config.repair.then(|| tokio::spawn(schedule::run(dealer, doubts, activity, config)));
+        Ok(Self { server, monitor, _repairs: repairs.map(AbortOnDropHandle::new) })
+    }
+
+    /// The address of its status page and its metrics, if it serves them.
+    pub fn monitor_address(&self) -> Option<&Address> {
+        self.monitor.as_ref().map(WebServer::address)
     }
 
     /// The address that the dealer listens on.
@@ -60,6 +75,9 @@ impl DealerServer {
 
     /// Gives calls under way until `deadline` to finish, and cuts the rest.
     pub async fn stop(self, deadline: Duration) {
+        if let Some(monitor) = self.monitor {
+            monitor.stop(Duration::ZERO).await;
+        }
         self.server.stop(deadline).await;
     }
 }

@@ -1,5 +1,7 @@
 //! The Dealer service: each call is one call of the library.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use futures_util::stream::{self, BoxStream, StreamExt};
 use staircase_client::{Download, Error, Name, NodeFailure, PutOptions, ReadOptions, Role};
@@ -9,6 +11,7 @@ use staircase_proto::v1::{self, Reason, dealer_server, get_response, put_request
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::care::schedule::Doubts;
+use crate::monitor::Activity;
 use crate::{Dealer, RepairOptions, Scrutiny, Walk};
 
 type Reply<T> = Result<Response<T>, Status>;
@@ -18,6 +21,7 @@ type Reports = BoxStream<'static, Result<v1::ObjectReport, Status>>;
 pub(crate) struct Service {
     pub(crate) dealer: Dealer,
     pub(crate) doubts: Doubts,
+    pub(crate) activity: Arc<Activity>,
 }
 
 /// Who may call each method. The dealer calls nodes as an admin, so this is all that keeps a caller
@@ -57,32 +61,40 @@ fn scrutiny(quick: bool) -> Scrutiny {
     if quick { Scrutiny::Checksums } else { Scrutiny::Bytes }
 }
 
-fn reports(walk: Walk) -> Reply<Reports> {
-    Ok(Response::new(walk.map(|report| Ok(report?.into())).boxed()))
-}
-
 impl Service {
+    fn reports(&self, walk: Walk, repairs: bool) -> Reply<Reports> {
+        Ok(Response::new(
+            self.activity.follow(walk, repairs).map(|report| Ok(report?.into())).boxed(),
+        ))
+    }
+
     /// The nodes that a change missed, for its reply. They are soon repaired.
     fn missed(&self, missed: Vec<NodeFailure>) -> Vec<v1::NodeFailure> {
         self.doubts.add(&missed);
+        self.activity.missed(&missed);
         missed.into_iter().map(Into::into).collect()
     }
 }
 
 /// The download's bytes, in pieces that fit any client's message limit, and then its report.
-fn body(download: Download) -> impl stream::Stream<Item = Result<get_response::Part, Error>> {
-    stream::try_unfold(Some((download, Bytes::new())), |state| async {
-        let Some((mut download, mut rest)) = state else { return Ok(None) };
+fn body(
+    download: Download,
+    activity: Arc<Activity>,
+) -> impl stream::Stream<Item = Result<get_response::Part, Error>> {
+    stream::try_unfold(Some((download, Bytes::new(), activity)), |state| async {
+        let Some((mut download, mut rest, activity)) = state else { return Ok(None) };
         if rest.is_empty() {
             match download.chunk().await? {
                 Some(chunk) => rest = chunk,
                 None => {
-                    return Ok(Some((get_response::Part::Report(download.report().into()), None)));
+                    let report = download.report();
+                    activity.read(&report);
+                    return Ok(Some((get_response::Part::Report(report.into()), None)));
                 }
             }
         }
         let data = rest.split_to(rest.len().min(CHUNK_LEN));
-        Ok(Some((get_response::Part::Data(data), Some((download, rest)))))
+        Ok(Some((get_response::Part::Data(data), Some((download, rest, activity)))))
     })
 }
 
@@ -104,24 +116,24 @@ impl dealer_server::Dealer for Service {
     }
 
     async fn verify(&self, request: Request<v1::VerifyRequest>) -> Reply<Reports> {
-        reports(self.dealer.verify(&request.get_ref().prefix, scrutiny(request.get_ref().quick)))
+        let v1::VerifyRequest { prefix, quick } = request.into_inner();
+        self.reports(self.dealer.verify(&prefix, scrutiny(quick)), false)
     }
 
     async fn repair(&self, request: Request<v1::RepairRequest>) -> Reply<Reports> {
         let (caller, v1::RepairRequest { prefix, quick, dry_run }) =
             (Caller::of(&request)?, request.into_inner());
         tracing::info!(%caller, ?prefix, dry_run, "repair");
-        reports(self.dealer.repair(
-            &prefix,
-            RepairOptions { scrutiny: scrutiny(quick), dry_run, ..RepairOptions::default() },
-        ))
+        let options =
+            RepairOptions { scrutiny: scrutiny(quick), dry_run, ..RepairOptions::default() };
+        self.reports(self.dealer.repair(&prefix, options), !dry_run)
     }
 
     async fn refresh(&self, request: Request<v1::RefreshRequest>) -> Reply<Reports> {
         let (caller, v1::RefreshRequest { prefix, k, z, steps }) =
             (Caller::of(&request)?, request.into_inner());
         tracing::info!(%caller, ?prefix, k, z, "refresh");
-        reports(self.dealer.refresh(&prefix, scheme_options(k, z, &steps)))
+        self.reports(self.dealer.refresh(&prefix, scheme_options(k, z, &steps)), false)
     }
 
     async fn put(&self, request: Request<Streaming<v1::PutRequest>>) -> Reply<v1::WriteResponse> {
@@ -155,7 +167,7 @@ impl dealer_server::Dealer for Service {
         }
         let download = self.dealer.client().read(&name, options).await?;
         let object = get_response::Part::Object(download.object().clone().into());
-        let parts = stream::iter([Ok(object)]).chain(body(download));
+        let parts = stream::iter([Ok(object)]).chain(body(download, self.activity.clone()));
         Ok(Response::new(parts.map(|part| Ok(v1::GetResponse { part: Some(part?) })).boxed()))
     }
 

@@ -9,7 +9,7 @@ use rand::rngs::StdRng;
 use staircase_client::cluster::{Cluster, Current, Found, scheme_to_wire, seal_context};
 use staircase_client::{Attributes, Error, ObjectInfo, PutOptions, PutReport, Scheme};
 use staircase_codec::sealed::{STRIPE_SIZE, Sealer, ShareBytes};
-use staircase_proto::{Name, v1};
+use staircase_proto::{Name, RequestId, in_request, v1};
 use tracing::{Instrument, Span};
 
 use crate::Dealer;
@@ -37,6 +37,7 @@ pub struct Upload {
     room: usize,
     staging: Staging,
     span: Span,
+    id: RequestId,
 }
 
 /// An overwrite never weakens a name by accident.
@@ -58,9 +59,12 @@ impl Dealer {
         let (name, cluster) = (Name::new(name)?, self.client.cluster());
         let default = self.client.config().scheme();
         let named = options.scheme(default)?;
-        let (survey, version) = self.next_version(&name).await?;
-        let unnamed = inherited(default, cluster.quorums.latest_credible(&survey.tally.successes));
-        Upload::start(cluster, &name, version, named, unnamed)
+        in_request(async {
+            let (survey, version) = self.next_version(&name).await?;
+            let current = cluster.quorums.latest_credible(&survey.tally.successes);
+            Upload::start(cluster, &name, version, named, inherited(default, current))
+        })
+        .await
     }
 }
 
@@ -153,6 +157,7 @@ impl Upload {
             sealer: Some(sealer),
             staging,
             span: Span::current(),
+            id: RequestId::current(),
         })
     }
     /// Adds plaintext. It waits while the nodes are behind, so memory stays bounded.
@@ -177,9 +182,9 @@ impl Upload {
     /// Ends the object, and makes it the current version once a quorum has it on disk.
     pub async fn finish(self, attributes: Attributes) -> Result<PutReport, Error> {
         // As a task it runs to its end even if the caller goes away, and leaves nothing staged.
-        let span = self.span.clone();
+        let (span, id) = (self.span.clone(), self.id.clone());
         let work = async { self.stage(attributes, SystemTime::now()).await?.commit().await };
-        tokio::spawn(work.instrument(span)).await.map_err(|_| Error::Stopped)?
+        tokio::spawn(id.scope(work.instrument(span))).await.map_err(|_| Error::Stopped)?
     }
 
     pub(crate) async fn stage(

@@ -6,7 +6,8 @@ mod in_process;
 mod processes;
 mod proxy;
 
-use std::net::TcpListener;
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -44,6 +45,14 @@ pub async fn eventually(what: &str, mut condition: impl AsyncFnMut() -> bool) {
         }
     };
     assert!(tokio::time::timeout(GIVE_UP, wait).await.is_ok(), "never happened: {what}");
+}
+
+/// Sends one HTTP request, given without its version, and gives the whole reply.
+pub fn http(address: &str, request: &str) -> String {
+    let (mut stream, mut reply) = (TcpStream::connect(address).unwrap(), String::new());
+    write!(stream, "{request} HTTP/1.0\r\n\r\n").unwrap();
+    stream.read_to_string(&mut reply).unwrap();
+    reply
 }
 
 /// Every file under `path`.

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process};
 use staircase_client::{Client, ClientConfig};
+use staircase_proto::v1::dealer_client::DealerClient;
 use staircase_proto::v1::party_node_client::PartyNodeClient;
 use staircase_proto::{Identity, transport};
 use tonic::transport::Channel;
@@ -132,7 +133,7 @@ impl Processes {
     /// The same, with more flags for `init`, each followed by a space.
     pub fn init_with(cli: Staircase, flags: &str) -> Self {
         // Below the ports that the system hands out by itself.
-        let (host, base_port) = (crate::own_host(), rand::random_range(1000..3000) * 10);
+        let (host, base_port) = (crate::own_host(), rand::random_range(1000..2900) * 10);
         cli.run(&format!(
             "init cluster {flags}--base-port {base_port} --dealer-host {host} --hosts {}",
             [&*host; 6].join(",")
@@ -214,6 +215,16 @@ impl Processes {
         }
     }
 
+    /// A server's monitoring address.
+    pub fn monitor(&self, server: usize) -> String {
+        format!("{}:{}", self.host, self.base_port + 1000 + server)
+    }
+
+    /// What a server has logged since it last started.
+    pub fn log(&self, server: usize) -> String {
+        String::from_utf8(self.cli.read(&format!("server-{server}.log"))).unwrap()
+    }
+
     /// The process id of a running server.
     pub fn pid(&self, server: usize) -> u32 {
         self.servers[server].as_ref().unwrap().id()
@@ -237,14 +248,19 @@ impl Processes {
 
     /// A bare gRPC client of one node.
     pub fn node(&self, number: usize) -> PartyNodeClient<Channel> {
+        PartyNodeClient::new(self.channel(number, Identity::Node(number)))
+    }
+
+    /// A bare gRPC client of the dealer.
+    pub fn dealer_service(&self) -> DealerClient<Channel> {
+        DealerClient::new(self.channel(0, Identity::Dealer))
+    }
+
+    fn channel(&self, server: usize, identity: Identity) -> Channel {
         let config = ClientConfig::load(self.cli.path("cluster/client.toml")).unwrap();
-        let channel = transport::channel(
-            &config.nodes()[number - 1],
-            config.security(),
-            config.cluster(),
-            Identity::Node(number),
-        );
-        PartyNodeClient::new(channel.unwrap())
+        let dealer = format!("{}:{}", self.host, self.base_port).parse().unwrap();
+        let address = if server == 0 { &dealer } else { &config.nodes()[server - 1] };
+        transport::channel(address, config.security(), config.cluster(), identity).unwrap()
     }
 
     /// A node's data folder.

@@ -19,6 +19,8 @@ pub struct NodeConfig {
     pub number: NonZeroU8,
     /// Where to listen.
     pub listen: Address,
+    /// Where to serve `/metrics` and `/healthz`, over plain HTTP.
+    pub monitor: Option<Address>,
     /// The data folder.
     pub data: PathBuf,
     /// The node's credentials.
@@ -43,6 +45,7 @@ struct ConfigFile {
     cluster: ClusterId,
     number: NonZeroU8,
     listen: Address,
+    monitor: Option<Address>,
     data: PathBuf,
     tls: Option<TlsFiles>,
     #[serde(default)]
@@ -131,6 +134,7 @@ impl NodeConfig {
             cluster,
             number,
             listen,
+            monitor: None,
             data,
             security,
             limits,
@@ -156,6 +160,7 @@ impl NodeConfig {
         );
         let seconds = |seconds: u32| Duration::from_secs(seconds.into());
         Ok(Self {
+            monitor: file.monitor,
             limits: file.limits,
             inline_limit: file.inline_limit,
             reserve: file.reserve.unwrap_or(default.reserve),

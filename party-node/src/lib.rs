@@ -6,6 +6,7 @@
 
 mod config;
 mod error;
+mod metrics;
 mod service;
 mod store;
 mod threads;
@@ -14,19 +15,21 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use staircase_proto::limits::MAX_MESSAGE_LEN;
-use staircase_proto::server::{Listener, Policy, Server};
-use staircase_proto::v1::party_node_server::PartyNodeServer;
-use staircase_proto::{Address, Identity};
+use staircase_proto::server::{Health, Listener, Policy, Server};
+use staircase_proto::v1::party_node_server::{PartyNodeServer, SERVICE_NAME};
+use staircase_proto::web::WebServer;
+use staircase_proto::{Address, Identity, monitor};
 use tokio_util::task::AbortOnDropHandle;
 use tonic::service::Routes;
 
 pub use config::{InlineLimit, NodeConfig};
 pub use error::Error;
+use metrics::{Metrics, Monitor};
 use service::Service;
 #[cfg(any(test, fuzzing))]
 pub use store::invariants::{check_blocks, check_record};
 use store::{Scrubber, Store};
-use threads::blocking;
+use threads::{Lanes, blocking};
 
 /// How often the node looks for versions and leftovers to erase.
 const COLLECT_INTERVAL: Duration = Duration::from_secs(1);
@@ -37,6 +40,7 @@ const SCRUB_RETRY: Duration = Duration::from_secs(600);
 /// A running node. Dropping it cuts its connections.
 pub struct Node {
     server: Server,
+    monitor: Option<WebServer>,
     chores: [AbortOnDropHandle<()>; 2],
     store: Arc<Store>,
 }
@@ -60,21 +64,25 @@ impl Node {
             identity: Identity::Node(config.number.get().into()),
             security: config.security.clone(),
             limits: config.limits.clone(),
+            service: SERVICE_NAME,
             rule: service::rule,
         };
         let listener = Listener::bind(&config.listen, policy).await?;
         let opening = config.clone();
         let store = Arc::new(blocking(move || Store::open(&opening)).await?);
 
-        let service = PartyNodeServer::new(Service::new(store.clone(), &config))
-            .max_decoding_message_size(MAX_MESSAGE_LEN);
-        let server = listener.serve(Routes::new(service));
+        let (mut registry, lanes) = (monitor::registry(), Lanes::default());
+        let watched = Monitor::new(&mut registry, store.clone(), lanes.status.clone());
+        let service = Service::new(store.clone(), &config, lanes, Metrics::new(&mut registry));
+        let service = PartyNodeServer::new(service).max_decoding_message_size(MAX_MESSAGE_LEN);
+        let server = listener.serve(Routes::new(service), &mut registry).await;
+        let monitor = monitor::serve(config.monitor.as_ref(), registry, watched).await?;
         tracing::info!(node = config.number, address = %server.address(), "node is serving");
         let chores = [
-            tokio::spawn(collect(store.clone())),
+            tokio::spawn(collect(store.clone(), server.health().clone())),
             tokio::spawn(scrub(store.clone(), config.scrub_rate)),
         ];
-        Ok(Self { server, chores: chores.map(AbortOnDropHandle::new), store })
+        Ok(Self { server, monitor, chores: chores.map(AbortOnDropHandle::new), store })
     }
 
     /// The address that the node listens on.
@@ -82,9 +90,17 @@ impl Node {
         self.server.address()
     }
 
+    /// The address of its metrics, if it serves them.
+    pub fn monitor_address(&self) -> Option<&Address> {
+        self.monitor.as_ref().map(WebServer::address)
+    }
+
     /// Gives calls under way until `deadline` to finish, then closes the data folder.
     pub async fn stop(self, deadline: Duration) {
-        let Self { server, chores, store } = self;
+        let Self { server, monitor, chores, store } = self;
+        if let Some(monitor) = monitor {
+            monitor.stop(Duration::ZERO).await;
+        }
         server.stop(deadline).await;
         drop(chores);
         let closed = store.closed();
@@ -93,10 +109,13 @@ impl Node {
     }
 }
 
-async fn collect(store: Arc<Store>) {
+async fn collect(store: Arc<Store>, health: Health) {
     let mut failing = false;
     loop {
         tokio::time::sleep(COLLECT_INTERVAL).await;
+        if store.has_failed() {
+            health.set_serving(false).await;
+        }
         let store = store.clone();
         let result = blocking(move || store.collect()).await;
         if let (Err(error), false) = (&result, failing) {

@@ -1,7 +1,6 @@
 //! The PartyNode service: checks each request, and runs it on a blocking thread.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
 use futures_util::stream::{self, BoxStream, StreamExt, TryStreamExt};
@@ -12,6 +11,7 @@ use staircase_proto::{CheckedManifest, Name, Role};
 
 use tonic::{Request, Response, Status, Streaming};
 
+use crate::metrics::Metrics;
 use crate::store::{Committer, ShareReader, Store};
 use crate::threads::{Lane, Lanes};
 use crate::{Error, NodeConfig};
@@ -25,7 +25,7 @@ pub(crate) struct Service {
     store: Arc<Store>,
     lanes: Lanes,
     config: NodeConfig,
-    share_bytes_sent: Arc<AtomicU64>,
+    metrics: Metrics,
     run: u64,
 }
 
@@ -73,14 +73,13 @@ fn check_more(reader: &mut ShareReader) -> Result<Option<v1::CheckResponse>, Err
 }
 
 impl Service {
-    pub(crate) fn new(store: Arc<Store>, config: &NodeConfig) -> Self {
-        Self {
-            store,
-            lanes: Lanes::default(),
-            config: config.clone(),
-            share_bytes_sent: Arc::default(),
-            run: rand::random(),
-        }
+    pub(crate) fn new(
+        store: Arc<Store>,
+        config: &NodeConfig,
+        lanes: Lanes,
+        metrics: Metrics,
+    ) -> Self {
+        Self { store, lanes, config: config.clone(), metrics, run: rand::random() }
     }
 
     async fn run<T: Send + 'static>(
@@ -137,7 +136,8 @@ impl PartyNode for Service {
             let v1::StageRequest { steps, finish } =
                 messages.message().await?.ok_or(Error::Unfinished)?;
             if let Some(finish) = finish {
-                if finish.replace {
+                let replace = finish.replace;
+                if replace {
                     caller.require(&[Role::Admin])?;
                     tracing::info!(%caller, name = ?finish.manifest.as_ref().map(|m| format!("{:.1024}", m.name)), "replacing a share");
                 }
@@ -147,6 +147,7 @@ impl PartyNode for Service {
                         store.stage(writer, finish)
                     })
                     .await?;
+                self.metrics.repairs.inc_by(replace.into());
                 return Ok(Response::new(v1::StageResponse { current_threshold }));
             }
             writer = self.lanes.writes.run(move || writer.append(&steps).map(|()| writer)).await?;
@@ -197,19 +198,19 @@ impl PartyNode for Service {
         let request = request.into_inner();
         let (name, version) = target(&request.name, request.version)?;
         // The first chunk comes with the opening, so that a small read is one trip to a thread.
-        let (first, reader) = self
+        let (data, opened) = self
             .run(&self.lanes.reads, move |store| {
-                let (mut reader, key_shares) =
-                    store.read(&name, version, &request.ranges, request.key_shares)?;
-                let data = reader.next_chunk()?.unwrap_or_default();
-                Ok((v1::ReadResponse { data, key_shares }, reader))
+                let mut opened = store.read(&name, version, &request.ranges, request.key_shares)?;
+                Ok((opened.reader.next_chunk()?.unwrap_or_default(), opened))
             })
             .await?;
+        let tally = opened.cost.map(|cost| self.metrics.read(cost, request.key_shares));
+        let first = v1::ReadResponse { data, key_shares: opened.key_shares };
         let message = |data: Bytes| v1::ReadResponse { data, key_shares: Vec::new() };
-        let rest = drain(self.lanes.reads.clone(), reader, ShareReader::next_chunk).map_ok(message);
-        let sent = self.share_bytes_sent.clone();
+        let rest =
+            drain(self.lanes.reads.clone(), opened.reader, ShareReader::next_chunk).map_ok(message);
         let count = move |message: &v1::ReadResponse| {
-            sent.fetch_add(message.data.len() as u64, Ordering::Relaxed);
+            tally.iter().for_each(|tally| tally.sent(message.data.len()));
         };
         Ok(Response::new(stream::iter([Ok(first)]).chain(rest).inspect_ok(count).boxed()))
     }
@@ -244,11 +245,13 @@ impl PartyNode for Service {
     }
 
     async fn status(&self, _: Request<v1::StatusRequest>) -> Reply<v1::StatusResponse> {
+        let reads = self.metrics.totals();
         Ok(Response::new(v1::StatusResponse {
             cluster: self.config.cluster.to_string(),
             node: self.config.number.get().into(),
             release: env!("CARGO_PKG_VERSION").to_owned(),
-            share_bytes_sent: self.share_bytes_sent.load(Ordering::Relaxed),
+            share_bytes_sent: reads.iter().map(|totals| totals.bytes).sum(),
+            reads,
             run: self.run,
             ..self.run(&self.lanes.status, |store| store.status()).await?
         }))

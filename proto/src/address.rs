@@ -35,7 +35,19 @@ impl Address {
         Self { host: host.to_owned(), port: self.port }
     }
 
-    pub(crate) fn with_port(&self, port: u16) -> Self {
+    /// Whether only this machine can reach it.
+    pub fn is_loopback(&self) -> bool {
+        self.host.parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback())
+    }
+
+    /// The port.
+    pub fn port(&self) -> u16 {
+        self.port
+    }
+
+    /// The same host at another port.
+    #[must_use]
+    pub fn with_port(&self, port: u16) -> Self {
         Self { host: self.host.clone(), port }
     }
 

@@ -6,6 +6,7 @@ use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
+use zeroize::Zeroizing;
 
 use crate::Escaped;
 
@@ -21,7 +22,7 @@ pub enum ConfigError {
     Read { path: PathBuf, cause: io::Error },
     #[error("{path:?} is not a config file, certificate or key: it is over 1 MiB")]
     TooLarge { path: PathBuf },
-    #[error("the config file {path:?} is not UTF-8 text; save it as UTF-8")]
+    #[error("{path:?} is not text in UTF-8, or in UTF-16 with a byte-order mark; save it as UTF-8")]
     Encoding { path: PathBuf },
     #[error(
         "the config file {path:?}{}: {}",
@@ -43,29 +44,40 @@ pub fn beside(config: &Path, path: &Path) -> PathBuf {
     config.parent().unwrap_or(config).join(path)
 }
 
-/// Reads a config file, or a small file that one names.
-pub fn read(path: &Path) -> Result<Vec<u8>, ConfigError> {
-    let mut bytes = Vec::new();
+/// Reads a config file, or a small file that one names, as editors save them: in UTF-8, or in
+/// UTF-16 with a byte-order mark. It may hold a key.
+pub fn read(path: &Path) -> Result<Zeroizing<String>, ConfigError> {
+    let mut bytes = Zeroizing::new(Vec::new());
     let read = File::open(path).and_then(|f| f.take(MAX_FILE_LEN + 1).read_to_end(&mut bytes));
     let path = path.to_owned();
     match read {
         Err(cause) => Err(ConfigError::Read { path, cause }),
         Ok(len) if len as u64 > MAX_FILE_LEN => Err(ConfigError::TooLarge { path }),
-        Ok(_) => Ok(bytes),
+        Ok(_) => decode(&bytes).ok_or(ConfigError::Encoding { path }),
     }
+}
+
+fn decode(bytes: &[u8]) -> Option<Zeroizing<String>> {
+    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
+        let (units, []) = bytes.as_chunks() else { return None };
+        char::decode_utf16(units.iter().copied().map(unit)).collect::<Result<String, _>>().ok()
+    };
+    let text = Zeroizing::new(match bytes {
+        [0xFF, 0xFE, rest @ ..] => utf16(rest, u16::from_le_bytes)?,
+        [0xFE, 0xFF, rest @ ..] => utf16(rest, u16::from_be_bytes)?,
+        [0xEF, 0xBB, 0xBF, rest @ ..] | rest => str::from_utf8(rest).ok()?.to_owned(),
+    });
+    // UTF-32, and UTF-16 without its mark, get this far; only their zeros give them away.
+    (!text.contains('\0')).then_some(text)
 }
 
 /// Reads and parses a config file.
 pub fn load<T: DeserializeOwned>(path: &Path) -> Result<T, ConfigError> {
-    let (bytes, path) = (read(path)?, path.to_owned());
-    // UTF-16 without a byte-order mark is valid UTF-8, but for its zeros.
-    let Some(text) = str::from_utf8(&bytes).ok().filter(|text| !text.contains('\0')) else {
-        return Err(ConfigError::Encoding { path });
-    };
-    toml::from_str(text).map_err(|error| {
-        let before = error.span().filter(|span| span.end > 0).and_then(|s| bytes.get(..s.start));
-        let line = before.map(|before| 1 + before.iter().filter(|&&byte| byte == b'\n').count());
-        ConfigError::Invalid { path, line, message: error.message().to_owned() }
+    let text = read(path)?;
+    toml::from_str(&text).map_err(|error| {
+        let before = error.span().filter(|span| span.end > 0).and_then(|s| text.get(..s.start));
+        let line = before.map(|before| 1 + before.matches('\n').count());
+        ConfigError::Invalid { path: path.to_owned(), line, message: error.message().to_owned() }
     })
 }
 

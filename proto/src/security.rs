@@ -10,7 +10,6 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
-use zeroize::Zeroizing;
 
 use crate::config::{self, ClusterId, ConfigError};
 use crate::{Certificate, CertificateError, Identity, KeyId, Role};
@@ -89,9 +88,9 @@ impl Security {
         if key.metadata().is_ok_and(|file| file.permissions().mode() & 0o077 != 0) {
             tracing::warn!(?key, "others can read this key; its mode should be 0600");
         }
-        let (ca, cert, key) =
-            (config::read(&ca)?, config::read(&cert)?, Zeroizing::new(config::read(&key)?));
-        Ok(Self::Tls(Credentials::from_pem(&ca, &cert, &key).map_err(invalid)?.revoking(revoked)))
+        let (ca, cert, key) = (config::read(&ca)?, config::read(&cert)?, config::read(&key)?);
+        let credentials = Credentials::from_pem(ca.as_bytes(), cert.as_bytes(), key.as_bytes());
+        Ok(Self::Tls(credentials.map_err(invalid)?.revoking(revoked)))
     }
 
     /// Whether the holder may act as `role`.

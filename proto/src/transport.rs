@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD};
+use http::{HeaderName, Request, Response};
 use http_body_util::BodyExt;
 use hyper_util::rt::TokioIo;
 use rustls::pki_types::ServerName;
@@ -12,11 +13,11 @@ use tokio::net::TcpStream;
 use tokio_util::either::Either;
 use tonic::body::Body;
 use tonic::transport::{Channel, Endpoint};
-use tower::util::MapResponse;
+use tower::util::{MapRequest, MapResponse};
 
 use crate::config::ClusterId;
 use crate::security::peer_of;
-use crate::{Address, Credentials, Identity, Security};
+use crate::{Address, Credentials, Identity, RequestId, Security};
 
 /// HTTP/2 flow control. One stream fills 300 Mbit/s at a round trip of 50 ms, and a connection can
 /// make its receiver buffer no more than its window.
@@ -80,12 +81,22 @@ async fn secure(
     Ok(stream)
 }
 
-/// A channel whose server cannot make its caller panic.
-pub type Guarded = MapResponse<Channel, fn(http::Response<Body>) -> http::Response<Body>>;
+/// A channel whose calls carry their request id, and whose server cannot make its caller panic.
+pub type Guarded = MapResponse<MapRequest<Channel, Change<Request<Body>>>, Change<Response<Body>>>;
+
+type Change<T> = fn(T) -> T;
+
+fn with_id(mut request: Request<Body>) -> Request<Body> {
+    let id = RequestId::current().as_str().try_into().ok();
+    request
+        .headers_mut()
+        .extend(id.map(|id| (HeaderName::from_static(crate::request::HEADER), id)));
+    request
+}
 
 /// tonic panics on status details that are not base64, so this removes those.
 pub fn guarded(channel: Channel) -> Guarded {
-    MapResponse::new(channel, |mut response| {
+    MapResponse::new(MapRequest::new(channel, with_id as Change<_>), |mut response| {
         drop_bad_details(response.headers_mut());
         response.map(|body| {
             Body::new(body.map_frame(|mut frame| {

@@ -4,11 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use staircase_proto::in_request;
 use staircase_proto::v1::Reason;
 use tokio::sync::mpsc;
 use tokio::task::AbortHandle;
 use tokio::time::Instant;
-use tracing::Instrument;
 
 use super::Link;
 use crate::{Error, NodeFailure};
@@ -56,9 +56,8 @@ impl<T: Send + 'static> Round<T> {
         let mut calls = Calls::default();
         for link in links {
             let (node, reply, sender) = (link.number, call(link.clone()), sender.clone());
-            let task = tokio::spawn(
-                async move { drop(sender.send((node, reply.await))) }.in_current_span(),
-            );
+            let task =
+                tokio::spawn(in_request(async move { drop(sender.send((node, reply.await))) }));
             calls.tasks.push(task.abort_handle());
         }
         let tally = Tally { successes: Vec::new(), failures: Vec::new() };

@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Instant;
 
+use staircase_proto::in_request;
 use staircase_proto::limits::HEARTBEAT;
 use staircase_proto::v1::Reason;
 use tokio::sync::mpsc;
 use tokio::task::{AbortHandle, JoinSet};
-use tracing::Instrument;
 
 use super::job::{Delivery, Job, Window};
 use super::plan::{Action, Fault, Planner, Stuck};
@@ -174,7 +174,7 @@ impl Fetcher {
                         job.fetch(node + 1, job.stripes_of(window), steps).await,
                     )
                 };
-                let request = self.requests.spawn(fetch.in_current_span());
+                let request = self.requests.spawn(in_request(fetch));
                 if let Some(gathering) = self.gathering.get_mut(&window).filter(|_| !trial) {
                     gathering.requests.push(request);
                 }

@@ -19,10 +19,9 @@ use std::task::{Context, Poll, ready};
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt};
 use staircase_codec::SecretBuf;
-use staircase_proto::{Name, Role, v1};
+use staircase_proto::{Name, Role, in_request, v1};
 use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
-use tracing::Instrument;
 
 use crate::cluster::{Cluster, Depth, Found};
 use crate::{Attributes, Client, Error, NodeFailure, ObjectInfo};
@@ -157,14 +156,17 @@ impl Client {
         let name = Name::new(name)?;
         options.check(self.cluster.quorums.n)?;
         self.cluster.require(Role::Reader)?;
-        for _ in 0..ATTEMPTS {
-            let found = self.cluster.find(&name, Depth::Quick).await?;
-            match Download::start(&self.cluster, &found, &options).await {
-                Err(Error::Changed(_)) => {}
-                started => return started,
+        in_request(async {
+            for _ in 0..ATTEMPTS {
+                let found = self.cluster.find(&name, Depth::Quick).await?;
+                match Download::start(&self.cluster, &found, &options).await {
+                    Err(Error::Changed(_)) => {}
+                    started => return started,
+                }
             }
-        }
-        Err(Error::Changed(name))
+            Err(Error::Changed(name.clone()))
+        })
+        .await
     }
 
     /// Reads an object's attributes, and none of its content.
@@ -188,8 +190,8 @@ impl Download {
         let (fetched, windows) = mpsc::channel(1);
         let (opened, pieces) = mpsc::channel(1);
         let tasks = [
-            tokio::spawn(fetcher.run(fetched).in_current_span()),
-            tokio::spawn(open::run(job.clone(), windows, opened).in_current_span()),
+            tokio::spawn(in_request(fetcher.run(fetched))),
+            tokio::spawn(in_request(open::run(job.clone(), windows, opened))),
         ];
         let mut download = Self {
             object: found.info.clone(),

@@ -17,6 +17,7 @@ use futures_util::stream::{self, BoxStream};
 use futures_util::{Stream, StreamExt, TryStreamExt};
 use staircase_client::cluster::{Depth, Pages, Survey};
 use staircase_client::{Error, PutOptions, Role};
+use staircase_proto::in_request;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::Dealer;
@@ -105,7 +106,8 @@ impl Dealer {
         });
         // Each is a task, so that a caller who is slow with the reports cannot time its calls out.
         let spawn = move |survey| {
-            let task = AbortOnDropHandle::new(tokio::spawn(work(caretaker.clone(), survey)));
+            let task =
+                AbortOnDropHandle::new(tokio::spawn(in_request(work(caretaker.clone(), survey))));
             async { task.await.map_err(|_| Error::Stopped) }
         };
         let reports = pages.try_flatten().map_ok(spawn).try_buffered(CONCURRENCY);

@@ -6,9 +6,11 @@ use std::sync::Arc;
 use futures_util::TryStreamExt;
 use parking_lot::Mutex;
 use staircase_client::{Error, NodeFailure};
+use staircase_proto::in_request;
 use tokio::time::Instant;
 
 use super::{RepairOptions, Scrutiny};
+use crate::monitor::Activity;
 use crate::{Dealer, DealerConfig};
 
 /// After a pass, the dealer rests at least this many times as long, however often it has reason.
@@ -24,7 +26,12 @@ impl Doubts {
     }
 }
 
-pub(crate) async fn run(dealer: Dealer, doubts: Doubts, config: DealerConfig) {
+pub(crate) async fn run(
+    dealer: Dealer,
+    doubts: Doubts,
+    activity: Arc<Activity>,
+    config: DealerConfig,
+) {
     let options =
         RepairOptions { scrutiny: Scrutiny::Records, dry_run: false, grace: config.grace };
     // Each node's run and its count of damaged shares, when it last answered.
@@ -46,7 +53,7 @@ pub(crate) async fn run(dealer: Dealer, doubts: Doubts, config: DealerConfig) {
         }
         if due && seen.iter().flatten().count() >= config.client.scheme().threshold() {
             let started = Instant::now();
-            let result = pass(&dealer, &options).await;
+            let result = in_request(pass(&dealer, &options, &activity)).await;
             due = result.is_err();
             match result {
                 // Any damage that a node reports from now on is new.
@@ -64,8 +71,12 @@ pub(crate) async fn run(dealer: Dealer, doubts: Doubts, config: DealerConfig) {
 }
 
 /// Gives the number of objects that are left damaged.
-async fn pass(dealer: &Dealer, options: &RepairOptions) -> Result<u64, Error> {
-    let (mut walk, mut unrepaired) = (dealer.repair("", options.clone()), 0);
+async fn pass(
+    dealer: &Dealer,
+    options: &RepairOptions,
+    activity: &Arc<Activity>,
+) -> Result<u64, Error> {
+    let (mut walk, mut unrepaired) = (activity.follow(dealer.repair("", options.clone()), true), 0);
     while let Some(report) = walk.try_next().await? {
         for finding in
             report.findings.iter().filter(|finding| finding.fixed && finding.problem.is_damage())

@@ -1,8 +1,10 @@
 //! The `staircase` command, with each server a process of its own.
 #![allow(clippy::unwrap_used, clippy::print_stdout)]
 
+mod configs;
 mod costs;
 mod crashes;
+mod monitoring;
 mod objects;
 mod servers;
 mod share_files;

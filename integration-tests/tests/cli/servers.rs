@@ -55,6 +55,7 @@ fn dev_keeps_its_data() {
     let mut cluster = Processes::init(staircase());
     cluster.start_as(0, cluster.cli.command("dev cluster"));
     cluster.cli.pipe("put name", b"secret").ok();
+    assert!(cluster.log(0).contains(&format!("status page is at http://{}/", cluster.monitor(0))));
     assert!(cluster.stop(0, Signal::INT).success());
     cluster.cli.run("get name").exits(4, "4 nodes are needed");
     cluster.start_as(0, cluster.cli.command("dev cluster"));

@@ -4,6 +4,7 @@
 mod objects;
 mod reads;
 mod service;
+mod standard;
 mod threshold;
 
 use staircase_client::{Error, ErrorKind, ReadOptions};

@@ -77,12 +77,14 @@ pub(crate) async fn with_liars(
             identity: Identity::Node(*node),
             security: cluster.security(&Identity::Node(*node)),
             limits: Default::default(),
+            service: "staircase.v1.PartyNode",
             rule: |_| Some(Rule { roles: &[Role::Admin], weight: Weight::Upload }),
         };
         let service =
             PartyNodeServer::new(Dishonest { real: cluster.node(*node), lie: lie.clone() });
         let listener = Listener::bind(&Address::loopback(0), policy).await.unwrap();
-        let server = listener.serve(tonic::service::Routes::new(service));
+        let server =
+            listener.serve(tonic::service::Routes::new(service), &mut Default::default()).await;
         addresses[node - 1] = server.address().clone();
         servers.push(server);
     }

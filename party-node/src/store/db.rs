@@ -147,6 +147,10 @@ impl Db {
         other.sync_all()
     }
 
+    pub(super) fn has_failed(&self) -> bool {
+        self.group.has_failed()
+    }
+
     /// Makes every write so far durable.
     pub(super) fn sync_all(&self) -> Result<(), Error> {
         self.sync(self.group.ticket())

@@ -33,6 +33,10 @@ impl GroupSync {
         state.written
     }
 
+    pub(super) fn has_failed(&self) -> bool {
+        self.state.lock().failed
+    }
+
     /// Returns once some caller's `sync` has started after the ticket's write, and succeeded.
     pub(super) fn sync(
         &self,

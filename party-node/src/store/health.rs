@@ -6,6 +6,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
+use prometheus_client::metrics::counter::Counter;
 use staircase_proto::Name;
 use staircase_proto::v1::{StatusResponse, Version};
 
@@ -22,6 +23,7 @@ pub(super) struct Health {
     /// The bytes of all shares.
     bytes: AtomicU64,
     damaged: Mutex<HashSet<(Name, Version)>>,
+    found: Counter,
 }
 
 /// A record that rots while the node runs can put a total out, but not below zero.
@@ -46,6 +48,7 @@ impl Health {
         let mut damaged = self.damaged.lock();
         let rotten = matches!(error, Error::Damaged(_)) && damaged.len() < MAX_DAMAGED;
         if rotten && damaged.insert((name.clone(), version)) {
+            self.found.inc();
             tracing::warn!(%name, %version, %error, "found damage");
         }
         error
@@ -61,6 +64,15 @@ impl Health {
 }
 
 impl Store {
+    /// Whether a sync has failed, after which the node takes no writes.
+    pub(crate) fn has_failed(&self) -> bool {
+        self.db.has_failed() || self.slots.has_failed() || self.shares.has_failed()
+    }
+
+    pub(crate) fn damage_found(&self) -> Counter {
+        self.health.found.clone()
+    }
+
     /// The fields of the node's status that are about its data.
     pub(crate) fn status(&self) -> Result<StatusResponse, Error> {
         Ok(StatusResponse {

@@ -1,13 +1,13 @@
 //! Serving checked byte ranges of a share.
 
 use std::collections::VecDeque;
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use staircase_proto::Name;
 use staircase_proto::limits::{CHUNK_LEN, MAX_NODES};
 use staircase_proto::v1::{ByteRange, Version};
+use staircase_proto::{CheckedManifest, Name};
 
 use super::blocks::{self, BlockId, DATA_LEN};
 use super::record::Share;
@@ -26,6 +26,34 @@ pub(crate) struct ShareReader {
     bytes_read: u64,
 }
 
+/// What the steps that a request asks for say about the read that it is part of.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct ReadCost {
+    /// How many nodes need those steps.
+    pub(crate) d: u32,
+    /// What a classic code would send for each byte of them; nothing, if they only add to bytes
+    /// that an earlier request was credited for.
+    pub(crate) classic_ratio: f64,
+}
+
+impl ReadCost {
+    fn new(manifest: &CheckedManifest, threshold: u32, steps: RangeInclusive<usize>) -> Self {
+        let scheme = manifest.content().and_then(|content| content.scheme.as_ref());
+        let (z, d) = (f64::from(scheme.map_or(0, |s| s.z)), manifest.steps()[*steps.end()]);
+        let download = |nodes: u32| f64::from(nodes) / (f64::from(nodes) - z);
+        let ratio = download(threshold) / download(d);
+        Self { d, classic_ratio: if *steps.start() == 0 { ratio } else { 0.0 } }
+    }
+}
+
+/// The start of a read.
+pub(crate) struct Opened {
+    pub(crate) reader: ShareReader,
+    pub(crate) key_shares: Vec<Bytes>,
+    /// `None` if no bytes are asked for.
+    pub(crate) cost: Option<ReadCost>,
+}
+
 impl Store {
     /// Opens ranges of a share, and fetches its key shares if they are wanted.
     pub(crate) fn read(
@@ -34,22 +62,28 @@ impl Store {
         version: Version,
         ranges: &[ByteRange],
         with_keys: bool,
-    ) -> Result<(ShareReader, Vec<Bytes>), Error> {
+    ) -> Result<Opened, Error> {
         if ranges.len() > MAX_NODES {
             return Err(Error::TooManyRanges);
         }
         // Share bytes never change, so a read need not wait for the name's syncs.
         let (opened, _) = self.with_name_unsynced(name, |versions| {
-            let share = versions.get(version)?.and_then(|r| r.state.share).ok_or(Error::NoShare)?;
+            let mut record = versions.get(version)?.ok_or(Error::NoShare)?;
+            let share = record.state.share.take().ok_or(Error::NoShare)?;
             let slots = if with_keys { &share.slots[..] } else { &[] };
             let key_shares = self.slots.read(share.place().id, slots)?;
             self.collector.touch(name, version, self.config.retention);
-            Ok::<_, Error>((share, key_shares))
+            Ok::<_, Error>((record, share, key_shares))
         });
-        let (share, key_shares) = opened.map_err(|error| self.health.note(name, version, error))?;
+        let (record, share, key_shares) =
+            opened.map_err(|error| self.health.note(name, version, error))?;
         let mut reader = self.reader(name, version, share);
         ranges.iter().try_for_each(|range| reader.enqueue(range))?;
-        Ok((reader, key_shares))
+        let steps = || reader.queue.iter().map(|(step, _)| *step);
+        let cost = steps().min().zip(steps().max()).map(|(first, last)| {
+            ReadCost::new(&record.manifest, record.state.threshold, first..=last)
+        });
+        Ok(Opened { reader, key_shares, cost })
     }
 
     /// Checks the key shares that a read from `threshold` nodes or more needs, and opens its steps.

@@ -122,6 +122,10 @@ impl Shares {
         self.group.sync(self.group.ticket(), || Ok(self.folder.sync_all()?))
     }
 
+    pub(super) fn has_failed(&self) -> bool {
+        self.group.has_failed()
+    }
+
     /// Removes whatever is stored of `steps`.
     pub(super) fn remove(&self, place: Place, steps: Range<usize>) -> Result<(), Error> {
         if place.medium == Medium::Files {

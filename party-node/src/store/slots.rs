@@ -132,6 +132,10 @@ impl Slots {
         Ok(())
     }
 
+    pub(super) fn has_failed(&self) -> bool {
+        self.group.has_failed()
+    }
+
     fn sync(&self) -> Result<(), Error> {
         self.group.sync(self.group.ticket(), || Ok(self.file.sync_data()?))
     }

@@ -3,7 +3,6 @@
 use std::collections::VecDeque;
 use std::io;
 use std::sync::{Arc, Weak};
-use std::time::Duration;
 
 use futures_util::Stream;
 use tokio::io::AsyncWriteExt;
@@ -13,7 +12,7 @@ use tokio_util::either::Either;
 use tokio_util::sync::CancellationToken;
 
 use super::connection::{Connection, Peer};
-use super::{Caller, Policy};
+use super::{ACCEPT_RETRY, Caller, Policy};
 use crate::Security;
 use crate::security::peer_of;
 use crate::transport::CONNECT_TIMEOUT;
@@ -22,9 +21,6 @@ use crate::v1::Reason;
 /// Connections that are in their handshake, or are open only to be told why they were refused.
 /// When there are more, the oldest is cut, so strangers cannot keep callers out by sitting still.
 const MAX_GUESTS: usize = 256;
-
-/// The pause after a failed accept, which usually means that file descriptors have run out.
-const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
 /// The stream ends, and the socket closes, as soon as draining starts.
 pub(super) fn incoming(

@@ -7,12 +7,15 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http_body::Frame;
+use prometheus_client::metrics::counter::Counter;
 use tokio::time::{Instant, Sleep};
 use tonic::Status;
 use tonic::body::Body;
 
 use super::Weight;
 use super::gate::Admission;
+use super::meter::Metered;
+use crate::RequestId;
 use crate::limits::{IDLE_TIMEOUT, MAX_REQUEST_LEN};
 use crate::v1::Reason;
 
@@ -26,13 +29,21 @@ pub(super) struct Incoming {
     period: Duration,
     deadline: Pin<Box<Sleep>>,
     received: usize,
+    total: Counter,
 }
 
 impl Incoming {
-    pub(super) fn new(body: Body, weight: Weight, idle: Duration) -> Self {
+    pub(super) fn new(body: Body, weight: Weight, idle: Duration, total: Counter) -> Self {
         let upload = weight == Weight::Upload;
         let period = if upload { idle } else { idle.min(IDLE_TIMEOUT) };
-        Self { body, upload, period, deadline: Box::pin(tokio::time::sleep(period)), received: 0 }
+        Self {
+            body,
+            upload,
+            period,
+            deadline: Box::pin(tokio::time::sleep(period)),
+            received: 0,
+            total,
+        }
     }
 }
 
@@ -50,7 +61,9 @@ impl http_body::Body for Incoming {
             ));
         };
         if let Some(Ok(frame)) = &frame {
-            self.received += frame.data_ref().map_or(0, Bytes::len);
+            let len = frame.data_ref().map_or(0, Bytes::len);
+            self.received += len;
+            self.total.inc_by(len as u64);
         }
         if self.received > MAX_REQUEST_LEN {
             if !self.upload {
@@ -68,6 +81,9 @@ impl http_body::Body for Incoming {
 pub(super) struct Outgoing {
     body: Body,
     admission: Arc<Admission>,
+    id: RequestId,
+    metered: Metered,
+    total: Counter,
 }
 
 /// Bytes of a reply. They can wait in the connection's buffers long after the reply is dropped.
@@ -83,9 +99,9 @@ impl AsRef<[u8]> for Unsent {
 }
 
 impl Outgoing {
-    pub(super) fn new(body: Body, admission: Admission) -> Self {
+    pub(super) fn new(body: Body, admission: Admission, metered: Metered, total: Counter) -> Self {
         admission.call.set_waiting(true);
-        Self { body, admission: Arc::new(admission) }
+        Self { body, admission: Arc::new(admission), id: RequestId::current(), metered, total }
     }
 }
 
@@ -94,7 +110,14 @@ impl http_body::Body for Outgoing {
     type Error = Status;
 
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> NextFrame {
-        let frame = Pin::new(&mut self.body).poll_frame(cx);
+        // A streamed reply does its work here, after its handler has returned.
+        let Self { body, id, metered, total, .. } = &mut *self;
+        let frame =
+            metered.span.in_scope(|| id.clone().sync_scope(|| Pin::new(body).poll_frame(cx)));
+        if let Poll::Ready(Some(Ok(frame))) = &frame {
+            total.inc_by(frame.data_ref().map_or(0, Bytes::len) as u64);
+            frame.trailers_ref().inspect(|trailers| metered.saw(trailers));
+        }
         // After a frame we are polled again only when the peer has made room for more.
         self.admission.call.set_waiting(frame.is_ready());
         let hold = |bytes| Bytes::from_owner(Unsent { bytes, _admission: self.admission.clone() });

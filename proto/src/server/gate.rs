@@ -11,17 +11,20 @@ use tonic::Status;
 use tonic::body::Body;
 use tonic::service::Routes;
 use tower::{Service, ServiceExt};
+use tracing::Instrument;
 
 use super::body::{Incoming, Outgoing};
 use super::connection::{Call, Peer};
-use super::{Policy, Weight};
+use super::{Meters, Policy, Rule, Weight, standard};
+use crate::Identity;
+use crate::request::{self, RequestId};
 use crate::v1::Reason;
-use crate::{Escaped, Identity};
 
 #[derive(Clone)]
 pub(super) struct Gate {
     routes: Routes,
     policy: Arc<Policy>,
+    meters: Arc<Meters>,
     calls: Arc<Semaphore>,
     transfers: Arc<Semaphore>,
 }
@@ -38,14 +41,28 @@ fn take(permits: &Arc<Semaphore>, limit: u32, what: &str) -> Result<OwnedSemapho
 }
 
 impl Gate {
-    pub(super) fn new(routes: Routes, policy: Arc<Policy>) -> Self {
+    pub(super) fn new(routes: Routes, policy: Arc<Policy>, meters: Meters) -> Self {
         let [calls, transfers] = [policy.limits.calls, policy.limits.transfers]
             .map(|limit| Arc::new(Semaphore::new(limit as usize)));
-        Self { routes, policy, calls, transfers }
+        Self { routes, policy, meters: meters.into(), calls, transfers }
     }
 
-    fn admit(&self, request: &mut Request<Body>) -> Result<(Admission, Weight), Status> {
-        let Policy { cluster, identity, limits, rule, .. } = &*self.policy;
+    /// The method's name and its rule, if it is one that we serve.
+    fn method<'a>(&self, path: &'a str) -> Option<(&'a str, Rule)> {
+        let (service, method) = path.strip_prefix('/')?.split_once('/')?;
+        if service != self.policy.service {
+            return standard::rule(service);
+        }
+        Some((method, (self.policy.rule)(method)?))
+    }
+
+    fn admit(
+        &self,
+        request: &mut Request<Body>,
+        method: &str,
+        rule: Option<Rule>,
+    ) -> Result<(Admission, Weight), Status> {
+        let Policy { cluster, identity, limits, .. } = &*self.policy;
         let peer = request.extensions().get::<Arc<Peer>>();
         let peer = peer.ok_or_else(|| Reason::Failed.status("the call has no connection"))?.clone();
         let caller = peer.caller.clone()?;
@@ -62,11 +79,8 @@ impl Gate {
                 "this is {identity} of cluster {cluster}, not {meant} of {meant_cluster}; check the config"
             )));
         }
-        let method = request.uri().path().rsplit('/').next().unwrap_or_default();
-        let rule = rule(method).ok_or_else(|| Status::unimplemented("there is no such method"))?;
-        caller
-            .require(rule.roles)
-            .inspect_err(|_| tracing::warn!(%caller, method = %Escaped(method), "denied"))?;
+        let rule = rule.ok_or_else(|| Status::unimplemented("there is no such method"))?;
+        caller.require(rule.roles).inspect_err(|_| tracing::warn!(%caller, method, "denied"))?;
 
         let call = take(&self.calls, limits.calls, "calls")?;
         let transfer = (rule.weight != Weight::Light)
@@ -88,16 +102,29 @@ impl Service<Request<Body>> for Gate {
     }
 
     fn call(&mut self, mut request: Request<Body>) -> Self::Future {
-        let (admitted, routes, idle) =
-            (self.admit(&mut request), self.routes.clone(), self.policy.limits.idle());
-        Box::pin(async move {
+        let id = request.headers().get(request::HEADER).and_then(|id| id.to_str().ok());
+        let id = id.and_then(RequestId::new).unwrap_or_else(RequestId::random);
+        let (method, rule) = self.method(request.uri().path()).unzip();
+        let (method, span) = (method.unwrap_or("unknown").to_owned(), id.span());
+        let admitted = span.in_scope(|| self.admit(&mut request, &method, rule));
+        let [received, sent] = self.meters.bytes(&method);
+        let mut metered = self.meters.start(method, span.clone());
+        let (routes, idle) = (self.routes.clone(), self.policy.limits.idle());
+        let serve = async move {
             let (admission, weight) = match admitted {
                 Ok(admitted) => admitted,
-                Err(refusal) => return Ok(refusal.into_http()),
+                Err(refusal) => {
+                    let response = refusal.into_http();
+                    metered.saw(response.headers());
+                    return Ok(response);
+                }
             };
-            let request = request.map(|body| Body::new(Incoming::new(body, weight, idle)));
+            let request =
+                request.map(|body| Body::new(Incoming::new(body, weight, idle, received)));
             let response = routes.oneshot(request).await?;
-            Ok(response.map(|body| Body::new(Outgoing::new(body, admission))))
-        })
+            metered.saw(response.headers());
+            Ok(response.map(|body| Body::new(Outgoing::new(body, admission, metered, sent))))
+        };
+        Box::pin(id.scope(serve.instrument(span)))
     }
 }

@@ -4,6 +4,8 @@ mod accept;
 mod body;
 mod connection;
 mod gate;
+mod meter;
+mod standard;
 
 use std::fmt;
 use std::io;
@@ -11,6 +13,7 @@ use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
 
+use prometheus_client::registry::Registry;
 use tokio::net::TcpListener;
 use tokio::task::JoinHandle;
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -18,6 +21,12 @@ use tonic::service::Routes;
 
 use crate::config::ClusterId;
 use crate::{Address, Certificate, CredentialsError, Identity, Role, Security, transport};
+
+pub use meter::Meters;
+pub use standard::Health;
+
+/// The pause after a failed accept, which usually means that file descriptors have run out.
+pub(crate) const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
 /// Calls that a client may cancel before we have looked at them. A node that resumes after a
 /// freeze finds many, and the default of 20 would make it hang up.
@@ -87,7 +96,9 @@ pub struct Policy {
     pub security: Security,
     /// Its limits.
     pub limits: Limits,
-    /// The rule for a method, by its name. A method without one is refused.
+    /// The full name of its service.
+    pub service: &'static str,
+    /// The rule for a method of that, by its name. A method without one is refused.
     pub rule: fn(&str) -> Option<Rule>,
 }
 
@@ -152,29 +163,37 @@ pub enum ListenError {
 #[derive(Debug)]
 pub struct Server {
     address: Address,
+    health: Health,
     task: JoinHandle<()>,
     drain: CancellationToken,
     cut: DropGuard,
+}
+
+/// Also gives the address with the port that was picked, if 0 was asked for.
+pub(crate) async fn bind(address: &Address) -> Result<(TcpListener, Address), ListenError> {
+    let failed = |cause| ListenError::Bind { address: address.clone(), cause };
+    let socket = TcpListener::bind(address.parts()).await.map_err(failed)?;
+    let port = socket.local_addr().map_err(failed)?.port();
+    Ok((socket, address.with_port(port)))
 }
 
 impl Listener {
     /// Checks the server's own credentials, and binds `address`.
     pub async fn bind(address: &Address, policy: Policy) -> Result<Self, ListenError> {
         policy.security.check_own(&policy.cluster, Some(&policy.identity))?;
-        let failed = |cause| ListenError::Bind { address: address.clone(), cause };
-        let socket = TcpListener::bind(address.parts()).await.map_err(failed)?;
-        let address = address.with_port(socket.local_addr().map_err(failed)?.port());
+        let (socket, address) = bind(address).await?;
         if matches!(policy.security, Security::Plaintext) {
             tracing::warn!(%address, "serving in plaintext: whoever can connect can do anything");
         }
         Ok(Self { socket, address, policy: Arc::new(policy) })
     }
 
-    /// Serves `routes` in the background.
-    pub fn serve(self, routes: Routes) -> Server {
+    /// Serves `routes` and the standard services in the background, and registers their metrics.
+    pub async fn serve(self, routes: Routes, registry: &mut Registry) -> Server {
+        let (routes, health) = standard::add(routes, self.policy.service).await;
         let cut = CancellationToken::new();
         let drain = cut.child_token();
-        let gate = gate::Gate::new(routes.prepare(), self.policy.clone());
+        let gate = gate::Gate::new(routes.prepare(), self.policy.clone(), Meters::new(registry));
         let incoming = accept::incoming(self.socket, self.policy, cut.clone(), drain.clone());
         let serving = tonic::transport::Server::builder()
             .initial_stream_window_size(transport::STREAM_WINDOW)
@@ -190,7 +209,7 @@ impl Listener {
                 tracing::error!(%error, "the server failed");
             }
         });
-        Server { address: self.address, task, drain, cut: cut.drop_guard() }
+        Server { address: self.address, health, task, drain, cut: cut.drop_guard() }
     }
 }
 
@@ -200,8 +219,14 @@ impl Server {
         &self.address
     }
 
+    /// What the health service says.
+    pub fn health(&self) -> &Health {
+        &self.health
+    }
+
     /// Refuses new calls, gives those under way until `deadline` to finish, and cuts the rest.
     pub async fn stop(mut self, deadline: Duration) {
+        self.health.set_serving(false).await;
         self.drain.cancel();
         if tokio::time::timeout(deadline, &mut self.task).await.is_err() {
             drop(self.cut);

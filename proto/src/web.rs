@@ -1,0 +1,200 @@
+//! Serving HTTP/1.1: metrics, the status page and the S3 gateway.
+
+use std::convert::Infallible;
+use std::io;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use http::{Request, Response};
+use hyper::body::Incoming;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinSet;
+use tokio::time::{Instant, Sleep, timeout};
+use tokio_util::either::Either;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::Address;
+use crate::limits::IDLE_TIMEOUT;
+use crate::server::{ACCEPT_RETRY, ListenError, bind};
+use crate::transport::CONNECT_TIMEOUT;
+
+/// How a [`WebServer`] takes connections.
+#[derive(Clone)]
+pub struct WebPolicy {
+    /// Its certificate; `None` for plain HTTP.
+    pub tls: Option<Arc<rustls::ServerConfig>>,
+    /// Further connections wait to be accepted.
+    pub connections: usize,
+    /// How long a connection may move no bytes in the middle of a request.
+    pub idle: Duration,
+}
+
+/// A running HTTP server. Dropping it cuts its connections.
+pub struct WebServer {
+    address: Address,
+    drain: CancellationToken,
+    task: AbortOnDropHandle<()>,
+}
+
+impl WebServer {
+    /// Binds `address`, and answers each request with `handler` in the background.
+    pub async fn start<F, B>(
+        address: &Address,
+        policy: WebPolicy,
+        handler: impl Fn(Request<Incoming>) -> F + Clone + Send + 'static,
+    ) -> Result<Self, ListenError>
+    where
+        F: Future<Output = Response<B>> + Send + 'static,
+        B: http_body::Body<Data: Send, Error: Into<tower::BoxError>> + Send + 'static,
+    {
+        let ((socket, address), drain) = (bind(address).await?, CancellationToken::new());
+        let (draining, most) = (drain.clone(), policy.connections);
+        let host = move |stream| host(stream, policy.clone(), handler.clone(), draining.clone());
+        let task = AbortOnDropHandle::new(tokio::spawn(accept(socket, most, host, drain.clone())));
+        Ok(Self { address, drain, task })
+    }
+
+    /// The address that it listens on, with the port that was picked if 0 was asked for.
+    pub fn address(&self) -> &Address {
+        &self.address
+    }
+
+    /// Refuses new requests, gives those under way until `deadline` to finish, and cuts the rest.
+    pub async fn stop(mut self, deadline: Duration) {
+        self.drain.cancel();
+        if timeout(deadline, &mut self.task).await.is_err() {
+            self.task.abort();
+            let _ = self.task.await;
+        }
+    }
+}
+
+async fn accept<F: Future<Output = io::Result<()>> + Send + 'static>(
+    socket: TcpListener,
+    most: usize,
+    host: impl Fn(TcpStream) -> F,
+    drain: CancellationToken,
+) {
+    let mut connections = JoinSet::new();
+    loop {
+        tokio::select! {
+            () = drain.cancelled() => break,
+            Some(ended) = connections.join_next() => if let Ok(Err(error)) = ended {
+                tracing::debug!(%error, "an HTTP connection failed");
+            },
+            accepted = socket.accept(), if connections.len() < most => match accepted {
+                Ok((stream, _)) => drop(connections.spawn(host(stream))),
+                Err(error) => {
+                    tracing::warn!(%error, "cannot accept a connection");
+                    tokio::time::sleep(ACCEPT_RETRY).await;
+                }
+            },
+        }
+    }
+    drop(socket);
+    while connections.join_next().await.is_some() {}
+}
+
+async fn host<F, B>(
+    stream: TcpStream,
+    policy: WebPolicy,
+    handler: impl Fn(Request<Incoming>) -> F,
+    drain: CancellationToken,
+) -> io::Result<()>
+where
+    F: Future<Output = Response<B>>,
+    B: http_body::Body<Error: Into<tower::BoxError>> + 'static,
+{
+    stream.set_nodelay(true)?;
+    let stream = Watched::new(stream, policy.idle);
+    let stream = match policy.tls {
+        Some(tls) => {
+            let handshake = tokio_rustls::TlsAcceptor::from(tls).accept(stream);
+            Either::Left(timeout(CONNECT_TIMEOUT, handshake).await??)
+        }
+        None => Either::Right(stream),
+    };
+    let service = hyper::service::service_fn(move |request| {
+        let response = handler(request);
+        async { Ok::<_, Infallible>(response.await) }
+    });
+    let mut builder = hyper::server::conn::http1::Builder::new();
+    builder.timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT);
+    let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
+    let ended = match drain.run_until_cancelled(connection.as_mut()).await {
+        Some(ended) => ended,
+        None => {
+            connection.as_mut().graceful_shutdown();
+            connection.await
+        }
+    };
+    ended.map_err(io::Error::other)
+}
+
+/// A socket that fails once it has been waited on, with nothing moving either way, for too long.
+struct Watched {
+    stream: TcpStream,
+    idle: Duration,
+    deadline: Pin<Box<Sleep>>,
+}
+
+impl Watched {
+    fn new(stream: TcpStream, idle: Duration) -> Self {
+        Self { stream, idle, deadline: Box::pin(tokio::time::sleep(idle)) }
+    }
+
+    fn watch<T>(&mut self, cx: &mut Context<'_>, io: Poll<io::Result<T>>) -> Poll<io::Result<T>> {
+        if io.is_pending() {
+            return self.deadline.as_mut().poll(cx).map(|()| Err(io::ErrorKind::TimedOut.into()));
+        }
+        self.deadline.as_mut().reset(Instant::now() + self.idle);
+        io
+    }
+}
+
+impl AsyncRead for Watched {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let read = Pin::new(&mut self.stream).poll_read(cx, buf);
+        self.watch(cx, read)
+    }
+}
+
+impl AsyncWrite for Watched {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(cx, &[io::IoSlice::new(buf)])
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bufs: &[io::IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let written = Pin::new(&mut self.stream).poll_write_vectored(cx, bufs);
+        self.watch(cx, written)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(cx)
+    }
+}
