@@ -13,7 +13,7 @@ use staircase_codec::{Error, SecretBuf};
 
 use crate::args::CombineArgs;
 use crate::console::{list, note};
-use crate::files::Output;
+use crate::files::{Output, joined};
 use crate::objects::{Cost, finish_read};
 
 /// Share bytes, over all files, that are read at a time.
@@ -202,11 +202,24 @@ pub(crate) fn run(args: &CombineArgs, json: bool) -> Result<()> {
 
     let mut output = Output::create(args.output.as_deref())?;
     let (bar, batch) = (output.progress(layout.size()), layout.stripes_within(BATCH_BYTES, d));
-    for first in (0..layout.stripes()).step_by(batch as usize) {
-        let opened = shares.open(&mut opener, first..layout.stripes().min(first + batch))?;
-        output.write(&opened.data)?;
-        bar.inc(opened.data.len() as u64);
-    }
+    std::thread::scope(|scope| {
+        let (sender, batches) = std::sync::mpsc::sync_channel::<SecretBuf>(1);
+        let (output, bar) = (&mut output, &bar);
+        let write = move || {
+            batches
+                .iter()
+                .try_for_each(|data| output.write(&data).map(|()| bar.inc(data.len() as u64)))
+        };
+        let writer = std::thread::Builder::new().spawn_scoped(scope, write)?;
+        for first in (0..layout.stripes()).step_by(batch as usize) {
+            let opened = shares.open(&mut opener, first..layout.stripes().min(first + batch))?;
+            if sender.send(opened.data).is_err() {
+                break;
+            }
+        }
+        drop(sender);
+        joined(writer)
+    })?;
     drop(bar);
     let sources = &Vec::from_iter(shares.bytes_read);
     finish_read(output, layout.size(), Cost { d: shares.d, sources, suspects: &[] }, json)

@@ -10,7 +10,12 @@ use zeroizing_alloc::ZeroAlloc;
 #[global_allocator]
 static ALLOCATOR: ZeroAlloc<System> = ZeroAlloc(System);
 
+/// glibc gives freed memory back to the system, only to fault it in again for the next window,
+/// unless it has seen a block this large freed: it then keeps up to twice as much.
+const KEPT_BLOCK: usize = 6 << 20;
+
 pub(crate) fn prepare() -> std::io::Result<()> {
+    drop(std::hint::black_box(Vec::<u8>::with_capacity(KEPT_BLOCK)));
     // Each connection takes a file descriptor, and the usual soft limit is only 256 or 1,024.
     let maximum = getrlimit(Resource::Nofile).maximum;
     if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {

@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::thread;
 
 use anyhow::{Context, Result, bail};
 use atomic_write_file::AtomicWriteFile;
@@ -14,10 +15,13 @@ use staircase_codec::sealed::{KeyShare, Layout, STRIPE_SIZE, Sealer, ShareBytes,
 use crate::args::SplitArgs;
 use crate::console::{note, print};
 use crate::exit::usage;
-use crate::files::{Input, private_file, private_folder};
+use crate::files::{Input, joined, private_file, private_folder};
 
 /// Share bytes, over all files, that are made at a time.
-const BATCH_BYTES: usize = 4 << 20;
+const BATCH_BYTES: usize = 6200 << 10;
+
+/// Copying shares into the page cache takes several times as long as making them.
+const WRITERS: usize = 3;
 
 /// Share files while they are written.
 ///
@@ -64,15 +68,35 @@ impl ShareFiles {
         Ok(())
     }
 
-    fn append(&mut self, shares: &ShareBytes) -> io::Result<()> {
-        for (step, written) in self.written.iter_mut().enumerate() {
-            let at = data_offset(&self.expected, step) + *written;
-            for (file, share) in self.files.iter().zip(shares) {
-                file.write_all_at(&share[step], at)?;
+    /// Writes `shares`, on a thread for each of a few groups of files, while `meanwhile` runs.
+    fn append<T>(&mut self, shares: &ShareBytes, meanwhile: impl FnOnce() -> T) -> io::Result<T> {
+        let offset = |(step, written)| data_offset(&self.expected, step) + written;
+        let offsets: Vec<u64> = self.written.iter().enumerate().map(offset).collect();
+        let write = |files: &[&File], shares: &[Vec<Vec<u8>>]| {
+            for (file, steps) in files.iter().zip(shares) {
+                steps
+                    .iter()
+                    .zip(&offsets)
+                    .try_for_each(|(step, &at)| file.write_all_at(step, at))?;
             }
-            *written += shares[0][step].len() as u64;
-        }
-        Ok(())
+            io::Result::Ok(())
+        };
+        let files: Vec<&File> = self.files.iter().map(|file| &**file).collect();
+        let group = files.len().div_ceil(WRITERS);
+        let result = thread::scope(|scope| {
+            let groups = files.chunks(group).zip(shares.chunks(group));
+            let start = |(files, shares)| {
+                thread::Builder::new().spawn_scoped(scope, move || write(files, shares))
+            };
+            let writers = groups.map(start).collect::<io::Result<Vec<_>>>()?;
+            let result = meanwhile();
+            writers.into_iter().try_for_each(joined).map(|()| result)
+        })?;
+        self.written
+            .iter_mut()
+            .zip(&shares[0])
+            .for_each(|(total, step)| *total += step.len() as u64);
+        Ok(result)
     }
 }
 
@@ -114,12 +138,13 @@ pub(crate) async fn run(args: &SplitArgs, json: bool) -> Result<()> {
             out.rearrange(layout_for(2 * size)?).with_context(unwritable)?;
         }
         for batch in chunk.chunks(sealer.input_for(BATCH_BYTES)) {
-            sealer.write(batch)?;
-            out.append(&sealer.take()).with_context(unwritable)?;
+            out.append(&sealer.take(), || sealer.write(batch)).with_context(unwritable)??;
         }
     }
     let (layout, last) = sealer.finish(&[])?;
-    out.rearrange(layout.clone()).and_then(|()| out.append(&last)).with_context(unwritable)?;
+    out.rearrange(layout.clone())
+        .and_then(|()| out.append(&last, || ()))
+        .with_context(unwritable)?;
 
     for ((number, file), key_shares) in (1..).zip(&out.files).zip(&key_shares) {
         let header = ShareHeader::new(number, &layout, key_hash)?;

@@ -33,7 +33,9 @@ impl Code {
     pub fn encode(&self, secret: &[u8], rng: &mut (impl CryptoRng + ?Sized)) -> Vec<Vec<u8>> {
         let mut keys = SecretBuf::zeroed(self.key_len(secret.len()));
         rng.fill_bytes(&mut keys);
-        self.shares(secret, &keys)
+        let mut shares = Vec::new();
+        self.fill_shares(secret, &keys, &mut shares, &mut SecretBuf::default());
+        shares
     }
 
     /// How many random bytes a secret of `secret_len` bytes takes.
@@ -44,11 +46,26 @@ impl Code {
     /// Like [`encode`](Self::encode), with the caller's [`key_len`](Self::key_len) random bytes.
     /// Secrecy holds only if they are uniform, secret and used once.
     pub fn encode_with_keys(&self, secret: &[u8], keys: &[u8]) -> Result<Vec<Vec<u8>>, Error> {
+        let mut shares = Vec::new();
+        self.encode_reusing(secret, keys, &mut shares, &mut SecretBuf::default())?;
+        Ok(shares)
+    }
+
+    /// Like [`encode_with_keys`](Self::encode_with_keys), for a loop: it overwrites `shares`, and
+    /// allocates no large buffer once they and `scratch` have been used.
+    pub fn encode_reusing(
+        &self,
+        secret: &[u8],
+        keys: &[u8],
+        shares: &mut Vec<Vec<u8>>,
+        scratch: &mut SecretBuf,
+    ) -> Result<(), Error> {
         let needed = self.key_len(secret.len());
         if keys.len() != needed {
             return Err(Error::KeyCount { given: keys.len(), needed });
         }
-        Ok(self.shares(secret, keys))
+        self.fill_shares(secret, keys, shares, scratch);
+        Ok(())
     }
 
     /// Recovers a secret of `secret_len` bytes from `(number, bytes)` pairs. A share given twice
@@ -57,6 +74,20 @@ impl Code {
     /// It uses the largest step d for which d of the shares have [`Scheme::prefix_len`] bytes, and
     /// reads no further. Wrong shares give a wrong secret, not an error.
     pub fn decode(&self, secret_len: usize, shares: &[(usize, &[u8])]) -> Result<SecretBuf, Error> {
+        let mut secret = SecretBuf::default();
+        self.decode_reusing(secret_len, shares, &mut secret, &mut SecretBuf::default())?;
+        Ok(secret)
+    }
+
+    /// Like [`decode`](Self::decode), for a loop: it overwrites `secret`, and allocates no large buffer
+    /// once that and `scratch` have been used.
+    pub fn decode_reusing(
+        &self,
+        secret_len: usize,
+        shares: &[(usize, &[u8])],
+        secret: &mut SecretBuf,
+        scratch: &mut SecretBuf,
+    ) -> Result<(), Error> {
         let shares = self.distinct(shares)?;
         let blocks = self.scheme.blocks(secret_len);
         let long_enough = |block: &Block| {
@@ -76,11 +107,10 @@ impl Code {
         let pieces: Vec<_> = blocks.iter().map(cut).collect();
 
         let solver = Matrix::solver(&points, blocks[0].rows);
-        let mut secret = SecretBuf::zeroed(blocks[0].load_len());
-        let scratch = &mut SecretBuf::default();
-        decode::decode(self.kernel, &solver, blocks, &pieces, scratch, (&mut secret, &mut []));
+        secret.set_len(blocks[0].load_len());
+        decode::decode(self.kernel, &solver, blocks, &pieces, scratch, (secret, &mut []));
         secret.truncate(secret_len);
-        Ok(secret)
+        Ok(())
     }
 
     fn distinct<'a>(&self, shares: &[(usize, &'a [u8])]) -> Result<Vec<(u8, &'a [u8])>, Error> {
@@ -102,17 +132,23 @@ impl Code {
         Ok(distinct)
     }
 
-    fn shares(&self, secret: &[u8], keys: &[u8]) -> Vec<Vec<u8>> {
+    fn fill_shares(
+        &self,
+        secret: &[u8],
+        keys: &[u8],
+        shares: &mut Vec<Vec<u8>>,
+        scratch: &mut SecretBuf,
+    ) {
         let blocks = self.scheme.blocks(secret.len());
         let len = self.scheme.share_len(secret.len());
-        let mut shares: Vec<_> = (0..self.scheme.n()).map(|_| vec![0; len]).collect();
+        shares.resize(self.scheme.n(), Vec::new());
+        shares.iter_mut().for_each(|share| share.resize(len, 0));
         let mut rests: Vec<_> = shares.iter_mut().map(Vec::as_mut_slice).collect();
         let next = |block: &Block| {
             rests.iter_mut().filter_map(|rest| rest.split_off_mut(..block.width())).collect()
         };
         let mut out: Vec<_> = blocks.iter().map(next).collect();
-        self.encode_into(&blocks, (secret, keys), &mut SecretBuf::default(), &mut out);
-        shares
+        self.encode_into(&blocks, (secret, keys), scratch, &mut out);
     }
 
     /// Writes block `j` of share `i + 1` to `out[j][i]`.

@@ -112,12 +112,13 @@ async fn seal<T: Send + 'static>(
     batch: Vec<Bytes>,
     then: impl FnOnce(Sealer<StdRng>) -> Result<T, Error> + Send + 'static,
 ) -> Result<T, Error> {
-    let inline = batch.iter().map(Bytes::len).sum::<usize>() <= INLINE_LEN;
+    let len = batch.iter().map(Bytes::len).sum();
     let work = move || {
+        sealer.reserve(len);
         batch.iter().try_for_each(|chunk| sealer.write(chunk))?;
         then(sealer)
     };
-    if inline {
+    if len <= INLINE_LEN {
         work()
     } else {
         tokio::task::spawn_blocking(work).await.map_err(|_| Error::Stopped)?

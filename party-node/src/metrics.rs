@@ -46,12 +46,12 @@ impl Metrics {
         }
     }
 
-    /// A read that `begins` is one that asks for key shares.
-    pub(crate) fn read(&self, ReadCost { d, classic_ratio }: ReadCost, begins: bool) -> Tally {
+    /// A read begins with the request for its first step that asks for key shares too.
+    pub(crate) fn read(&self, ReadCost { d, classic_ratio }: ReadCost, with_keys: bool) -> Tally {
         let create = || self.families.each_ref().map(|by| by.get_or_create_owned(&[("d", d)]));
         let [reads, bytes, classic_bytes] =
             self.by_d.lock().entry(d).or_insert_with(create).clone();
-        reads.inc_by(begins.into());
+        reads.inc_by((with_keys && classic_ratio > 0.0).into());
         Tally { bytes, classic_bytes, classic_ratio }
     }
 

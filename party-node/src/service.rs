@@ -12,7 +12,7 @@ use staircase_proto::{CheckedManifest, Name, Role};
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::metrics::Metrics;
-use crate::store::{Committer, ShareReader, Store};
+use crate::store::{Committer, Opened, ShareReader, Store};
 use crate::threads::{Lane, Lanes};
 use crate::{Error, NodeConfig};
 
@@ -35,7 +35,7 @@ pub(crate) fn rule(method: &str) -> Option<Rule> {
         "Stat" | "List" | "Status" | "Commit" | "Delete" => {
             (&[Role::Reader, Role::Writer], Weight::Light)
         }
-        "Read" => (&[Role::Reader], Weight::Light),
+        "Open" | "Read" => (&[Role::Reader], Weight::Light),
         "Stage" => (&[Role::Writer], Weight::Upload),
         "Abandon" => (&[Role::Writer], Weight::Light),
         "Check" | "Truncate" | "Forget" => (&[Role::Admin], Weight::Light),
@@ -187,6 +187,20 @@ impl PartyNode for Service {
     }
 
     #[tracing::instrument(skip_all, fields(node = self.config.number))]
+    async fn open(&self, request: Request<v1::StatRequest>) -> Reply<v1::OpenResponse> {
+        let name = request.into_inner().name;
+        let (state, opened) =
+            self.run(&self.lanes.reads, move |store| store.peek(&Name::new(&name)?)).await?;
+        if let Some(Opened { first, cost: Some(cost), .. }) = &opened {
+            self.metrics.read(*cost, true).sent(first.data.len());
+        }
+        Ok(Response::new(v1::OpenResponse {
+            state: Some(state),
+            first_step: opened.map(|opened| opened.first),
+        }))
+    }
+
+    #[tracing::instrument(skip_all, fields(node = self.config.number))]
     async fn list(&self, request: Request<v1::ListRequest>) -> Reply<v1::ListResponse> {
         self.run(&self.lanes.reads, move |store| store.list(request.get_ref()))
             .await
@@ -198,14 +212,13 @@ impl PartyNode for Service {
         let request = request.into_inner();
         let (name, version) = target(&request.name, request.version)?;
         // The first chunk comes with the opening, so that a small read is one trip to a thread.
-        let (data, opened) = self
+        let opened = self
             .run(&self.lanes.reads, move |store| {
-                let mut opened = store.read(&name, version, &request.ranges, request.key_shares)?;
-                Ok((opened.reader.next_chunk()?.unwrap_or_default(), opened))
+                store.read(&name, version, &request.ranges, request.key_shares)
             })
             .await?;
-        let tally = opened.cost.map(|cost| self.metrics.read(cost, request.key_shares));
-        let first = v1::ReadResponse { data, key_shares: opened.key_shares };
+        let (first, tally) =
+            (opened.first, opened.cost.map(|cost| self.metrics.read(cost, request.key_shares)));
         let message = |data: Bytes| v1::ReadResponse { data, key_shares: Vec::new() };
         let rest =
             drain(self.lanes.reads.clone(), opened.reader, ShareReader::next_chunk).map_ok(message);

@@ -18,11 +18,18 @@ pub const MAX_REQUEST_LEN: usize = 64 << 10;
 pub const MAX_MESSAGE_LEN: usize = 4 << 20;
 
 /// Bytes in one message from a node. Parsing can take a hundred times a hostile message's size.
-pub const MAX_REPLY_LEN: usize = 512 << 10;
+pub const MAX_REPLY_LEN: usize = 576 << 10;
 
 /// Payload bytes that we put in one message of a download: enough to make the cost per message
 /// small, and little enough to arrive within [`IDLE_TIMEOUT`] on a slow link.
 pub const CHUNK_LEN: usize = 256 << 10;
+
+/// Share bytes that a node puts in one message. At the default scheme that is a whole step of a
+/// reader's window, which the reader can then use without a copy.
+pub const READ_LEN: usize = 516 << 10;
+
+/// The longest first step that comes with `Open`. A range read pays for all of it.
+pub const MAX_OPENED_LEN: u64 = 8 << 10;
 
 /// Names in one page of a listing.
 pub const MAX_PAGE_NAMES: usize = 1000;

@@ -26,6 +26,9 @@ pub(crate) const CONNECTION_WINDOW: u32 = 16 << 20;
 /// The default of 16 KiB costs a system call for each frame.
 pub(crate) const FRAME_LEN: u32 = 256 << 10;
 
+/// Bytes of TLS records for each system call. rustls alone would make four calls for a frame.
+pub(crate) const WRITE_BUFFER: usize = FRAME_LEN as usize + (16 << 10);
+
 /// A peer that was cut off sends no reset; unanswered pings are how we find out.
 pub(crate) const PING_INTERVAL: Duration = Duration::from_secs(10);
 pub(crate) const PING_TIMEOUT: Duration = Duration::from_secs(20);
@@ -74,7 +77,9 @@ async fn secure(
 ) -> io::Result<tokio_rustls::client::TlsStream<TcpStream>> {
     let name =
         ServerName::try_from(server.dns_names(cluster).concat()).map_err(io::Error::other)?;
-    let stream = tokio_rustls::TlsConnector::from(own.client.clone()).connect(name, stream).await?;
+    let mut stream =
+        tokio_rustls::TlsConnector::from(own.client.clone()).connect(name, stream).await?;
+    stream.get_mut().1.set_buffer_limit(Some(WRITE_BUFFER));
     let checked =
         peer_of(stream.get_ref().1).and_then(|peer| own.check(&peer, cluster, Some(server)));
     checked.map_err(|error| io::Error::other(error.to_string()))?;

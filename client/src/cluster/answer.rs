@@ -119,6 +119,8 @@ pub struct Answer {
     pub staged: Vec<Held>,
     /// A new version's counter must be above this.
     pub counter_floor: u64,
+    /// The first step of the committed version's share, if the node was asked for it and sent it.
+    pub(crate) first_step: Option<v1::ReadResponse>,
 }
 
 impl Answer {
@@ -150,6 +152,7 @@ impl Answer {
         };
         Some(Self {
             counter_floor: state.counter_floor,
+            first_step: None,
             committed,
             staged: state.staged.into_iter().map(check).collect::<Option<_>>()?,
         })

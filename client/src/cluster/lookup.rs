@@ -17,6 +17,8 @@ const RETRY_PAUSE: Duration = Duration::from_millis(2);
 pub enum Depth {
     /// Every node that keeps up with a read, and at least as many as settle the question.
     Quick,
+    /// The same, for a read: each node also sends the first step of a small share.
+    Open,
     /// A quorum, or fail.
     Quorum,
     /// Every node that keeps up with a write.
@@ -115,8 +117,14 @@ impl Cluster {
             let name = name.clone();
             async move {
                 let request = v1::StatRequest { name: name.as_str().to_owned() };
-                let state = link.probe(link.node().stat(request)).await?;
-                Answer::new(&name, state).ok_or_else(|| link.malformed())
+                let (state, first_step) = if depth == Depth::Open {
+                    let reply = link.probe(link.node().open(request)).await?;
+                    (reply.state, reply.first_step)
+                } else {
+                    (Some(link.probe(link.node().stat(request)).await?), None)
+                };
+                let answer = state.and_then(|state| Answer::new(&name, state));
+                Ok(Answer { first_step, ..answer.ok_or_else(|| link.malformed())? })
             }
         });
         if depth == Depth::Quorum && !round.reach(quorums.write).await {
@@ -137,7 +145,7 @@ impl Cluster {
         let agreed = round.tally.successes.windows(2).all(|two| two[0].1.head() == two[1].1.head());
         if depth == Depth::Thorough {
             round.linger(quorums.n, config.write_patience).await;
-        } else if depth == Depth::Quick || !agreed {
+        } else if depth != Depth::Quorum || !agreed {
             round.linger(quorums.n, config.read_patience).await;
         }
         let (verdict, unheard) = (decide(&round), round.pending().collect());

@@ -72,7 +72,15 @@ impl Fetcher {
         }
         let mut planner = Planner::new(object.scheme.steps(), allowed.clone(), &holds, patience);
         doubts.into_iter().for_each(|(node, fault)| planner.rest(node - 1, fault, Instant::now()));
-        let (requests, gathering, complete) = Default::default();
+        let mut first = Gathering::default();
+        planner.open(0);
+        for (node, answer) in &survey.tally.successes {
+            if let Some(delivery) = job.sent_early(*node, answer) {
+                planner.has_first_step(0, node - 1);
+                first.deliveries.insert(node - 1, delivery);
+            }
+        }
+        let (gathering, (requests, complete)) = ([(0, first)].into(), Default::default());
         Ok(Self { job, planner, requests, gathering, complete, failures, sources })
     }
 
@@ -99,7 +107,7 @@ impl Fetcher {
     }
 
     async fn drive(&mut self, out: &mpsc::Sender<Result<Window, Error>>) -> Result<(), Stuck> {
-        let (mut opened, mut sent, mut heartbeat) = (0, 0, Instant::now() + HEARTBEAT);
+        let (mut opened, mut sent, mut heartbeat) = (1, 0, Instant::now() + HEARTBEAT);
         while sent < self.job.windows() {
             while opened < self.job.windows().min(sent + DEPTH) {
                 self.planner.open(opened);

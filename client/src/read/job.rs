@@ -11,7 +11,8 @@ use staircase_codec::sealed::{KeyHash, KeyShare, Layout, Opener};
 use staircase_proto::v1;
 
 use super::ReadOptions;
-use crate::cluster::{Cluster, Found, Manifest, Round, seal_context};
+use super::buffers::{Ranges, Spare};
+use crate::cluster::{Answer, Cluster, Found, Manifest, Round, seal_context};
 use crate::{Error, NodeFailure, ObjectInfo};
 
 /// Share bytes in a window, over t nodes: large enough that a request's cost is small beside it,
@@ -36,6 +37,7 @@ pub(super) struct Job {
     suspects: Mutex<BTreeMap<usize, NodeFailure>>,
     /// Share bytes from each node.
     pub(super) received: Vec<AtomicU64>,
+    pub(super) spare: Spare,
 }
 
 /// What one node has sent of one window.
@@ -85,6 +87,7 @@ impl Job {
             stripes: layout.stripes_for(bytes.clone()),
             window_stripes: layout.stripes_within(WINDOW_BYTES, layout.scheme().threshold()),
             received: cluster.links.iter().map(|_| AtomicU64::new(0)).collect(),
+            spare: Spare::default(),
             sources: Mutex::new(sources),
             suspects: Mutex::new(found.suspects.iter().map(|s| (s.node(), s.clone())).collect()),
             layout,
@@ -140,6 +143,21 @@ impl Job {
                 self.suspect(failure.clone());
             }
         })
+    }
+
+    /// The first step of the read's only window, if a node sent it whole with its answer.
+    pub(super) fn sent_early(&self, node: usize, answer: &Answer) -> Option<Delivery> {
+        let (sent, held) = (answer.first_step.as_ref()?, answer.committed.as_ref()?);
+        if held.manifest != self.manifest || sent.data.len() as u64 != self.layout.step_len(0) {
+            return None;
+        }
+        self.received[node - 1].fetch_add(sent.data.len() as u64, Ordering::Relaxed);
+        let key_shares = sent.key_shares.iter().take(self.steps);
+        let key_shares: Vec<_> =
+            key_shares.map_while(|bytes| KeyShare::from_bytes(bytes)).collect();
+        let range = self.layout.range_in_step(0, self.stripes.clone());
+        let steps = vec![sent.data.slice(range.start as usize..range.end as usize)];
+        (self.windows() == 1 && !key_shares.is_empty()).then_some(Delivery { steps, key_shares })
     }
 
     /// The fewest nodes that the read may decode from.
@@ -232,30 +250,22 @@ impl Job {
             v1::ByteRange { offset: range.start, length: range.end - range.start }
         };
         let ranges: Vec<_> = steps.clone().map(range).collect();
-        let len = ranges.iter().map(|range| range.length as usize).sum();
-        let mut replies =
-            link.call(link.node().read(self.request(ranges.clone(), with_keys))).await?;
-
-        let (mut data, mut key_shares) = (Vec::with_capacity(len), None);
+        let mut data = Ranges::new(ranges.iter().map(|range| range.length as usize));
+        let mut replies = link.call(link.node().read(self.request(ranges, with_keys))).await?;
+        let mut key_shares = None;
         while let Some(reply) = link.wait(replies.message()).await? {
             self.received[node - 1].fetch_add(reply.data.len() as u64, Ordering::Relaxed);
             // Only the first message may be empty, or a node could keep us here for ever.
-            if data.len() + reply.data.len() > len
-                || (reply.data.is_empty() && key_shares.is_some())
-            {
+            if (reply.data.is_empty() && key_shares.is_some()) || data.push(reply.data).is_none() {
                 return Err(link.malformed());
             }
-            data.extend_from_slice(&reply.data);
             key_shares.get_or_insert(reply.key_shares);
         }
         let key_shares = key_shares.iter().flatten().take(if with_keys { self.steps } else { 0 });
         let key_shares: Vec<_> =
             key_shares.map_while(|bytes| KeyShare::from_bytes(bytes)).collect();
-        if data.len() < len || (with_keys && key_shares.len() < steps.end) {
-            return Err(link.malformed());
-        }
-        let mut data = Bytes::from(data);
-        let steps = ranges.iter().map(|range| data.split_to(range.length as usize)).collect();
+        let whole = data.finish().filter(|_| !with_keys || key_shares.len() >= steps.end);
+        let steps = whole.ok_or_else(|| link.malformed())?;
         Ok(Delivery { steps, key_shares })
     }
 

@@ -2,6 +2,7 @@
 //! the replies into verified plaintext.
 
 mod audit;
+mod buffers;
 mod fetch;
 mod job;
 mod lag;
@@ -156,9 +157,10 @@ impl Client {
         let name = Name::new(name)?;
         options.check(self.cluster.quorums.n)?;
         self.cluster.require(Role::Reader)?;
+        let depth = if options.from.is_some() { Depth::Quick } else { Depth::Open };
         in_request(async {
             for _ in 0..ATTEMPTS {
-                let found = self.cluster.find(&name, Depth::Quick).await?;
+                let found = self.cluster.find(&name, depth).await?;
                 match Download::start(&self.cluster, &found, &options).await {
                     Err(Error::Changed(_)) => {}
                     started => return started,

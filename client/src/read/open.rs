@@ -85,7 +85,7 @@ impl Decoder {
     fn decode(&mut self, window: Window, search: bool) -> Result<Piece, Error> {
         let stripes = window.stripes.clone();
         let opened = self.verify(window, search);
-        let Job { object, layout, bytes, .. } = &*self.job;
+        let Job { object, layout, bytes, spare, .. } = &*self.job;
         let (opened, d) =
             opened.map_err(|cause| Error::Damaged { name: object.name.clone(), cause })?;
         let attributes = opened.attributes.map(|bytes| v1::Attributes::decode(&*bytes)).transpose();
@@ -94,7 +94,7 @@ impl Decoder {
 
         let (start, len) = (stripes.start * layout.stripe_size() as u64, opened.data.len() as u64);
         let within = |at: u64| at.saturating_sub(start).min(len) as usize;
-        let data = Bytes::from_owner(opened.data).slice(within(bytes.start)..within(bytes.end));
+        let data = spare.lend(opened.data).slice(within(bytes.start)..within(bytes.end));
         Ok(Piece { data, d, attributes, last: stripes.end == self.job.stripes.end })
     }
 
@@ -109,7 +109,10 @@ impl Decoder {
         wrong_keys.into_iter().for_each(|failure| job.suspect(failure));
         let shares = job.by_share(&window.deliveries);
         if !search {
-            return Ok((opener.open(window.stripes, &shares)?, shares.len()));
+            return Ok((
+                opener.open_reusing(window.stripes, &shares, job.spare.take())?,
+                shares.len(),
+            ));
         }
         let (opened, wrong) = opener.open_despite_damage(window.stripes, &shares)?;
         job.nodes_of(&wrong).for_each(|node| job.convict(node));

@@ -88,6 +88,13 @@ impl Planner {
         self.windows.insert(window, vec![Slot::default(); self.nodes.len()]);
     }
 
+    /// The node sent this before it was asked.
+    pub(super) fn has_first_step(&mut self, window: u64, node: usize) {
+        if let Some(slots) = self.windows.get_mut(&window) {
+            slots[node].have = self.nodes[node].holds.min(1);
+        }
+    }
+
     /// Stops counting on a node until it passes a trial, or nothing else will do.
     pub(super) fn rest(&mut self, node: usize, fault: Fault, now: Instant) {
         // How fast it once was must not be the standard for the nodes that are left.

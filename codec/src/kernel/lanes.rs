@@ -8,7 +8,7 @@ use std::ops::Range;
 use crate::matrix::Matrix;
 
 /// The widest vector of any kernel, in bytes.
-const MAX_WIDTH: usize = 64;
+const MAX_WIDTH: usize = 128;
 
 /// Outputs per pass. Six sums, an input and a factor fit the sixteen registers of AVX2.
 const GROUP: usize = 6;

@@ -6,6 +6,8 @@
 #[cfg(target_arch = "x86_64")]
 mod avx2;
 #[cfg(target_arch = "x86_64")]
+mod avx512;
+#[cfg(target_arch = "x86_64")]
 mod gfni;
 mod lanes;
 #[cfg(target_arch = "aarch64")]
@@ -35,6 +37,8 @@ impl Kernel {
             #[cfg(target_arch = "x86_64")]
             gfni::detect_256(),
             #[cfg(target_arch = "x86_64")]
+            avx512::detect(),
+            #[cfg(target_arch = "x86_64")]
             avx2::detect(),
             #[cfg(target_arch = "aarch64")]
             neon::detect(),
@@ -48,7 +52,7 @@ impl Kernel {
         Self::available().next().unwrap_or(portable::KERNEL)
     }
 
-    /// `GFNI-512`, `GFNI-256`, `AVX2`, `NEON` or `portable`.
+    /// `GFNI-512`, `GFNI-256`, `AVX-512`, `AVX2`, `NEON` or `portable`.
     pub fn name(self) -> &'static str {
         self.name
     }
@@ -89,7 +93,7 @@ mod tests {
     /// Returns the outputs with the guard bytes around them.
     fn run(kernel: Kernel, matrix: &Matrix, inputs: &[&[u8]], rows: usize, at: usize) -> Vec<u8> {
         let len = inputs[0].len();
-        let stride = at + len + 65;
+        let stride = at + len + 129;
         let mut all = vec![GUARD; rows * stride];
         let mut outputs: Vec<_> = all.chunks_mut(stride).map(|row| &mut row[at..][..len]).collect();
         kernel.multiply(matrix, inputs, &mut outputs);
@@ -99,7 +103,7 @@ mod tests {
     #[test]
     fn every_kernel_matches_the_portable_one_at_odd_lengths_and_offsets() {
         let tested: Vec<_> = Kernel::available().map(Kernel::name).collect();
-        let mut untested = vec!["GFNI-512", "GFNI-256", "AVX2", "NEON"];
+        let mut untested = vec!["GFNI-512", "GFNI-256", "AVX-512", "AVX2", "NEON"];
         untested.retain(|name| !tested.contains(name));
         println!("kernels tested: {tested:?}; not on this CPU: {untested:?}");
 

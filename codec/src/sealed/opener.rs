@@ -73,6 +73,16 @@ impl Opener {
         stripes: Range<u64>,
         shares: &[(usize, &[B])],
     ) -> Result<Opened, Error> {
+        self.open_reusing(stripes, shares, SecretBuf::default())
+    }
+
+    /// Like [`open`](Self::open), and overwrites `data` in place of a new buffer.
+    pub fn open_reusing<B: AsRef<[u8]>>(
+        &mut self,
+        stripes: Range<u64>,
+        shares: &[(usize, &[B])],
+        mut data: SecretBuf,
+    ) -> Result<Opened, Error> {
         let layout = &self.layout;
         let steps = layout.scheme().step_for(shares.len())? + 1;
         let shares = &shares[..layout.scheme().steps()[steps - 1]];
@@ -86,7 +96,7 @@ impl Opener {
 
         // Each stripe is decoded in place; the next one overwrites its tag and padding.
         let len: usize = stripes.clone().map(|stripe| layout.plaintext_len(stripe)).sum();
-        let mut data = SecretBuf::zeroed(len + TAG_LEN + layout.scheme().n());
+        data.set_len(len + TAG_LEN + layout.scheme().n());
         let (mut at, mut attributes) = (0, None);
         for stripe in stripes {
             let blocks = &layout.blocks(stripe)[..steps];

@@ -79,6 +79,12 @@ impl<R: CryptoRng> Sealer<R> {
         stripes as usize * self.empty.stripe_size()
     }
 
+    /// Makes room for the shares of `len` more bytes, which saves copies if they come in pieces.
+    pub fn reserve(&mut self, len: usize) {
+        let stripe_size = self.empty.stripe_size();
+        self.coder.reserve(stripe_size, self.pending.len().saturating_add(len) / stripe_size);
+    }
+
     /// Adds plaintext. Share bytes pile up until [`take`](Self::take) collects them.
     pub fn write(&mut self, mut plaintext: &[u8]) -> Result<(), Error> {
         let stripe_size = self.empty.stripe_size();
@@ -86,7 +92,7 @@ impl<R: CryptoRng> Sealer<R> {
             return Err(Error::ObjectTooLarge);
         }
         self.size += plaintext.len() as u64;
-        self.coder.reserve(stripe_size, (self.pending.len() + plaintext.len()) / stripe_size);
+        self.reserve(plaintext.len());
         while !plaintext.is_empty() {
             let part;
             let room = stripe_size - self.pending.len();

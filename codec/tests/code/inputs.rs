@@ -95,3 +95,17 @@ fn bad_schemes_name_the_valid_values() {
     let gap = Scheme::with_steps(6, 2, 2, &[6]).unwrap();
     assert!(gap.raised_to(5).unwrap_err().to_string().contains("[6, 4]"));
 }
+
+#[test]
+fn reused_buffers_give_what_new_ones_do() {
+    let (mut shares, mut opened, mut scratch) = Default::default();
+    for (n, len) in [(7, 1000), (4, 33), (6, 5000), (6, 0)] {
+        let code = Code::new(&Scheme::new(n, 2, 1).unwrap());
+        let (secret, keys) = (vec![n as u8; len], vec![7; code.key_len(len)]);
+        code.encode_reusing(&secret, &keys, &mut shares, &mut scratch).unwrap();
+        assert_eq!(shares, code.encode_with_keys(&secret, &keys).unwrap());
+        let three: Vec<_> = (1..=3).map(|i| (i, &shares[i - 1][..])).collect();
+        code.decode_reusing(len, &three, &mut opened, &mut scratch).unwrap();
+        assert_eq!(*opened, *secret);
+    }
+}

@@ -46,7 +46,7 @@ pub(super) fn render(scheme: &Scheme, status: &ClusterStatus) -> Markup {
         }
         p #saved {
             b { (ByteSize(saved)) " saved" } ": since they started, the nodes that are up have sent "
-            (ByteSize(sent)) ", where a classic code would have sent " (ByteSize(classic)) "."
+            (ByteSize(sent)) "; a classic code would send " (ByteSize(classic)) "."
         }
     }
 }

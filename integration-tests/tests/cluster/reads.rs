@@ -103,3 +103,22 @@ async fn a_rotten_share_is_read_around() {
     let error = cluster.read("name", ReadOptions::new().from_nodes(1..=4), b"").await.unwrap_err();
     assert!(error.to_string().contains("node 2: the node's stored share failed"), "{error}");
 }
+
+#[tokio::test]
+async fn a_small_read_takes_one_round_and_what_came_early_stays_useful() {
+    let mut cluster = TestCluster::start().await;
+    let secret = random_bytes(1, 1200 - 32);
+    cluster.dealer.put("name", secret.clone()).await.unwrap();
+    // Were a node asked to read, it would count the bytes of the range and not of the whole step.
+    let report =
+        cluster.read("name", ReadOptions::new().range(5, Some(9)), &secret[5..10]).await.unwrap();
+    assert_eq!((report.d, report.downloaded_bytes()), (6, 6 * 300));
+    for node in cluster.client.node_status().await {
+        assert_eq!(node.unwrap().share_bytes_sent, 300);
+    }
+    cluster.stop_node(1).await;
+    cluster.stop_node(4).await;
+    let report = cluster.read("name", ReadOptions::new(), &secret).await.unwrap();
+    assert_eq!(report.d, 4);
+    assert!((2400..2420).contains(&report.downloaded_bytes()), "{report:?}");
+}

@@ -45,6 +45,20 @@ impl Lie {
         Self::State(Arc::new(change))
     }
 
+    /// Changes a message of share bytes, from a read that began at `offset`.
+    fn tell(&self, mut reply: v1::ReadResponse, offset: u64) -> v1::ReadResponse {
+        match *self {
+            Lie::Bytes => flip(&mut reply.data),
+            Lie::BytesFrom(start) if offset >= start => flip(&mut reply.data),
+            Lie::KeyShares => reply.key_shares.iter_mut().for_each(flip),
+            Lie::Noise { keys: true } => reply.key_shares.fill(random_bytes(rand::random(), 32)),
+            Lie::Noise { .. } => reply.data = random_bytes(rand::random(), reply.data.len()),
+            Lie::ShortBytes => reply.data.truncate(1),
+            _ => {}
+        }
+        reply
+    }
+
     /// Changes the committed manifest, and gives it a proof that fits.
     pub(crate) fn manifest(
         change: impl Fn(&mut v1::Holding, &mut v1::Manifest) + Send + Sync + 'static,
@@ -135,6 +149,21 @@ impl PartyNode for Dishonest {
         Ok(Response::new(state))
     }
 
+    /// It tells the same lies as `stat` and `read`.
+    async fn open(&self, request: Request<v1::StatRequest>) -> Reply<v1::OpenResponse> {
+        let name = if let Lie::Swap(other) = self.lie {
+            other.into()
+        } else {
+            request.get_ref().name.clone()
+        };
+        let real = self.real().await?.open(v1::StatRequest { name }).await?.into_inner();
+        let first_step = real.first_step.map(|reply| self.lie.tell(reply, 0));
+        Ok(Response::new(v1::OpenResponse {
+            state: Some(self.stat(request).await?.into_inner()),
+            first_step,
+        }))
+    }
+
     async fn list(&self, request: Request<v1::ListRequest>) -> Reply<v1::ListResponse> {
         let request = request.into_inner();
         let mut page = self.real().await?.list(request.clone()).await?.into_inner();
@@ -162,23 +191,13 @@ impl PartyNode for Dishonest {
                 (other.into(), state.committed.unwrap().manifest.unwrap().version);
         }
         let offset = request.ranges.first().map_or(0, |range| range.offset);
-        let replies =
-            self.real().await?.read(request).await?.into_inner().map_ok(move |mut reply| {
-                match lie {
-                    Lie::Bytes => flip(&mut reply.data),
-                    Lie::BytesFrom(start) if offset >= start => flip(&mut reply.data),
-                    Lie::KeyShares => reply.key_shares.iter_mut().for_each(flip),
-                    Lie::Noise { keys: true } => {
-                        reply.key_shares.fill(random_bytes(rand::random(), 32))
-                    }
-                    Lie::Noise { .. } => {
-                        reply.data = random_bytes(rand::random(), reply.data.len())
-                    }
-                    Lie::ShortBytes => reply.data.truncate(1),
-                    _ => {}
-                }
-                reply
-            });
+        let replies = self
+            .real()
+            .await?
+            .read(request)
+            .await?
+            .into_inner()
+            .map_ok(move |reply| lie.tell(reply, offset));
         Ok(Response::new(replies.boxed()))
     }
 

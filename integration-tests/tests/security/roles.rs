@@ -24,10 +24,11 @@ const ADMIN: u8 = 4;
 const ANY: u8 = READER | WRITER | ADMIN;
 
 /// The service, the method, what is special about the request, and who may make it.
-const TABLE: [(&str, &str, &str, u8); 25] = [
+const TABLE: [(&str, &str, &str, u8); 26] = [
     ("PartyNode", "Status", "", ANY),
     ("PartyNode", "Stat", "", ANY),
     ("PartyNode", "List", "", ANY),
+    ("PartyNode", "Open", "", READER | ADMIN),
     ("PartyNode", "Read", "", READER | ADMIN),
     ("PartyNode", "Check", "", ADMIN),
     ("PartyNode", "Stage", "", WRITER | ADMIN),
@@ -66,6 +67,7 @@ async fn call(
         ("PartyNode", "Status", _) => node.status(v1::StatusRequest {}).await.map(drop),
         ("PartyNode", "Stat", _) => node.stat(v1::StatRequest { name }).await.map(drop),
         ("PartyNode", "List", _) => node.list(v1::ListRequest::default()).await.map(drop),
+        (_, "Open", _) => node.open(v1::StatRequest { name }).await.map(drop),
         (_, "Read", _) => node
             .read(v1::ReadRequest { name, version, ranges: vec![], key_shares: true })
             .await

@@ -16,12 +16,21 @@ const PAGE_LEN: usize = MAX_REPLY_LEN / 2;
 
 impl Store {
     pub(crate) fn stat(&self, name: &Name) -> Result<NameState, Error> {
+        Ok(self.stat_with_record(name)?.0)
+    }
+
+    /// Also gives the record of the current version.
+    pub(super) fn stat_with_record(
+        &self,
+        name: &Name,
+    ) -> Result<(NameState, Option<Record>), Error> {
         self.with_name(name, |versions| {
-            let mut state = self.empty_state(name);
+            let (mut state, mut current) = (self.empty_state(name), None);
             for record in versions.newest_first(None) {
                 let record = record?;
                 if record.state.committed {
                     state.committed = Some(self.committed(&record));
+                    current = Some(record);
                     break;
                 }
                 if state.staged.len() < MAX_STAGED_REPORTED {
@@ -29,7 +38,7 @@ impl Store {
                 }
             }
             state.staged.reverse();
-            Ok(state)
+            Ok((state, current))
         })
     }
 

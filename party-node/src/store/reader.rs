@@ -5,8 +5,8 @@ use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use staircase_proto::limits::{CHUNK_LEN, MAX_NODES};
-use staircase_proto::v1::{ByteRange, Version};
+use staircase_proto::limits::{MAX_NODES, MAX_OPENED_LEN, READ_LEN};
+use staircase_proto::v1::{ByteRange, NameState, ReadResponse, Version};
 use staircase_proto::{CheckedManifest, Name};
 
 use super::blocks::{self, BlockId, DATA_LEN};
@@ -49,7 +49,7 @@ impl ReadCost {
 /// The start of a read.
 pub(crate) struct Opened {
     pub(crate) reader: ShareReader,
-    pub(crate) key_shares: Vec<Bytes>,
+    pub(crate) first: ReadResponse,
     /// `None` if no bytes are asked for.
     pub(crate) cost: Option<ReadCost>,
 }
@@ -83,7 +83,24 @@ impl Store {
         let cost = steps().min().zip(steps().max()).map(|(first, last)| {
             ReadCost::new(&record.manifest, record.state.threshold, first..=last)
         });
-        Ok(Opened { reader, key_shares, cost })
+        let data = reader.next_chunk()?.unwrap_or_default();
+        Ok(Opened { reader, first: ReadResponse { data, key_shares }, cost })
+    }
+
+    /// What the node holds of a name, and the first step of its current share if that is small. Trouble
+    /// with the share is left for a read to report.
+    pub(crate) fn peek(
+        self: &Arc<Self>,
+        name: &Name,
+    ) -> Result<(NameState, Option<Opened>), Error> {
+        let (state, current) = self.stat_with_record(name)?;
+        let opened = current.and_then(|record| {
+            let length =
+                *record.state.share?.step_lengths.first().filter(|&&len| len <= MAX_OPENED_LEN)?;
+            self.read(name, record.manifest.version(), &[ByteRange { offset: 0, length }], true)
+                .ok()
+        });
+        Ok((state, opened))
     }
 
     /// Checks the key shares that a read from `threshold` nodes or more needs, and opens its steps.
@@ -143,7 +160,7 @@ impl ShareReader {
     pub(crate) fn next_chunk(&mut self) -> Result<Option<Bytes>, Error> {
         self.store.collector.touch(&self.name, self.version, self.store.config.retention);
         let (mut pieces, mut len) = (Vec::new(), 0);
-        while len < CHUNK_LEN / 8 {
+        while len < READ_LEN / 16 {
             let Some((step, range)) = self.queue.pop_front() else { break };
             let piece = self.load(step, range).map_err(|error| self.explain(step, error))?;
             len += piece.len();
@@ -158,7 +175,7 @@ impl ShareReader {
         const BLOCK: u64 = DATA_LEN as u64;
         let index = range.start / BLOCK;
         let start = index * BLOCK;
-        let end = range.end.min(start + (CHUNK_LEN as u64).next_multiple_of(BLOCK) + BLOCK);
+        let end = range.end.min(start + (READ_LEN as u64).next_multiple_of(BLOCK));
         if end < range.end {
             self.queue.push_front((step, end..range.end));
         }

@@ -7,6 +7,8 @@ use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use rustix::buffer::spare_capacity;
+
 use super::blocks::{BLOCK_LEN, BlockId};
 use super::db::{Db, Table};
 use super::group_sync::GroupSync;
@@ -92,13 +94,13 @@ impl Shares {
         len: usize,
         open: &mut OpenFile,
     ) -> Result<Vec<u8>, Error> {
-        let mut blocks = vec![0; len];
+        let mut blocks = Vec::with_capacity(len);
         if medium == Medium::Sled {
-            for (i, block) in blocks.chunks_mut(BLOCK_LEN).enumerate() {
+            for i in 0..len.div_ceil(BLOCK_LEN) {
                 let stored = self.db.get(Table::Blocks, &first.plus(i).to_bytes())?;
-                block.copy_from_slice(
-                    &stored.filter(|s| s.len() == block.len()).ok_or(Error::Damaged("share"))?,
-                );
+                let whole =
+                    stored.filter(|stored| stored.len() == BLOCK_LEN.min(len - blocks.len()));
+                blocks.extend_from_slice(&whole.ok_or(Error::Damaged("share"))?);
             }
             return Ok(blocks);
         }
@@ -108,7 +110,17 @@ impl Shares {
             _ => File::open(self.file(first.share, first.step)).map_err(unreadable)?,
         };
         let (_, file) = open.0.insert((first.step, file));
-        file.read_exact_at(&mut blocks, first.index * BLOCK_LEN as u64).map_err(unreadable)?;
+        // Into spare capacity, which needs no zeros first.
+        while blocks.len() < len {
+            let at = first.index * BLOCK_LEN as u64 + blocks.len() as u64;
+            match rustix::io::retry_on_intr(|| {
+                rustix::io::pread(&*file, spare_capacity(&mut blocks), at)
+            }) {
+                Ok(0) => return Err(Error::Damaged("share")),
+                read => _ = read.map_err(|error| unreadable(error.into()))?,
+            }
+        }
+        blocks.truncate(len);
         Ok(blocks)
     }
 

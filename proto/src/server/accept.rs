@@ -15,7 +15,7 @@ use super::connection::{Connection, Peer};
 use super::{ACCEPT_RETRY, Caller, Policy};
 use crate::Security;
 use crate::security::peer_of;
-use crate::transport::CONNECT_TIMEOUT;
+use crate::transport::{CONNECT_TIMEOUT, WRITE_BUFFER};
 use crate::v1::Reason;
 
 /// Connections that are in their handshake, or are open only to be told why they were refused.
@@ -124,7 +124,7 @@ async fn handshake(
     let Security::Tls(own) = &policy.security else {
         return Ok((Either::Right(stream), Ok(Caller(None))));
     };
-    let stream = match tokio_rustls::TlsAcceptor::from(own.server.clone())
+    let mut stream = match tokio_rustls::TlsAcceptor::from(own.server.clone())
         .accept(stream)
         .into_fallible()
         .await
@@ -137,6 +137,7 @@ async fn handshake(
             return Err(error);
         }
     };
+    stream.get_mut().1.set_buffer_limit(Some(WRITE_BUFFER));
     let peer = peer_of(stream.get_ref().1)
         .and_then(|peer| own.check(&peer, &policy.cluster, None).map(|()| peer));
     let caller = peer
