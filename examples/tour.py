@@ -49,7 +49,7 @@ def main(config_file: Path) -> None:
 
     replies = list(dealer.Get(dealer_pb.GetRequest(name=name)))
     same = b"".join(reply.data for reply in replies) == secret
-    print(f"got the same bytes: {same}, from {replies[-1].report.d} nodes")
+    print(f"got the same bytes: {str(same).lower()}, from {replies[-1].report.d} nodes")
 
     for listed in dealer.List(dealer_pb.ListObjectsRequest(prefix="tour/")).objects:
         print(f"listed {listed.name}")

@@ -105,6 +105,8 @@ pub(crate) enum Command {
         #[command(flatten)]
         code: CodeArgs,
     },
+    /// Measure the cluster with random data, which is deleted afterwards
+    Bench(BenchArgs),
     /// Split a file into share files, without a cluster
     Split(SplitArgs),
     /// Recover a file from share files
@@ -315,6 +317,22 @@ pub(crate) struct ThresholdArgs {
     /// Do not ask first
     #[arg(short, long)]
     pub(crate) yes: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct BenchArgs {
+    /// The size of the large object
+    #[arg(long, default_value = "256MiB")]
+    pub(crate) size: bytesize::ByteSize,
+    /// How often to put it, and to get it from each number of nodes
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..))]
+    pub(crate) runs: u8,
+    /// How long to spend on each measure of 1 KiB secrets; 0 leaves them out
+    #[arg(long, default_value_t = 3)]
+    pub(crate) seconds: u16,
+    /// Deal in this process, not through the dealer
+    #[arg(long)]
+    pub(crate) direct: bool,
 }
 
 #[derive(Args)]

@@ -44,6 +44,8 @@ const EXAMPLES: &[&str] = &[
     "staircase repair --dry-run",
     "staircase refresh",
     "staircase refresh keys/ -k 1 -z 3",
+    "staircase bench",
+    "staircase bench --size 1GiB --direct --json",
     "staircase split root.key -n 5 -k 1 -z 2 --out shares",
     "staircase combine root.key.1.share root.key.3.share root.key.4.share -o root.key",
     "staircase health 127.0.0.1:8401",

@@ -3,6 +3,7 @@
 
 mod args;
 mod authority;
+mod bench;
 mod care;
 mod cert;
 mod combine;
@@ -81,6 +82,7 @@ async fn run(Cli { config, json, command, .. }: Cli) -> Result<()> {
         Command::Stat { name } => objects::stat(&client()?, &name, json).await,
         Command::Rm { name, direct } => objects::rm(client()?, &name, direct, json).await,
         Command::Threshold(args) => threshold::run(&client()?, &args, json).await,
+        Command::Bench(args) => bench::run(client()?, &args, json).await,
         Command::Split(args) => split::run(&args, json).await,
         Command::Combine(args) => combine::run(&args, json),
         Command::Health { address } => health::run(&address).await,

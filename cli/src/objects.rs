@@ -36,7 +36,7 @@ pub(crate) fn failures_json(missed: &[NodeFailure]) -> Value {
 }
 
 /// A dealer that is missing need not stop anyone.
-fn suggest_direct(error: Error) -> anyhow::Error {
+pub(crate) fn suggest_direct(error: Error) -> anyhow::Error {
     match error {
         Error::DealerUnreachable { .. } | Error::NoDealer => {
             anyhow::anyhow!("{error}; start `staircase dealer`, or pass --direct")

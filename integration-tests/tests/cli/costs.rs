@@ -75,3 +75,20 @@ async fn reads_and_shares_are_minimal_before_and_after_raising_the_threshold() {
     assert_minimal(&cluster, "", 6, &secret).await;
     cluster.cli.run("get big --from 1,2,3,4,5").exits(4, "6 nodes are needed");
 }
+
+#[test]
+fn bench_measures_each_step_and_leaves_nothing() {
+    let mut cluster = Processes::start_patient(staircase());
+    let figures = cluster.cli.run("bench --size 3MB --runs 1 --seconds 1 --json").json();
+    for (get, d) in figures["gets"].as_array().unwrap().iter().zip([6.0, 5.0, 4.0]) {
+        let bound = 3e6 * d / (d - 2.0);
+        assert!((get["downloaded_bytes"].as_f64().unwrap() / bound - 1.0).abs() < 0.001, "{get}");
+    }
+    assert!(figures["small"]["all_writers_per_second"].as_f64() > Some(0.0));
+    assert!(
+        cluster.cli.run("bench --size 1 --seconds 0 --direct").text().contains("get from 4 nodes")
+    );
+    cluster.stop(3, rustix::process::Signal::KILL);
+    cluster.cli.run("bench").exits(1, "a write missed node 3");
+    assert_eq!(cluster.cli.run("ls").text(), "");
+}

@@ -1,0 +1,141 @@
+"""What the benchmarks share: our programs, processes that end with a run, clusters and timing."""
+
+import functools
+import json
+import os
+import random
+import statistics
+import subprocess
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).resolve().parent.parent
+MIB = 1 << 20
+
+Word = str | int | Path
+
+
+@functools.cache
+def programs() -> dict[str, str]:
+    """Builds the command and the two Rust benchmarks, and says where they are."""
+    command = "cargo build --release --workspace --bin staircase --bench code --bench bare"
+    lines = run(*command.split(), "--manifest-path", ROOT / "Cargo.toml", "--message-format=json")
+    built = [json.loads(line) for line in lines.splitlines()]
+    return {item["target"]["name"]: item["executable"] for item in built if item.get("executable")}
+
+
+def run(*words: Word) -> str:
+    done = subprocess.run([str(word) for word in words], capture_output=True, text=True, check=False)
+    if done.returncode:
+        raise SystemExit(f"{words[0]} failed: {done.stderr}{done.stdout}")
+    return done.stdout
+
+
+@contextmanager
+def server(log: Path, *words: Word) -> Iterator[subprocess.Popen[bytes]]:
+    with log.open("wb") as output:
+        process = subprocess.Popen([str(word) for word in words], stdout=output, stderr=output)
+    try:
+        yield process
+    finally:
+        process.kill()
+        process.wait()
+
+
+def wait_for(what: str, condition: Callable[[], bool]) -> None:
+    deadline = time.monotonic() + 60
+    while not condition():
+        if time.monotonic() > deadline:
+            raise SystemExit(f"never happened: {what}")
+        time.sleep(0.05)
+
+
+def timed(work: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    work()
+    return time.perf_counter() - started
+
+
+def median(work: Callable[[], object], before: Callable[[], object] = os.sync) -> float:
+    """Of three runs. By default nothing that was written earlier is left for a run to wait on."""
+    times = []
+    for _ in range(3):
+        before()
+        times.append(timed(work))
+    return statistics.median(times)
+
+
+def random_file(path: Path, mib: int) -> Path:
+    with path.open("wb") as file:
+        for _ in range(mib):
+            file.write(os.urandom(MIB))
+    return path
+
+
+def own_host() -> str:
+    return "127." + ".".join(str(random.randrange(1, 255)) for _ in range(3))
+
+
+def proc(pid: int, file: str, field: str) -> int:
+    return int(Path(f"/proc/{pid}/{file}").read_text().split(f"\n{field}:")[1].split()[0])
+
+
+def idle_seconds() -> float:
+    """How long the processors have been idle or waiting for a disk, averaged over them."""
+    ticks = Path("/proc/stat").read_text().split()[4:6]
+    return sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK") / (os.cpu_count() or 1)
+
+
+@dataclass
+class Cluster:
+    folder: Path
+    # The dealer's comes first.
+    pids: list[int]
+    inside: Sequence[Word]
+
+    def words(self, *args: Word) -> list[Word]:
+        return [
+            *self.inside,
+            programs()["staircase"],
+            "--config",
+            self.folder / "client.toml",
+            *args,
+        ]
+
+    def run(self, *args: Word) -> Any:
+        """Runs a command, which must reach every node, and gives its JSON."""
+        result = json.loads(run(*self.words("--json", *args)))
+        if result.get("missed"):
+            raise SystemExit(f"a write missed a node: {result}")
+        return result
+
+
+@contextmanager
+def cluster(work: Path, hosts: Sequence[str] = (), spaces: Sequence[str] = ()) -> Iterator[Cluster]:
+    """A dealer and six nodes, on loopback or in network namespaces, of which the client's is first."""
+    staircase, folder, host = programs()["staircase"], work / "cluster", own_host()
+    run(staircase, "init", folder, "--dealer-host", host, "--hosts", ",".join(hosts or [host] * 6))
+    insides = [["ip", "netns", "exec", space] for space in spaces] or [[]] * 7
+    with ExitStack() as stack:
+        stack.callback(run, "rm", "-r", folder)
+        pids = []
+        for number, inside in enumerate(insides):
+            kind, name = ("node", f"node-{number}") if number else ("dealer", "dealer")
+            log, config = work / f"{name}.log", folder / name / f"{kind}.toml"
+            # The first scrub and repair would otherwise run during a measurement.
+            config.write_text(
+                ("scrub_rate = 0\n" if number else "repair = false\n") + config.read_text()
+            )
+            pids.append(
+                stack.enter_context(server(log, *inside, staircase, kind, "--config", config)).pid
+            )
+            wait_for(f"{name} serves", functools.partial(says, log, "is serving"))
+        yield Cluster(folder, pids, insides[0])
+
+
+def says(log: Path, text: str) -> bool:
+    return text in log.read_text()

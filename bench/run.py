@@ -1,0 +1,228 @@
+#!/usr/bin/env python3
+"""Measures Staircase beside its peers, on Linux. docs/performance.md has the methods.
+
+Usage: bench/run.py NAME...    where NAME is code, files, large, small, links, disk or growth.
+Data goes under TMPDIR.
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+import plot
+import s3
+from links import network
+from rig import (
+    MIB,
+    ROOT,
+    Cluster,
+    Word,
+    cluster,
+    idle_seconds,
+    median,
+    proc,
+    programs,
+    random_file,
+    run,
+)
+
+
+def need(program: str, source: str) -> None:
+    if not shutil.which(program):
+        raise SystemExit(f"{program} is not on the PATH; it comes from {source}")
+
+
+def code(work: Path) -> None:
+    """Needs libisal-dev."""
+    run("cc", "-O2", "-Wall", "-Werror", ROOT / "bench/isal.c", "-lisal", "-o", work / "isal")
+    ours = [line.split() for line in run(programs()["code"]).splitlines()]
+    for scheme in dict.fromkeys(tuple(line[1:4]) for line in ours):
+        encode, decode = map(float, run(work / "isal", *scheme).split())
+        print(f"({', '.join(scheme)}) ISA-L: encode {encode:.2f} GB/s, decode {decode:.2f} GB/s")
+        for kernel, *_, what, rate in (line for line in ours if tuple(line[1:4]) == scheme):
+            ratio = float(rate) / (encode if what == "encode" else decode)
+            print(f"  {kernel} {what}: {float(rate):.2f} GB/s, {ratio:.2f} x")
+
+
+def files(work: Path) -> None:
+    need("gfsplit", "libgfshare-bin")
+    staircase, file, out = programs()["staircase"], random_file(work / "file", 256), work / "out"
+
+    def clear() -> None:
+        shutil.rmtree(out, ignore_errors=True)
+        out.mkdir()
+        os.sync()
+
+    def measure(split: list[Word], combine: list[Word]) -> tuple[float, float]:
+        splitting = median(partial(run, *split), clear)
+        three = sorted(out.iterdir())[:3]
+        combining = median(partial(run, *combine, "-o", out / "back", *three))
+        run("cmp", file, out / "back")
+        return splitting, combining
+
+    theirs = measure(["gfsplit", "-m", 6, "-n", 3, file, out / "share"], ["gfcombine"])
+    ours = measure(
+        [staircase, "split", file, "-k", 1, "-z", 2, "--out", out], [staircase, "combine"]
+    )
+    for what, our, their in zip(["split", "combine"], ours, theirs, strict=True):
+        print(
+            f"{what}: {256 / our:.0f} MiB/s; libgfshare {256 / their:.1f} MiB/s; {their / our:.1f} x"
+        )
+
+
+def bare(nodes: Cluster) -> dict[str, float]:
+    lines = run(programs()["bare"], nodes.folder).splitlines()
+    return {name: float(value) for name, value in map(str.split, lines)}
+
+
+def large(work: Path) -> None:
+    need("garage", "cargo install --locked garage")
+    file, rates = random_file(work / "file", 1024), {}
+    with cluster(work) as nodes:
+        wire = bare(nodes)
+        rates["bare put"] = wire["up_mib_per_second"] / 3
+        rates["bare get"] = wire["down_mib_per_second"] / 1.5
+
+        def clear() -> None:
+            s3.succeeds(*nodes.words("rm", "large"))
+            os.sync()
+
+        for command in ["put large", "put large --direct"]:
+            rates[command] = 1024 / median(partial(nodes.run, *command.split(), file), clear)
+        for sources in ["1,2,3,4,5,6", "1,2,3,4,5", "1,2,3,4"]:
+            get = partial(nodes.run, "get", "large", "-o", "/dev/null", "--from", sources)
+            rates[f"get from {sources}"] = 1024 / median(get)
+        rates["get"] = 1024 / median(partial(nodes.run, "get", "large", "-o", "/dev/null"))
+    with s3.garage(work) as garage:
+        rates["Garage put"], rates["Garage get"] = (1024 / time for time in garage.measure(file))
+    for name, rate in rates.items():
+        print(f"{name}: {rate:.0f} MiB/s")
+    for ours, theirs in [
+        ("get", "bare get"),
+        ("get", "Garage get"),
+        ("put large --direct", "Garage put"),
+    ]:
+        print(f"{ours}: {rates[ours] / rates[theirs]:.2f} x {theirs}")
+
+
+def small(work: Path) -> None:
+    with cluster(work) as nodes, ThreadPoolExecutor() as pool:
+        fan_out = bare(nodes)["fan_out_seconds"]
+        bench = pool.submit(nodes.run, "bench", "--direct", "--size", 1, "--seconds", 5)
+        # The many writers come third.
+        time.sleep(11)
+        idle = idle_seconds()
+        time.sleep(3)
+        busy, figures = 1 - (idle_seconds() - idle) / 3, bench.result()["small"]
+    get, one, many = (
+        figures[key] for key in ["get_seconds", "one_writer_per_second", "all_writers_per_second"]
+    )
+    print(f"get: {get * 1e3:.3f} ms; bare fan-out {fan_out * 1e3:.3f} ms; {get / fan_out:.2f} x")
+    print(
+        f"puts: {one:.0f}/s from one writer; {many:.0f}/s from 64, {many / one:.1f} x, {busy:.0%} busy"
+    )
+
+
+def links(work: Path) -> None:
+    size = 192 * MIB
+    file = random_file(work / "file", size // MIB)
+
+    def read(nodes: Cluster, name: str, sets: list[str]) -> tuple[float, float]:
+        """Each set of nodes serves an equal range, all at once."""
+        part, fetched = size // len(sets), {}
+
+        def get(i: int) -> None:
+            span = f"{i * part}-{(i + 1) * part - 1}"
+            sources = ["--from", ",".join(sets[i])] if sets[i] else []
+            report = nodes.run("get", name, "-o", "/dev/null", "--range", span, *sources)
+            fetched[i] = report["downloaded_bytes"]
+
+        with ThreadPoolExecutor() as pool:
+            seconds = median(lambda: list(pool.map(get, range(len(sets)))))
+        cost = sum(fetched.values()) / size
+        print(
+            f"  {name} from {'+'.join(sets) or 'all'}: {seconds:.2f} s, {size * 8 / seconds / 1e6:.0f} Mbit/s, {cost:.3f} x size"
+        )
+        return cost, seconds
+
+    for round_trip in [0, 0.05]:
+        print(f"round trip {round_trip * 1e3:.0f} ms")
+        with network(round_trip) as (hosts, spaces), cluster(work, hosts, spaces) as nodes:
+            nodes.run("put", "staircase", file)
+            ours = {6: read(nodes, "staircase", [""])}
+            if round_trip:
+                continue
+            ours |= {len(some): read(nodes, "staircase", [some]) for some in ["12345", "1234"]}
+            nodes.run("put", "classic", file, "--steps", 4)
+            spreads = {6: ["1234", "3456", "1256"], 4: ["1234"]}
+            classic = {d: read(nodes, "classic", sets) for d, sets in spreads.items()}
+            (ROOT / "docs/read-cost.svg").write_text(
+                plot.svg("Time for 192 MiB, links of 100 Mbit/s", ours, classic)
+            )
+
+
+def disk(work: Path) -> None:
+    """Needs root, to see what the nodes read."""
+    with cluster(work) as nodes:
+        nodes.run("put", "large", random_file(work / "file", 256))
+        for sources in ["1,2,3,4,5,6", "1,2,3,4,5", "1,2,3,4"]:
+            for share in nodes.folder.glob("node-*/data/shares/*"):
+                with share.open("rb") as opened:
+                    os.posix_fadvise(opened.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+            before = [proc(pid, "io", "read_bytes") for pid in nodes.pids]
+            sent = nodes.run("get", "large", "-o", "/dev/null", "--from", sources)["nodes"]
+            ratios = [
+                (proc(nodes.pids[node["index"]], "io", "read_bytes") - before[node["index"]])
+                / node["bytes"]
+                for node in sent
+            ]
+            print(
+                f"from {sources}: disk reads are {min(ratios):.4f} to {max(ratios):.4f} x what is sent"
+            )
+
+
+def growth(work: Path) -> None:
+    def peak(words: list[Word], input_file: Path = Path(os.devnull)) -> str:
+        with input_file.open("rb") as source:
+            started, most = time.perf_counter(), 0
+            process = subprocess.Popen(list(map(str, words)), stdin=source, stderr=subprocess.PIPE)
+            while process.poll() is None:
+                with suppress(IndexError, OSError):
+                    most = proc(process.pid, "status", "VmHWM")
+                time.sleep(0.02)
+        message = process.communicate()[1]
+        if process.returncode or b"missed" in message:
+            raise SystemExit(message.decode())
+        return f"{time.perf_counter() - started:.1f} s, {most // 1024} MiB"
+
+    for gib in [1, 10]:
+        # The shares of a sparse file are as random as any.
+        run("truncate", "--size", f"{gib}G", work / "file")
+        with cluster(work) as nodes:
+            print(f"{gib} GiB: put {peak(nodes.words('put', 'large'), work / 'file')}")
+            print(f"  get {peak(nodes.words('get', 'large', '-o', '/dev/null'))}")
+            dealer, *rest = (proc(pid, "status", "VmHWM") // 1024 for pid in nodes.pids)
+            print(f"  dealer {dealer} MiB, largest node {max(rest)} MiB")
+
+
+def main(names: list[str]) -> None:
+    known: list[Callable[[Path], None]] = [code, files, large, small, links, disk, growth]
+    by_name = {benchmark.__name__: benchmark for benchmark in known}
+    if not names or not set(names) <= set(by_name):
+        raise SystemExit(__doc__)
+    for name in names:
+        print(f"== {name}")
+        with tempfile.TemporaryDirectory() as work:
+            by_name[name](Path(work))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
