@@ -63,6 +63,8 @@ pub(crate) enum Command {
     },
     /// Run a dealer, given --config DIR/dealer/dealer.toml
     Dealer,
+    /// Run an S3 gateway, given --config DIR/gateway/gateway.toml
+    Gateway,
     /// Store a file or standard input
     Put(PutArgs),
     /// Fetch an object, or a range of it

@@ -29,8 +29,11 @@ pub(crate) fn note(line: impl Display) {
 pub(crate) fn start_logging(default: &str, format: LogFormat) {
     let levels = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new(default));
     // Below warnings, sled and the network crates describe the bytes that they handle.
-    let ours =
-        filter_fn(|event| event.target().starts_with("staircase") || *event.level() <= Level::WARN);
+    // s3s quotes requests, metadata included, even in its errors; the gateway logs its own.
+    let ours = filter_fn(|event| {
+        let (target, serious) = (event.target(), *event.level() <= Level::WARN);
+        target.starts_with("staircase") || (serious && !target.starts_with("s3s"))
+    });
     let output = fmt::layer().with_writer(io::stderr).log_internal_errors(false);
     let output = match format {
         LogFormat::Text => output.with_ansi(io::stderr().is_terminal()).boxed(),

@@ -30,6 +30,7 @@ const EXAMPLES: &[&str] = &[
     "staircase node --config cluster/node-1/node.toml",
     "staircase node init --config cluster/node-1/node.toml",
     "staircase dealer --config cluster/dealer/dealer.toml --log-format json",
+    "staircase gateway --config cluster/gateway/gateway.toml",
     "staircase put keys/root root.key",
     "tar c docs | staircase put backups/docs.tar --direct",
     "staircase get keys/root -o root.key",

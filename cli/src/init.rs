@@ -3,13 +3,14 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use staircase_client::{Address, ClusterId, Role, Scheme};
+use staircase_gateway::GatewayConfig;
 use staircase_party_node::{Node, NodeConfig};
 use staircase_proto::{Identity, config};
 
 use crate::args::ClusterArgs;
-use crate::authority::{Authority, CA_FILE, CERT_FILE, DAYS, KEY_FILE};
+use crate::authority::{Authority, CA_FILE, CERT_FILE, DAYS, KEY_FILE, write_private};
 use crate::console::{list, note};
 use crate::exit::{Usage, usage};
 use crate::files::private_folder;
@@ -27,6 +28,14 @@ pub(crate) fn dealer_file(dir: &Path) -> PathBuf {
     dir.join("dealer").join("dealer.toml")
 }
 
+pub(crate) fn gateway_file(dir: &Path) -> PathBuf {
+    dir.join("gateway").join("gateway.toml")
+}
+
+pub(crate) fn s3_env_file(dir: &Path) -> PathBuf {
+    dir.join("gateway").join("s3.env")
+}
+
 pub(crate) fn node_file(dir: &Path, number: usize) -> PathBuf {
     dir.join(format!("node-{number}")).join("node.toml")
 }
@@ -42,12 +51,15 @@ pub(crate) fn tls_line(folder: &str) -> String {
     )
 }
 
+fn on_loopback(near: &Address, port: u16) -> Address {
+    if near.is_loopback() { near.with_port(port) } else { Address::loopback(port) }
+}
+
 /// The config lines for a server that is to be reached at `address`.
 fn listen_lines(address: &Address) -> String {
     let port = address.port();
     let port = port.checked_add(MONITOR_OFFSET).unwrap_or_else(|| port - MONITOR_OFFSET);
-    let monitor =
-        if address.is_loopback() { address.with_port(port) } else { Address::loopback(port) };
+    let monitor = on_loopback(address, port);
     format!(
         "listen = \"{}\"\n\
          # For /metrics and /healthz: plain HTTP, open to whoever can connect.\n\
@@ -66,10 +78,12 @@ pub(crate) fn run(dir: &Path, args: &ClusterArgs) -> Result<()> {
         "Wrote a cluster with {scheme}. To run it:\n  \
          staircase node --config {:?}    (and so on, up to node {})\n  \
          staircase dealer --config {:?}\n  \
+         staircase gateway --config {:?}    (for S3 clients)\n  \
          export STAIRCASE_CONFIG={:?}",
         node_file(dir, 1),
         scheme.n(),
         dealer_file(dir),
+        gateway_file(dir),
         std::path::absolute(client_file(dir))?,
     ));
     if !args.plaintext && args.ca.is_none() {
@@ -88,7 +102,7 @@ fn addresses(args: &ClusterArgs, n: usize) -> Result<Vec<Address>, Usage> {
         return Err(Usage(format!("--hosts names {} hosts, but n is {n}", args.hosts.len())));
     }
     let (base, most) =
-        (usize::from(args.base_port.unwrap_or(BASE_PORT)), usize::from(u16::MAX) - n);
+        (usize::from(args.base_port.unwrap_or(BASE_PORT)), usize::from(u16::MAX) - n - 1);
     if base > most {
         return Err(Usage(format!("with {n} nodes, --base-port must be from 1 to {most}")));
     }
@@ -161,13 +175,42 @@ pub(crate) fn write_configs(dir: &Path, args: &ClusterArgs) -> Result<Scheme> {
     let (file, listen) = (dealer_file(dir), listen_lines(dealer));
     let own = security(Identity::Dealer, &file, "")?;
     write(&file, &format!("{listen}\n[client]\n{own}{view}"))?;
+    let own = security(
+        Identity::client("gateway", &[Role::Reader, Role::Writer])?,
+        &gateway_file(dir),
+        "",
+    )?;
+    let port = dealer.port() + scheme.n() as u16 + 1;
+    write_gateway(dir, &on_loopback(dealer, port), &format!("{own}{view}"))?;
     // Last, because `dev` takes this file to mean that the folder is complete.
     let own = security(Identity::client("owner", &[Role::Admin])?, &client_file(dir), "client/")?;
     write(&client_file(dir), &format!("dealer = \"{dealer}\"\n{own}{view}"))?;
     Ok(scheme)
 }
 
+fn write_gateway(dir: &Path, address: &Address, client: &str) -> Result<()> {
+    let id = format!("SC{}", hex::encode_upper(rand::random::<[u8; 9]>()));
+    let (secret, region) = (hex::encode(rand::random::<[u8; 20]>()), GatewayConfig::DEFAULT_REGION);
+    let config = format!(
+        "{}# Off loopback it needs a certificate that S3 clients trust:\n\
+         # https = {{ cert = \"https-cert.pem\", key = \"https-key.pem\" }}\n\n\
+         [[keys]]\n\
+         id = \"{id}\"\n\
+         secret = \"{secret}\"\n\
+         # Or \"read-only\".\n\
+         access = \"read-write\"\n\n\
+         [client]\n{client}",
+        listen_lines(address)
+    );
+    write(&gateway_file(dir), &config)?;
+    let env = format!(
+        "AWS_ENDPOINT_URL=http://{address}\nAWS_ACCESS_KEY_ID={id}\nAWS_SECRET_ACCESS_KEY={secret}\n\
+         AWS_REGION={region}\nAWS_DEFAULT_REGION={region}\n"
+    );
+    write(&s3_env_file(dir), &env)
+}
+
 fn write(path: &Path, text: &str) -> Result<()> {
     path.parent().map_or(Ok(()), private_folder)?;
-    fs::write(path, text).with_context(|| format!("cannot write {path:?}"))
+    write_private(path, text)
 }

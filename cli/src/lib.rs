@@ -40,8 +40,10 @@ pub use local::LocalCluster;
 #[doc(hidden)]
 pub fn main() -> ExitCode {
     let cli = Cli::from_arg_matches(&help::command().get_matches()).unwrap_or_else(|e| e.exit());
-    let serves =
-        matches!(cli.command, Command::Node { action: None } | Command::Dealer | Command::Dev(_));
+    let serves = matches!(
+        cli.command,
+        Command::Node { action: None } | Command::Dealer | Command::Gateway | Command::Dev(_)
+    );
     console::start_logging(if serves { "info" } else { "warn" }, cli.log_format);
     let result = process::prepare()
         .and_then(|()| tokio::runtime::Runtime::new())
@@ -76,6 +78,7 @@ async fn run(Cli { config, json, command, .. }: Cli) -> Result<()> {
         Command::Repair(args) => care::repair(client()?, &args, json).await,
         Command::Refresh { prefix, code } => care::refresh(client()?, &prefix, code, json).await,
         Command::Dealer => serve::dealer(&own_config("DIR/dealer/dealer.toml")?).await,
+        Command::Gateway => serve::gateway(&own_config("DIR/gateway/gateway.toml")?).await,
         Command::Put(args) => objects::put(client()?, args, json).await,
         Command::Get(args) => objects::get(&client()?, args, json).await,
         Command::Ls { prefix } => objects::ls(&client()?, &prefix.unwrap_or_default(), json).await,

@@ -7,6 +7,7 @@ use anyhow::Result;
 use indicatif::HumanBytes;
 use serde_json::json;
 use staircase_dealer::{DealerConfig, DealerServer};
+use staircase_gateway::{Gateway, GatewayConfig};
 use staircase_party_node::{Node, NodeConfig};
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -65,6 +66,14 @@ pub(crate) async fn dealer(config: &Path) -> Result<()> {
     Ok(())
 }
 
+pub(crate) async fn gateway(config: &Path) -> Result<()> {
+    let stop = stop_signal()?;
+    let gateway = Gateway::start(GatewayConfig::load(config)?).await?;
+    stop.await;
+    gateway.stop(DRAIN).await;
+    Ok(())
+}
+
 pub(crate) async fn dev(DevArgs { dir, cluster }: &DevArgs) -> Result<()> {
     let (stop, client_file) = (stop_signal()?, init::client_file(dir));
     if !client_file.exists() {
@@ -73,6 +82,7 @@ pub(crate) async fn dev(DevArgs { dir, cluster }: &DevArgs) -> Result<()> {
         note(format_args!("warning: {dir:?} has a cluster already; its own config files apply"));
     }
     let cluster = LocalCluster::open(dir).await?;
+    let gateway = Gateway::start(GatewayConfig::load(init::gateway_file(dir))?).await?;
     note(format_args!(
         "A cluster with {} is running; Ctrl-C stops it. In another shell:\n  \
          export STAIRCASE_CONFIG={:?}\n  \
@@ -84,7 +94,14 @@ pub(crate) async fn dev(DevArgs { dir, cluster }: &DevArgs) -> Result<()> {
     if let Some(address) = cluster.page_address() {
         note(format_args!("Its status page is at http://{address}/"));
     }
+    // The secret stays in its file: this output often ends up in a log.
+    note(format_args!(
+        "Its S3 gateway is at {}. For an S3 client:\n  set -a; . {:?}; set +a\n  aws s3 mb s3://backups",
+        gateway.url(),
+        std::path::absolute(init::s3_env_file(dir))?
+    ));
     stop.await;
+    gateway.stop(DRAIN).await;
     cluster.stop(DRAIN).await;
     Ok(())
 }

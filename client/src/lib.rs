@@ -42,7 +42,7 @@ pub use config::ClientConfig;
 pub use error::{Error, ErrorKind, NodeFailure};
 pub use list::Listing;
 pub use object::{Attributes, ObjectInfo};
-pub use read::{Download, ReadOptions, ReadReport};
+pub use read::{Download, OpenObject, ReadOptions, ReadReport};
 pub use staircase_codec::Scheme;
 pub use staircase_proto::config::{ClusterId, ConfigError};
 pub use staircase_proto::{Address, Credentials, Name, RequestId, Role, Security};

@@ -33,6 +33,7 @@ pub struct PutOptions {
 
 impl PutOptions {
     /// The scheme that these options name, in a cluster with `default`.
+    #[doc(hidden)]
     pub fn scheme(&self, default: &Scheme) -> Result<Option<Scheme>, Error> {
         let (n, k, z) = (default.n(), self.k.unwrap_or(default.k()), self.z.unwrap_or(default.z()));
         Ok(Some(match &self.steps[..] {

@@ -5,6 +5,7 @@ mod by_hand;
 mod in_process;
 mod processes;
 mod proxy;
+mod s3;
 
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
@@ -19,6 +20,7 @@ pub use by_hand::Dealt;
 pub use in_process::{TestCluster, findings};
 pub use processes::{Outcome, Processes, Staircase};
 pub use proxy::{Passage, Proxy};
+pub use s3::{S3, S3Reply};
 
 /// The longest that any condition is waited for.
 const GIVE_UP: Duration = Duration::from_secs(60);

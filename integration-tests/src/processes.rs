@@ -1,3 +1,4 @@
+use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io::Write;
 
@@ -115,9 +116,9 @@ impl Staircase {
     }
 }
 
-/// A dealer and six nodes, each a process. Server 0 is the dealer, and server i is node i.
+/// A cluster of processes. Server 0 is the dealer, server i is node i, and server 7 is the gateway.
 pub struct Processes {
-    servers: [Option<Child>; 7],
+    servers: [Option<Child>; 8],
     host: String,
     base_port: usize,
     /// The command, set up for this cluster.
@@ -125,6 +126,9 @@ pub struct Processes {
 }
 
 impl Processes {
+    /// The gateway, which only [`start_server`](Self::start_server) starts.
+    pub const GATEWAY: usize = 7;
+
     /// Writes the configs, and starts nothing.
     pub fn init(cli: Staircase) -> Self {
         Self::init_with(cli, "")
@@ -186,6 +190,7 @@ impl Processes {
     pub fn server_command(&self, server: usize) -> Command {
         self.cli.command(&match server {
             0 => "dealer --config cluster/dealer/dealer.toml".to_owned(),
+            Self::GATEWAY => "gateway --config cluster/gateway/gateway.toml".to_owned(),
             node => format!("node --config cluster/node-{node}/node.toml"),
         })
     }
@@ -201,18 +206,27 @@ impl Processes {
         command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(File::create(&log).unwrap());
         let child = self.servers[server].insert(command.spawn().unwrap());
         let started = Instant::now();
-        let serving = || {
-            fs::read_to_string(&log).unwrap().contains(if server == 0 {
-                "dealer is serving"
-            } else {
-                "node is serving"
-            })
+        let ready = match server {
+            0 if command.get_args().any(|arg| arg == "dev") => "gateway is at",
+            0 => "dealer is serving",
+            Self::GATEWAY => "gateway is serving",
+            _ => "node is serving",
         };
+        let serving = || fs::read_to_string(&log).unwrap().contains(ready);
         while !serving() {
             let alive = child.try_wait().unwrap().is_none() && started.elapsed() < crate::GIVE_UP;
             assert!(alive, "server {server} did not start: {}", fs::read_to_string(&log).unwrap());
             std::thread::sleep(Duration::from_millis(2));
         }
+    }
+
+    /// What `s3.env` sets.
+    pub fn s3_env(&self) -> BTreeMap<String, String> {
+        let text = String::from_utf8(self.cli.read("cluster/gateway/s3.env")).unwrap();
+        text.lines()
+            .map(|line| line.split_once('=').unwrap())
+            .map(|(k, v)| (k.into(), v.into()))
+            .collect()
     }
 
     /// A server's monitoring address.

@@ -26,6 +26,7 @@ impl Address {
     /// Where a server must listen to be reached at this address: on loopback, just there; otherwise
     /// on every interface, since the address may be a router's.
     #[must_use]
+    #[doc(hidden)]
     pub fn for_listening(&self) -> Self {
         let host = match self.host.parse::<IpAddr>() {
             Ok(ip) if ip.is_loopback() => &self.host,

@@ -34,6 +34,7 @@ pub enum ConfigError {
 
 impl ConfigError {
     /// The file at `path` parses, but what it says cannot be used.
+    #[doc(hidden)]
     pub fn invalid(path: &Path, cause: impl ToString) -> Self {
         Self::Invalid { path: path.to_owned(), line: None, message: cause.to_string() }
     }
@@ -77,7 +78,16 @@ pub fn load<T: DeserializeOwned>(path: &Path) -> Result<T, ConfigError> {
     toml::from_str(&text).map_err(|error| {
         let before = error.span().filter(|span| span.end > 0).and_then(|s| text.get(..s.start));
         let line = before.map(|before| 1 + before.matches('\n').count());
-        ConfigError::Invalid { path: path.to_owned(), line, message: error.message().to_owned() }
+        let odd = |text: &str| text.chars().any(|c| c.is_whitespace() && !c.is_ascii());
+        let hint = match line.and_then(|line| text.lines().nth(line - 1)).is_some_and(odd) {
+            true => "; the line has a space that is not ASCII, such as a no-break space",
+            false => "",
+        };
+        ConfigError::Invalid {
+            path: path.to_owned(),
+            line,
+            message: format!("{}{hint}", error.message()),
+        }
     })
 }
 

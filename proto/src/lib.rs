@@ -5,6 +5,7 @@
 
 mod address;
 mod certificate;
+#[doc(hidden)]
 pub mod config;
 mod identity;
 pub mod limits;
@@ -15,23 +16,35 @@ mod name;
 mod redact;
 mod request;
 mod security;
+#[doc(hidden)]
 pub mod server;
 mod status;
 mod text;
+#[doc(hidden)]
 pub mod transport;
 #[doc(hidden)]
 pub mod web;
 
 pub use address::{Address, AddressError};
 pub use certificate::{Certificate, CertificateError, KeyId};
+pub use config::{ClusterId, ClusterIdError, ConfigError};
 pub use identity::{Identity, IdentityError, Role};
-pub use manifest::{CheckedManifest, ManifestError};
 pub use name::{Name, NameError};
-pub use request::{RequestId, in_request};
-pub use security::{Credentials, CredentialsError, Security, TlsFiles};
-pub use text::{Escaped, describe};
+pub use request::RequestId;
+pub use security::{Credentials, CredentialsError, Security};
+pub use server::{Limits, ListenError};
+#[doc(hidden)]
+pub use {
+    manifest::{CheckedManifest, ManifestError},
+    request::in_request,
+    security::TlsFiles,
+    text::{Escaped, describe},
+};
 
 /// The messages and services of package `staircase.v1`.
+///
+/// Messages gain fields and services gain methods. Build a message with `..Default::default()`, and
+/// do not implement a service.
 #[allow(missing_docs, clippy::large_enum_variant)]
 pub mod v1 {
     tonic::include_proto!("staircase.v1");

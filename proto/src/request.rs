@@ -40,6 +40,7 @@ impl RequestId {
     }
 
     /// The span that puts this id on log lines, whatever their level.
+    #[doc(hidden)]
     pub fn span(&self) -> Span {
         tracing::error_span!("request", id = self.as_str())
     }

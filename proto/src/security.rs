@@ -48,6 +48,7 @@ pub enum CredentialsError {
     Pem(&'static str),
     #[error("the certificate cannot be used: {0}")]
     Certificate(#[from] CertificateError),
+    #[doc(hidden)]
     #[error("the certificate, its key and the CA's certificate do not go together: {0}")]
     Tls(#[from] rustls::Error),
     #[error("the certificate of {0} has expired; renew it with `staircase cert renew`")]
@@ -71,6 +72,7 @@ pub struct TlsFiles {
 
 impl Security {
     /// From the `tls`, `revoked` and `plaintext` keys of the config file at `config`.
+    #[doc(hidden)]
     pub fn load(
         config: &Path,
         tls: Option<TlsFiles>,
@@ -103,6 +105,7 @@ impl Security {
 
     /// Checks our own certificate as peers will, which gives a clearer error than their refusal.
     /// `holder` is who it must be for; `None` is any caller.
+    #[doc(hidden)]
     pub fn check_own(
         &self,
         cluster: &ClusterId,
@@ -203,4 +206,15 @@ impl fmt::Debug for Credentials {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "Credentials({})", self.own.identity)
     }
+}
+
+/// For a server whose callers show no certificate: a chain, and its key.
+pub fn https_config(cert: &[u8], key: &[u8]) -> Result<Arc<ServerConfig>, CredentialsError> {
+    let key = PrivateKeyDer::from_pem_slice(key).map_err(|_| CredentialsError::Pem("key"))?;
+    let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
+    let config = ServerConfig::builder_with_provider(provider)
+        .with_protocol_versions(&[&rustls::version::TLS13])?
+        .with_no_client_auth()
+        .with_single_cert(certificates(cert, "certificate")?, key)?;
+    Ok(config.into())
 }

@@ -20,6 +20,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::Address;
 use crate::limits::IDLE_TIMEOUT;
+pub use crate::security::https_config;
 use crate::server::{ACCEPT_RETRY, ListenError, bind};
 use crate::transport::CONNECT_TIMEOUT;
 

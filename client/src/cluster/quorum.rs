@@ -180,6 +180,7 @@ mod tests {
             let committed = counters.next().filter(|&counter| counter > 0).map(|c| held(c, 4));
             Answer {
                 counter_floor: 0,
+                first_step: None,
                 committed,
                 staged: counters.map(|counter| held(counter, 4)).collect(),
             }

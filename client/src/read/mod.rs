@@ -4,6 +4,7 @@
 mod audit;
 mod buffers;
 mod fetch;
+mod handle;
 mod job;
 mod lag;
 mod open;
@@ -28,6 +29,7 @@ use crate::cluster::{Cluster, Depth, Found};
 use crate::{Attributes, Client, Error, NodeFailure, ObjectInfo};
 pub use audit::Audit;
 use fetch::Fetcher;
+pub use handle::OpenObject;
 use job::Job;
 use open::Piece;
 

@@ -29,7 +29,7 @@ fn init_refuses_bad_clusters_and_used_folders() {
         ("-n 3", "more than n = 3"),
         ("-n 256", "from 2 to 255"),
         ("--steps 7", "from k + z = 4 to n = 6"),
-        ("--base-port 65530", "from 1 to 65529"),
+        ("--base-port 65530", "from 1 to 65528"),
         ("-n 6 --hosts localhost", "names 1 hosts, but n is 6"),
         ("-k 1 -z 1 --hosts localhost,a/b", "not an address"),
     ] {

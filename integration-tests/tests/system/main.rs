@@ -5,6 +5,7 @@ mod examples;
 mod full_disk;
 mod own_ca;
 mod page;
+mod s3_clients;
 mod syncs;
 
 use std::process::{Command, Stdio};

@@ -1,0 +1,45 @@
+//! One version of an object, for a caller who must see its size or its attributes before its bytes.
+
+use std::sync::Arc;
+
+use staircase_proto::{Name, Role, in_request};
+
+use super::{Download, ReadOptions, Span};
+use crate::cluster::{Cluster, Depth, Found};
+use crate::{Attributes, Client, Error, ObjectInfo};
+
+/// The version that was current when it was opened. Use it at once: if it is deleted, or the nodes
+/// drop it some seconds after an overwrite, its calls fail with [`Error::Changed`].
+pub struct OpenObject {
+    cluster: Arc<Cluster>,
+    found: Found,
+}
+
+impl Client {
+    /// Finds the current version of an object, to read its attributes and its bytes.
+    pub async fn open(&self, name: &str) -> Result<OpenObject, Error> {
+        self.cluster.require(Role::Reader)?;
+        let found = in_request(self.cluster.find(&Name::new(name)?, Depth::Open)).await?;
+        Ok(OpenObject { cluster: self.cluster.clone(), found })
+    }
+}
+
+impl OpenObject {
+    /// Describes it.
+    pub fn object(&self) -> &ObjectInfo {
+        &self.found.info
+    }
+
+    /// Reads its attributes, and none of its content.
+    pub async fn attributes(&self) -> Result<Attributes, Error> {
+        let download =
+            self.read(ReadOptions { span: Span::Attributes, ..ReadOptions::new() }).await?;
+        Ok(download.attributes.unwrap_or_default())
+    }
+
+    /// Starts to read it. It returns once the first chunk has been verified.
+    pub async fn read(&self, options: ReadOptions) -> Result<Download, Error> {
+        options.check(self.cluster.quorums.n)?;
+        in_request(Download::start(&self.cluster, &self.found, &options)).await
+    }
+}

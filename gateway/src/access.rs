@@ -1,0 +1,133 @@
+//! Who may do what, and everything that we support. Whatever is not listed here is refused, since
+//! s3s would ignore it: a put with an unknown query would simply overwrite the object.
+
+use std::sync::Arc;
+
+use http::{HeaderName, Method};
+use s3s::access::{S3Access, S3AccessContext};
+use s3s::auth::{S3Auth, SecretKey};
+use s3s::{S3Result, s3_error};
+
+use crate::checksum::Algorithm;
+use crate::config::AccessKey;
+use crate::error::unsupported;
+use crate::front::{Operation, query};
+
+const OVERRIDES: &str = "response-cache-control response-content-disposition \
+    response-content-encoding response-content-language response-content-type response-expires";
+
+/// Each operation, and the query parameters that it takes.
+const OPERATIONS: [(&str, &str); 21] = [
+    ("ListBuckets", "prefix continuation-token max-buckets"),
+    ("CreateBucket", ""),
+    ("HeadBucket", ""),
+    ("DeleteBucket", ""),
+    ("GetBucketLocation", "location"),
+    ("GetBucketVersioning", "versioning"),
+    ("ListObjects", "prefix delimiter marker max-keys encoding-type"),
+    (
+        "ListObjectsV2",
+        "list-type prefix delimiter continuation-token start-after max-keys encoding-type fetch-owner",
+    ),
+    ("PutObject", ""),
+    ("GetObject", OVERRIDES),
+    ("HeadObject", ""),
+    ("CopyObject", ""),
+    ("DeleteObject", ""),
+    ("DeleteObjects", "delete"),
+    ("CreateMultipartUpload", "uploads"),
+    ("UploadPart", "uploadId partNumber"),
+    ("UploadPartCopy", "uploadId partNumber"),
+    ("CompleteMultipartUpload", "uploadId"),
+    ("AbortMultipartUpload", "uploadId"),
+    ("ListParts", "uploadId max-parts part-number-marker"),
+    (
+        "ListMultipartUploads",
+        "uploads prefix delimiter key-marker upload-id-marker max-uploads encoding-type",
+    ),
+];
+
+/// What any operation takes.
+const COMMON: &str = "x-id x-amz-checksum-mode X-Amz-Algorithm X-Amz-Credential X-Amz-Date \
+    X-Amz-Expires X-Amz-SignedHeaders X-Amz-Signature X-Amz-Content-Sha256";
+
+fn supports_header(name: &HeaderName, value: &[u8], reads: bool) -> bool {
+    let Some(name) = name.as_str().strip_prefix("x-amz-") else {
+        // Without consensus, a write cannot depend on what it replaces.
+        return reads || !name.as_str().starts_with("if-");
+    };
+    match name {
+        "acl" => matches!(value, b"private" | b"bucket-owner-full-control"),
+        "storage-class" => value == b"STANDARD",
+        "bucket-object-lock-enabled" => value.eq_ignore_ascii_case(b"false"),
+        "object-ownership" => value == b"BucketOwnerEnforced",
+        "metadata-directive" | "tagging-directive" => matches!(value, b"COPY" | b"REPLACE"),
+        "checksum-type" => matches!(value, b"COMPOSITE" | b"FULL_OBJECT"),
+        "checksum-algorithm" | "sdk-checksum-algorithm" => Algorithm::named(value).is_some(),
+        "trailer" => value.strip_prefix(b"x-amz-checksum-").and_then(Algorithm::named).is_some(),
+        "date" | "content-sha256" | "decoded-content-length" | "user-agent" | "api-version" => true,
+        "checksum-mode" | "mp-object-size" | "copy-source" | "copy-source-range" => true,
+        "copy-source-if-match" | "copy-source-if-none-match" => true,
+        "copy-source-if-modified-since" | "copy-source-if-unmodified-since" => true,
+        _ => match name.strip_prefix("checksum-") {
+            Some(algorithm) => Algorithm::named(algorithm.as_bytes()).is_some(),
+            None => name.starts_with("meta-"),
+        },
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Keys(Arc<[AccessKey]>);
+
+impl Keys {
+    pub(crate) fn new(keys: Vec<AccessKey>) -> Self {
+        Self(keys.into())
+    }
+
+    fn find(&self, id: &str) -> S3Result<&AccessKey> {
+        let key = self.0.iter().find(|key| key.id == id);
+        key.ok_or_else(|| s3_error!(InvalidAccessKeyId, "the gateway has no such key"))
+    }
+}
+
+#[async_trait::async_trait]
+impl S3Auth for Keys {
+    async fn get_secret_key(&self, id: &str) -> S3Result<SecretKey> {
+        Ok(self.find(id)?.secret.clone())
+    }
+}
+
+#[async_trait::async_trait]
+impl S3Access for Keys {
+    async fn check(&self, request: &mut S3AccessContext<'_>) -> S3Result<()> {
+        let signer = request.credentials().ok_or_else(|| s3_error!(AccessDenied))?;
+        let (key, asked) = (self.find(&signer.access_key)?, request.s3_op().name());
+        let known = OPERATIONS.into_iter().find(|(name, _)| *name == asked);
+        let (operation, parameters) = known.ok_or_else(|| unsupported(asked))?;
+        if let Some(Operation(slot)) = request.extensions_mut().get() {
+            *slot.lock() = Some(operation);
+        }
+        let reads = matches!(*request.method(), Method::GET | Method::HEAD);
+        if !reads && !key.may_write() {
+            tracing::warn!(key = key.id, operation, "denied");
+            return Err(s3_error!(AccessDenied, "this key is read-only"));
+        }
+        for (name, value) in query(request.uri()) {
+            let listed = parameters.split(' ').chain(COMMON.split(' ')).any(|known| known == name);
+            // In a bucket without versions, that is the id of the only one.
+            if !listed && (&*name, &*value) != ("versionId", "null") {
+                return Err(unsupported(format_args!("the parameter {name:?} of {operation}")));
+            }
+        }
+        let mut headers = request.headers().iter();
+        if let Some((name, _)) =
+            headers.find(|(name, value)| !supports_header(name, value.as_bytes(), reads))
+        {
+            return Err(unsupported(format_args!("the header {name}, or this value of it,")));
+        }
+        if !reads {
+            tracing::info!(key = key.id, operation, path = ?request.uri().path(), "a change");
+        }
+        Ok(())
+    }
+}

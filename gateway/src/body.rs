@@ -1,0 +1,157 @@
+//! Request bodies: bounded, and checked to their end before anything is committed.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use futures_util::StreamExt;
+use http_body::{Frame, SizeHint};
+use hyper::body::Incoming;
+use parking_lot::Mutex;
+use s3s::dto::StreamingBlob;
+use s3s::{Body, S3Error, S3Request, S3Result, StdError, s3_error};
+use staircase_dealer::Upload;
+
+use crate::checksum::{Algorithm, Checksum, Digests};
+use crate::error::OrS3;
+
+/// S3's own limit on one put, part or copy.
+pub(crate) const MAX_PUT_LEN: u64 = 5 << 30;
+
+/// Enough to list 10,000 parts, or 1,000 keys.
+pub(crate) const MAX_XML_LEN: usize = 4 << 20;
+
+/// s3s holds a whole `aws-chunked` chunk before it passes any of it on.
+const MAX_CHUNK_LEN: usize = 64 << 20;
+
+/// What has come off the wire for one request, before s3s decodes it.
+pub(crate) struct Tap(Mutex<Seen>);
+
+#[derive(Default)]
+struct Seen {
+    total: usize,
+    /// Since we last got any of it.
+    held: usize,
+    drained: bool,
+    /// s3s parses an XML body before we can check its digests, so we keep a copy.
+    xml: Option<Vec<u8>>,
+}
+
+struct Tapped(Incoming, Arc<Tap>);
+
+impl Tap {
+    pub(crate) fn new(is_xml: bool) -> Self {
+        Self(Seen { xml: is_xml.then(Vec::new), ..Seen::default() }.into())
+    }
+
+    pub(crate) fn watch(self: Arc<Self>, body: Incoming) -> Body {
+        self.0.lock().drained = http_body::Body::is_end_stream(&body);
+        Body::http_body(Tapped(body, self))
+    }
+
+    pub(crate) fn received(&self) -> usize {
+        self.0.lock().total
+    }
+
+    pub(crate) fn is_drained(&self) -> bool {
+        self.0.lock().drained
+    }
+}
+
+impl http_body::Body for Tapped {
+    type Data = Bytes;
+    type Error = StdError;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, StdError>>> {
+        let frame = ready!(Pin::new(&mut self.0).poll_frame(cx)).transpose()?;
+        let seen = &mut *self.1.0.lock();
+        seen.drained = frame.is_none() || self.0.is_end_stream();
+        if let Some(data) = frame.as_ref().and_then(Frame::data_ref) {
+            // A short piece takes memory beyond its length.
+            (seen.total, seen.held) =
+                (seen.total + data.len(), seen.held + data.len().max(1 << 10));
+            if seen.held > MAX_CHUNK_LEN {
+                return Poll::Ready(Some(Err("a chunk may have at most 64 MiB".into())));
+            }
+            if let Some(xml) = seen.xml.as_mut().filter(|xml| xml.len() <= MAX_XML_LEN) {
+                xml.extend_from_slice(data);
+            }
+        }
+        Poll::Ready(frame.map(Ok))
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.0.size_hint()
+    }
+}
+
+fn tap<T>(request: &S3Request<T>) -> S3Result<Arc<Tap>> {
+    request.extensions.get().cloned().ok_or_else(|| s3_error!(InternalError))
+}
+
+/// Holds an XML body that was parsed already to the digests that came with it.
+pub(crate) fn verify_xml<T>(request: &S3Request<T>) -> S3Result<()> {
+    let mut digests = Digests::for_request(&request.headers, None, None)?;
+    digests.update(&tap(request)?.0.lock().xml.take().unwrap_or_default());
+    digests.verify().map(drop)
+}
+
+/// The content of an object or of a part, on its way in.
+pub(crate) struct Content {
+    blob: Option<StreamingBlob>,
+    length: u64,
+    tap: Arc<Tap>,
+    digests: Digests,
+}
+
+/// s3s keeps the types of these errors to itself, so their text is all that tells them apart.
+fn broken(error: StdError) -> S3Error {
+    let text = error.to_string();
+    if text.contains("SignatureMismatch") {
+        s3_error!(SignatureDoesNotMatch, "a chunk does not match its signature")
+    } else if text.contains("Sha256Mismatch") {
+        s3_error!(BadDigest, "the body does not match its x-amz-content-sha256")
+    } else {
+        s3_error!(IncompleteBody, "the body broke off: {text}")
+    }
+}
+
+impl Content {
+    pub(crate) fn new<T>(
+        request: &S3Request<T>,
+        blob: Option<StreamingBlob>,
+        length: Option<i64>,
+        algorithm: Option<Algorithm>,
+    ) -> S3Result<Self> {
+        let length = length.and_then(|length| u64::try_from(length).ok());
+        let length = length.ok_or_else(|| s3_error!(MissingContentLength))?;
+        if length > MAX_PUT_LEN {
+            return Err(s3_error!(EntityTooLarge, "one request may bring 5 GiB; use more parts"));
+        }
+        let digests =
+            Digests::for_request(&request.headers, request.trailing_headers.clone(), algorithm)?;
+        Ok(Self { blob, length, tap: tap(request)?, digests })
+    }
+
+    /// Gives the MD5 in hex, and the checksum. If it fails, `upload` must not be finished.
+    pub(crate) async fn pour(
+        mut self,
+        upload: &mut Upload,
+    ) -> S3Result<(String, Option<Checksum>)> {
+        let mismatch = || s3_error!(IncompleteBody, "the body is not as long as was declared");
+        while let Some(blob) = &mut self.blob
+            && let Some(chunk) = blob.next().await
+        {
+            let chunk = chunk.map_err(broken)?;
+            self.tap.0.lock().held = 0;
+            self.length = self.length.checked_sub(chunk.len() as u64).ok_or_else(mismatch)?;
+            self.digests.update(&chunk);
+            upload.write(chunk).await.or_s3()?;
+        }
+        if self.length > 0 { Err(mismatch()) } else { self.digests.verify() }
+    }
+}

@@ -1,0 +1,131 @@
+use std::num::{NonZeroU16, NonZeroU32};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use s3s::auth::SecretKey;
+use serde::de::Error as _;
+use serde::{Deserialize, Deserializer};
+use staircase_client::ClientConfig;
+use staircase_client::cluster::ClientFile;
+use staircase_proto::config::{self, ConfigError};
+use staircase_proto::{Address, web};
+
+/// Whoever sees one signed request can try secrets against it for as long as they like.
+const MIN_SECRET_LEN: usize = 16;
+
+/// The settings of a gateway, from a `gateway.toml`.
+#[derive(Debug, Clone)]
+pub struct GatewayConfig {
+    pub(crate) listen: Address,
+    pub(crate) monitor: Option<Address>,
+    pub(crate) https: Option<Arc<rustls::ServerConfig>>,
+    pub(crate) region: String,
+    pub(crate) keys: Vec<AccessKey>,
+    pub(crate) connections: usize,
+    pub(crate) upload_expiry: Duration,
+    pub(crate) client: ClientConfig,
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct AccessKey {
+    pub(crate) id: String,
+    #[serde(deserialize_with = "secret")]
+    pub(crate) secret: SecretKey,
+    access: Access,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+enum Access {
+    ReadOnly,
+    ReadWrite,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct HttpsFiles {
+    cert: PathBuf,
+    key: PathBuf,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ConfigFile {
+    listen: Address,
+    monitor: Option<Address>,
+    https: Option<HttpsFiles>,
+    #[serde(default)]
+    allow_remote_http: bool,
+    region: Option<String>,
+    keys: Vec<AccessKey>,
+    connections: Option<NonZeroU16>,
+    upload_expiry_seconds: Option<NonZeroU32>,
+    client: ClientFile,
+}
+
+/// serde's own message would quote the value.
+fn secret<'de, D: Deserializer<'de>>(deserializer: D) -> Result<SecretKey, D::Error> {
+    match toml::Value::deserialize(deserializer) {
+        Ok(toml::Value::String(text)) if text.len() >= MIN_SECRET_LEN => Ok(text.into()),
+        _ => Err(D::Error::custom(format!(
+            "a secret must be a string of {MIN_SECRET_LEN} characters or more"
+        ))),
+    }
+}
+
+fn is_word(text: &str) -> bool {
+    !text.is_empty()
+        && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+}
+
+impl AccessKey {
+    pub(crate) fn may_write(&self) -> bool {
+        self.access == Access::ReadWrite
+    }
+}
+
+impl GatewayConfig {
+    /// The region that a gateway names unless its config has another. SDKs that do not know a
+    /// region sign URLs for it with SigV4, and not with the older form that we refuse.
+    pub const DEFAULT_REGION: &str = "staircase";
+
+    /// Reads a config file, and the credentials that it names.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        let path = path.as_ref();
+        let file: ConfigFile = config::load(path)?;
+        let invalid = |cause: &str| Err(ConfigError::invalid(path, cause));
+        let (keys, region) = (file.keys, file.region.unwrap_or(Self::DEFAULT_REGION.into()));
+        if file.https.is_none() && !file.listen.is_loopback() && !file.allow_remote_http {
+            return invalid(
+                "plain HTTP would show the data to the network; set `https`, listen on loopback, \
+                 or if something else protects the way set `allow_remote_http = true`",
+            );
+        }
+        if !is_word(&region) || !keys.iter().all(|key| is_word(&key.id)) {
+            return invalid("`region` and each key's `id` must be letters, digits, - and _");
+        }
+        if keys.is_empty() || (0..keys.len()).any(|i| keys[..i].iter().any(|k| k.id == keys[i].id))
+        {
+            return invalid("`keys` must have at least one key, and no id twice");
+        }
+        let https = file.https.map(|files| {
+            let [cert, key] =
+                [files.cert, files.key].map(|file| config::read(&config::beside(path, &file)));
+            let https = web::https_config(cert?.as_bytes(), key?.as_bytes());
+            https.map_err(|error| ConfigError::invalid(path, format!("https: {error}")))
+        });
+        let expiry = file.upload_expiry_seconds.map_or(7 * 24 * 3600, NonZeroU32::get);
+        Ok(Self {
+            listen: file.listen,
+            monitor: file.monitor,
+            https: https.transpose()?,
+            region,
+            keys,
+            connections: file.connections.map_or(256, NonZeroU16::get).into(),
+            upload_expiry: Duration::from_secs(expiry.into()),
+            client: file.client.resolve(path)?,
+        })
+    }
+}

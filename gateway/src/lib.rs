@@ -1,0 +1,109 @@
+//! An S3 gateway to a Staircase cluster. It sees plaintext, and keeps no state: buckets and
+//! unfinished uploads are objects too, so any number of gateways may run.
+//!
+//! A request passes `front` (limits, and the forms of signature that we take), s3s (parsing and the
+//! signature itself) and `access` (who may do what, and what we do not support) before `service`
+//! hands it to the code for buckets, objects, listings or multipart uploads.
+//!
+//! This crate uses `staircase-dealer`, `staircase-client` and `staircase-proto`.
+
+mod access;
+mod body;
+mod buckets;
+mod checksum;
+mod conditions;
+mod config;
+mod error;
+mod facts;
+mod front;
+mod listing;
+mod multipart;
+mod objects;
+mod service;
+mod store;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use s3s::config::{S3Config, StaticConfigProvider};
+use s3s::service::S3ServiceBuilder;
+use staircase_client::{Client, Role};
+use staircase_proto::server::{ListenError, Meters};
+use staircase_proto::web::{WebPolicy, WebServer};
+use staircase_proto::{Address, monitor};
+use tokio_util::task::AbortOnDropHandle;
+
+use access::Keys;
+pub use config::GatewayConfig;
+use front::Front;
+use store::Store;
+
+/// A backup that is piped into an upload can pause for minutes.
+const IDLE: Duration = Duration::from_secs(600);
+
+/// A running gateway. Dropping it cuts its connections.
+pub struct Gateway {
+    server: WebServer,
+    monitor: Option<WebServer>,
+    url: String,
+    _collector: Option<AbortOnDropHandle<()>>,
+}
+
+/// Why a gateway could not start.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum StartError {
+    /// An address could not be bound.
+    #[error(transparent)]
+    Listen(#[from] ListenError),
+    /// Its client could not be made, or lacks a role.
+    #[error(transparent)]
+    Client(#[from] staircase_client::Error),
+}
+
+impl Gateway {
+    /// Starts serving. The nodes need not be up yet.
+    pub async fn start(config: GatewayConfig) -> Result<Self, StartError> {
+        let client = Client::new(config.client)?;
+        client.cluster().require(Role::Reader)?;
+        if config.keys.iter().any(|key| key.may_write()) {
+            client.cluster().require(Role::Writer)?;
+        }
+        let collects = client.config().security().has(Role::Writer);
+        let (store, keys) = (Store::new(client, config.region), Keys::new(config.keys));
+        let mut s3 = S3ServiceBuilder::new(store.clone());
+        let mut limits = S3Config::default();
+        limits.xml_max_body_size = body::MAX_XML_LEN;
+        s3.set_config(Arc::new(StaticConfigProvider::new(limits.into())));
+        s3.set_auth(keys.clone());
+        s3.set_access(keys);
+
+        let mut registry = monitor::registry();
+        let front = Arc::new(Front::new(s3.build(), Meters::new(&mut registry)));
+        let scheme = if config.https.is_some() { "https" } else { "http" };
+        let policy = WebPolicy { tls: config.https, connections: config.connections, idle: IDLE };
+        let server =
+            WebServer::start(&config.listen, policy, move |r| front.clone().serve(r)).await?;
+        let monitor = monitor::serve(config.monitor.as_ref(), registry, ()).await?;
+        let url = format!("{scheme}://{}", server.address());
+        tracing::info!(url, "gateway is serving");
+        let collector = collects.then(|| tokio::spawn(store.collect_uploads(config.upload_expiry)));
+        Ok(Self { server, monitor, url, _collector: collector.map(AbortOnDropHandle::new) })
+    }
+
+    /// The address that the gateway listens on.
+    pub fn address(&self) -> &Address {
+        self.server.address()
+    }
+
+    /// The same as an S3 endpoint.
+    pub fn url(&self) -> &str {
+        &self.url
+    }
+
+    /// Gives requests under way until `deadline` to finish, and cuts the rest.
+    pub async fn stop(self, deadline: Duration) {
+        drop(self.monitor);
+        self.server.stop(deadline).await;
+    }
+}
