@@ -29,7 +29,9 @@ def programs() -> dict[str, str]:
 
 
 def run(*words: Word) -> str:
-    done = subprocess.run([str(word) for word in words], capture_output=True, text=True, check=False)
+    done = subprocess.run(
+        [str(word) for word in words], capture_output=True, text=True, check=False
+    )
     if done.returncode:
         raise SystemExit(f"{words[0]} failed: {done.stderr}{done.stdout}")
     return done.stdout

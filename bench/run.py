@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
 """Measures Staircase beside its peers, on Linux. docs/performance.md has the methods.
 
-Usage: bench/run.py NAME...    where NAME is code, files, large, small, links, disk or growth.
+Usage: bench/run.py NAME...    where NAME is code, files, large, gateway, small, links, disk or growth.
 Data goes under TMPDIR.
 """
 
@@ -32,6 +32,9 @@ from rig import (
     programs,
     random_file,
     run,
+    says,
+    server,
+    wait_for,
 )
 
 
@@ -111,6 +114,23 @@ def large(work: Path) -> None:
         ("put large --direct", "Garage put"),
     ]:
         print(f"{ours}: {rates[ours] / rates[theirs]:.2f} x {theirs}")
+
+
+def gateway(work: Path) -> None:
+    with cluster(work) as nodes:
+        folder, log = nodes.folder / "gateway", work / "gateway.log"
+        url, key, secret, region, _ = (
+            line.split("=")[1] for line in (folder / "s3.env").read_text().split()
+        )
+        with server(
+            log, programs()["staircase"], "gateway", "--config", folder / "gateway.toml"
+        ) as process:
+            wait_for("the gateway serves", partial(says, log, "is serving"))
+            endpoint = s3.Endpoint(url, region, key, secret)
+            endpoint.curl("bench", "--request", "PUT")
+            put, get = endpoint.measure(random_file(work / "file", 1024))
+            peak = proc(process.pid, "status", "VmHWM") // 1024
+            print(f"put {1024 / put:.0f} MiB/s, get {1024 / get:.0f} MiB/s, peak {peak} MiB")
 
 
 def small(work: Path) -> None:
@@ -214,7 +234,7 @@ def growth(work: Path) -> None:
 
 
 def main(names: list[str]) -> None:
-    known: list[Callable[[Path], None]] = [code, files, large, small, links, disk, growth]
+    known: list[Callable[[Path], None]] = [code, files, large, gateway, small, links, disk, growth]
     by_name = {benchmark.__name__: benchmark for benchmark in known}
     if not names or not set(names) <= set(by_name):
         raise SystemExit(__doc__)
