@@ -45,6 +45,7 @@ pub use care::{Finding, ObjectReport, Problem, RepairOptions, Scrutiny, Walk};
 pub use config::DealerConfig;
 pub use server::{DealerServer, StartError};
 use staging::{Staging, share_end};
+pub use staircase_proto::Limits;
 pub use upload::Upload;
 
 /// Writes to a cluster from this process. Clones are cheap.

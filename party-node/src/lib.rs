@@ -18,7 +18,7 @@ use staircase_proto::limits::MAX_MESSAGE_LEN;
 use staircase_proto::server::{Health, Listener, Policy, Server};
 use staircase_proto::v1::party_node_server::{PartyNodeServer, SERVICE_NAME};
 use staircase_proto::web::WebServer;
-use staircase_proto::{Address, Identity, monitor};
+use staircase_proto::{Identity, monitor};
 use tokio_util::task::AbortOnDropHandle;
 use tonic::service::Routes;
 
@@ -26,6 +26,7 @@ pub use config::{InlineLimit, NodeConfig};
 pub use error::Error;
 use metrics::{Metrics, Monitor};
 use service::Service;
+pub use staircase_proto::{Address, ClusterId, ConfigError, Limits, Security};
 #[cfg(any(test, fuzzing))]
 pub use store::invariants::{check_blocks, check_record};
 use store::{Scrubber, Store};
