@@ -161,6 +161,12 @@ impl Upload {
             id: RequestId::current(),
         })
     }
+    /// Makes the put fail rather than lower the name's threshold, even if it names a scheme.
+    #[doc(hidden)]
+    pub fn keep_threshold(&mut self) {
+        self.staging.keep_threshold(self.threshold);
+    }
+
     /// Adds plaintext. It waits while the nodes are behind, so memory stays bounded.
     pub async fn write(&mut self, mut data: Bytes) -> Result<(), Error> {
         let mut sealer = self.sealer.take().ok_or(Error::Stopped)?;

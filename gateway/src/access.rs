@@ -17,7 +17,7 @@ const OVERRIDES: &str = "response-cache-control response-content-disposition \
     response-content-encoding response-content-language response-content-type response-expires";
 
 /// Each operation, and the query parameters that it takes.
-const OPERATIONS: [(&str, &str); 21] = [
+const OPERATIONS: [(&str, &str); 22] = [
     ("ListBuckets", "prefix continuation-token max-buckets"),
     ("CreateBucket", ""),
     ("HeadBucket", ""),
@@ -32,6 +32,7 @@ const OPERATIONS: [(&str, &str); 21] = [
     ("PutObject", ""),
     ("GetObject", OVERRIDES),
     ("HeadObject", ""),
+    ("GetObjectTagging", "tagging"),
     ("CopyObject", ""),
     ("DeleteObject", ""),
     ("DeleteObjects", "delete"),
@@ -51,10 +52,10 @@ const OPERATIONS: [(&str, &str); 21] = [
 const COMMON: &str = "x-id x-amz-checksum-mode X-Amz-Algorithm X-Amz-Credential X-Amz-Date \
     X-Amz-Expires X-Amz-SignedHeaders X-Amz-Signature X-Amz-Content-Sha256";
 
-fn supports_header(name: &HeaderName, value: &[u8], reads: bool) -> bool {
+fn supports_header(name: &HeaderName, value: &[u8], operation: &str, reads: bool) -> bool {
     let Some(name) = name.as_str().strip_prefix("x-amz-") else {
         // Without consensus, a write cannot depend on what it replaces.
-        return reads || !name.as_str().starts_with("if-");
+        return reads || !(name.as_str().starts_with("if-") || name == "content-range");
     };
     match name {
         "acl" => matches!(value, b"private" | b"bucket-owner-full-control"),
@@ -66,12 +67,15 @@ fn supports_header(name: &HeaderName, value: &[u8], reads: bool) -> bool {
         "checksum-algorithm" | "sdk-checksum-algorithm" => Algorithm::named(value).is_some(),
         "trailer" => value.strip_prefix(b"x-amz-checksum-").and_then(Algorithm::named).is_some(),
         "date" | "content-sha256" | "decoded-content-length" | "user-agent" | "api-version" => true,
-        "checksum-mode" | "mp-object-size" | "copy-source" | "copy-source-range" => true,
+        "checksum-mode" | "mp-object-size" => true,
+        "copy-source" => operation.contains("Copy"),
+        "copy-source-range" => operation == "UploadPartCopy",
         "copy-source-if-match" | "copy-source-if-none-match" => true,
         "copy-source-if-modified-since" | "copy-source-if-unmodified-since" => true,
         _ => match name.strip_prefix("checksum-") {
             Some(algorithm) => Algorithm::named(algorithm.as_bytes()).is_some(),
-            None => name.starts_with("meta-"),
+            // s3s panics on that value, which both begins and ends an encoded word.
+            None => name.starts_with("meta-") && String::from_utf8_lossy(value).trim() != "=?=",
         },
     }
 }
@@ -121,7 +125,7 @@ impl S3Access for Keys {
         }
         let mut headers = request.headers().iter();
         if let Some((name, _)) =
-            headers.find(|(name, value)| !supports_header(name, value.as_bytes(), reads))
+            headers.find(|(name, value)| !supports_header(name, value.as_bytes(), operation, reads))
         {
             return Err(unsupported(format_args!("the header {name}, or this value of it,")));
         }

@@ -14,7 +14,7 @@ use s3s::{Body, S3Error, S3Request, S3Result, StdError, s3_error};
 use staircase_dealer::Upload;
 
 use crate::checksum::{Algorithm, Checksum, Digests};
-use crate::error::OrS3;
+use crate::error::{OrS3, unsupported};
 
 /// S3's own limit on one put, part or copy.
 pub(crate) const MAX_PUT_LEN: u64 = 5 << 30;
@@ -24,6 +24,9 @@ pub(crate) const MAX_XML_LEN: usize = 4 << 20;
 
 /// s3s holds a whole `aws-chunked` chunk before it passes any of it on.
 const MAX_CHUNK_LEN: usize = 64 << 20;
+
+const TOO_LONG: &str =
+    "a chunk may have 64 MiB; use parts, or AWS_REQUEST_CHECKSUM_CALCULATION=when_required";
 
 /// What has come off the wire for one request, before s3s decodes it.
 pub(crate) struct Tap(Mutex<Seen>);
@@ -75,7 +78,7 @@ impl http_body::Body for Tapped {
             (seen.total, seen.held) =
                 (seen.total + data.len(), seen.held + data.len().max(1 << 10));
             if seen.held > MAX_CHUNK_LEN {
-                return Poll::Ready(Some(Err("a chunk may have at most 64 MiB".into())));
+                return Poll::Ready(Some(Err(TOO_LONG.into())));
             }
             if let Some(xml) = seen.xml.as_mut().filter(|xml| xml.len() <= MAX_XML_LEN) {
                 xml.extend_from_slice(data);
@@ -95,8 +98,23 @@ fn tap<T>(request: &S3Request<T>) -> S3Result<Arc<Tap>> {
 
 /// Holds an XML body that was parsed already to the digests that came with it.
 pub(crate) fn verify_xml<T>(request: &S3Request<T>) -> S3Result<()> {
-    let mut digests = Digests::for_request(&request.headers, None, None)?;
-    digests.update(&tap(request)?.0.lock().xml.take().unwrap_or_default());
+    verify_against(request, &request.headers)
+}
+
+/// The same where `x-amz-checksum-` is about the object, and not about the request.
+pub(crate) fn verify_md5<T>(request: &S3Request<T>) -> S3Result<()> {
+    let md5 = request.headers.iter().filter(|(name, _)| *name == "content-md5");
+    verify_against(request, &md5.map(|(name, value)| (name.clone(), value.clone())).collect())
+}
+
+fn verify_against<T>(request: &S3Request<T>, headers: &http::HeaderMap) -> S3Result<()> {
+    let xml = tap(request)?.0.lock().xml.take().unwrap_or_default();
+    // s3s drops such sections, which would make a key another key.
+    if xml.windows(9).any(|text| text == b"<![CDATA[") {
+        return Err(unsupported("CDATA"));
+    }
+    let mut digests = Digests::for_request(headers, None, None)?;
+    digests.update(&xml);
     digests.verify().map(drop)
 }
 
@@ -127,7 +145,10 @@ impl Content {
         length: Option<i64>,
         algorithm: Option<Algorithm>,
     ) -> S3Result<Self> {
-        let length = length.and_then(|length| u64::try_from(length).ok());
+        // A body in `aws-chunked` form may have no Content-Length at all.
+        let decoded =
+            || request.headers.get("x-amz-decoded-content-length")?.to_str().ok()?.parse().ok();
+        let length = length.map_or_else(decoded, |length| u64::try_from(length).ok());
         let length = length.ok_or_else(|| s3_error!(MissingContentLength))?;
         if length > MAX_PUT_LEN {
             return Err(s3_error!(EntityTooLarge, "one request may bring 5 GiB; use more parts"));

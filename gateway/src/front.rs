@@ -18,6 +18,7 @@ use tracing::Instrument;
 
 use crate::body::Tap;
 use crate::error::unsupported;
+use crate::xml;
 
 pub(crate) struct Front {
     s3: S3Service,
@@ -27,6 +28,13 @@ pub(crate) struct Front {
 /// The name of a request's operation, once it is known to be one of ours.
 #[derive(Clone, Default)]
 pub(crate) struct Operation(pub(crate) Arc<Mutex<Option<&'static str>>>);
+
+impl Operation {
+    /// Whether it moves any number of bytes while its client only waits.
+    fn copies(&self) -> bool {
+        matches!(*self.0.lock(), Some("CopyObject" | "UploadPartCopy" | "CompleteMultipartUpload"))
+    }
+}
 
 /// Counts a request when its reply has been sent, or dropped.
 struct Ending {
@@ -65,13 +73,19 @@ fn check_signing(request: &Request<Incoming>) -> S3Result<()> {
     }
     for value in &in_header {
         let rests = value.split("SignedHeaders=").skip(1);
-        lists.extend(rests.filter_map(|rest| rest.split([',', ' ']).next().map(Cow::from)));
+        lists.extend(rests.filter_map(|rest| rest.split(',').next().map(Cow::from)));
     }
     lists.extend(
         query(request.uri())
             .filter(|(name, _)| name == "X-Amz-SignedHeaders")
             .map(|(_, list)| list),
     );
+    // s3s leaves a header that it cannot read out of the signature, even if it is listed.
+    if headers.iter().any(|(name, value)| {
+        name.as_str().starts_with("x-amz-") && str::from_utf8(value.as_bytes()).is_err()
+    }) {
+        return Err(s3_error!(InvalidArgument, "an x-amz- header is not UTF-8"));
+    }
     let [signed] = &lists[..] else {
         return Err(s3_error!(AccessDenied, "a request must be signed, in one way"));
     };
@@ -109,13 +123,17 @@ impl Front {
         };
         request.extensions_mut().insert(ending.operation.clone());
         request.extensions_mut().insert(tap.clone());
-        let answer = async {
-            check_signing(&request)?;
-            let reply = self.s3.call(request.map(|body| tap.watch(body))).await;
-            reply.map_err(|_| s3_error!(InternalError, "the reply could not be written"))
+        let (front, operation) = (self.clone(), ending.operation.clone());
+        let answer = async move {
+            let reply = async {
+                check_signing(&request)?;
+                let reply = front.s3.call(request.map(|body| tap.watch(body))).await;
+                reply.map_err(|_| s3_error!(InternalError, "the reply could not be written"))
+            };
+            xml::escape_returns(reply.await.unwrap_or_else(refuse))
         };
-        let mut response =
-            id.clone().scope(answer.instrument(id.span())).await.unwrap_or_else(refuse);
+        let answer = id.clone().scope(answer.instrument(id.span()));
+        let mut response = xml::keeping_alive(Box::pin(answer), || operation.copies()).await;
         if let Ok(id) = id.as_str().try_into() {
             response.headers_mut().insert("x-amz-request-id", id);
         }
@@ -131,7 +149,7 @@ impl Front {
             response.headers_mut().entry(header::CONTENT_LENGTH).or_insert(length.into());
         }
         response.map(|body| {
-            Body::http_body(body.map_frame(move |frame| {
+            Body::http_body_unsync(body.map_frame(move |frame| {
                 ending.sent(frame.data_ref());
                 frame
             }))

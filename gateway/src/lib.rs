@@ -21,6 +21,7 @@ mod multipart;
 mod objects;
 mod service;
 mod store;
+mod xml;
 
 use std::sync::Arc;
 use std::time::Duration;

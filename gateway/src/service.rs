@@ -82,6 +82,14 @@ impl S3 for Store {
         self.head(request).await
     }
 
+    /// No object has tags, since setting them is refused. The AWS CLI asks before a large copy.
+    async fn get_object_tagging(
+        &self,
+        request: S3Request<GetObjectTaggingInput>,
+    ) -> Reply<GetObjectTaggingOutput> {
+        self.open_object(&request.input.bucket, &request.input.key).await.map(drop).map(nothing)
+    }
+
     async fn copy_object(&self, request: S3Request<CopyObjectInput>) -> Reply<CopyObjectOutput> {
         self.copy(request).await.map(S3Response::new)
     }

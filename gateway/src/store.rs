@@ -87,7 +87,9 @@ impl Store {
     }
 
     pub(crate) async fn upload(&self, name: &str, options: &PutOptions) -> S3Result<Upload> {
-        self.dealer.upload(name, options).await.or_s3()
+        let mut upload = self.dealer.upload(name, options).await.or_s3()?;
+        upload.keep_threshold();
+        Ok(upload)
     }
 
     /// Stores an object that is all attributes.

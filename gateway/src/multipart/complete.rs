@@ -6,7 +6,7 @@ use s3s::{S3Request, S3Result, s3_error};
 use staircase_client::ObjectInfo;
 use staircase_proto::in_request;
 
-use super::{CHECKSUM_TYPE, Multipart};
+use super::{CHECKSUM_TYPE, Multipart, UPLOADS};
 use crate::checksum::{self, Checksum, Hasher};
 use crate::error::OrS3;
 use crate::facts::{Facts, with_checksum};
@@ -38,46 +38,45 @@ impl Store {
         &self,
         request: S3Request<dto::CompleteMultipartUploadInput>,
     ) -> S3Result<Output> {
-        let expected = Checksum::sent_in(&request.headers)?;
-        let dto::CompleteMultipartUploadInput {
-            bucket,
-            key,
-            upload_id,
-            multipart_upload,
-            mpu_object_size,
-            checksum_type,
-            ..
-        } = request.input;
-        let mut upload = match self.find_upload(&bucket, &key, &upload_id).await {
-            Ok(upload) => upload,
+        crate::body::verify_md5(&request)?;
+        let (expected, input, store) =
+            (Checksum::sent_in(&request.headers)?, request.input, self.clone());
+        let (bucket, key, id) = (input.bucket.clone(), input.key.clone(), input.upload_id.clone());
+        // This can take minutes. As a task it outlives its client.
+        let task =
+            tokio::spawn(in_request(async move { store.complete_once(input, expected).await }));
+        let facts = match task.await.map_err(|_| s3_error!(InternalError))? {
+            Ok(facts) => facts,
+            // An earlier try may have got there first.
             Err(error) => {
-                let done = self.open(&name_of(&bucket, &key)).await?;
-                let done = done.filter(|object| object.facts.get(UPLOAD) == Some(&upload_id));
-                return done.map(|object| output(bucket, key, &object.facts)).ok_or(error);
+                let done = self.open(&name_of(&bucket, &key)).await?.map(|object| object.facts);
+                done.filter(|facts| facts.get(UPLOAD) == Some(&id)).ok_or(error)?
             }
         };
-        checksum_type.iter().for_each(|kind| upload.facts.set(CHECKSUM_TYPE, kind.as_str()));
-        let parts = self
-            .check_parts(&upload, multipart_upload.and_then(|list| list.parts).unwrap_or_default())
-            .await?;
+        Ok(output(bucket, key, &facts))
+    }
+
+    async fn complete_once(
+        &self,
+        input: dto::CompleteMultipartUploadInput,
+        expected: Option<Checksum>,
+    ) -> S3Result<Facts> {
+        let mut upload = self.find_upload(&input.bucket, &input.key, &input.upload_id).await?;
+        input.checksum_type.iter().for_each(|kind| upload.facts.set(CHECKSUM_TYPE, kind.as_str()));
+        let listed = input.multipart_upload.and_then(|list| list.parts).unwrap_or_default();
+        let parts = self.check_parts(&upload, listed).await?;
         let size: u64 = parts.iter().map(|part| part.object.size).sum();
-        if mpu_object_size.is_some_and(|declared| declared != size as i64) {
+        if input.mpu_object_size.is_some_and(|declared| declared != size as i64) {
             return Err(s3_error!(
                 InvalidRequest,
                 "the parts have {size} bytes, which is not x-amz-mp-object-size"
             ));
         }
-        // This can take minutes. As a task it outlives its client, whom s3s keeps waiting with spaces.
-        let store = self.clone();
-        let task = tokio::spawn(in_request(async move {
-            let facts = store.join(&upload, &parts, expected, upload_id).await?;
-            if let Err(error) = store.remove_upload(&upload.path).await {
-                tracing::warn!(%error, "the parts of a complete upload are left to be collected");
-            }
-            Ok(output(bucket, key, &facts))
-        }));
-        let future = async { task.await.map_err(|_| s3_error!(InternalError))? };
-        Ok(Output { future: Some(Box::pin(future)), ..Default::default() })
+        let facts = self.join(&upload, &parts, expected, input.upload_id).await?;
+        if let Err(error) = self.remove_upload(&upload.path).await {
+            tracing::warn!(%error, "the parts of a complete upload are left to be collected");
+        }
+        Ok(facts)
     }
 
     async fn check_parts(
@@ -172,6 +171,10 @@ impl Store {
         let etag = format!("{}-{}", checksum::md5(&md5s), parts.len());
         let mut facts = upload.facts.clone().descriptive().with_digests((etag, checksum));
         facts.set(UPLOAD, id);
+        // It may have been aborted meanwhile.
+        let still_open =
+            self.client().stat(&format!("{UPLOADS}{}", upload.path)).await.if_found()?;
+        still_open.ok_or_else(|| s3_error!(NoSuchUpload))?;
         object.finish(facts.0.clone()).await.or_s3()?;
         Ok(facts)
     }

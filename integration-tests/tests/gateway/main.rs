@@ -27,3 +27,19 @@ fn start(settings: &str) -> (Processes, S3) {
     s3.send("PUT /bucket", "").is(200, "");
     (cluster, s3)
 }
+
+#[test]
+fn a_listing_passes_a_large_common_prefix_and_keeps_odd_keys_whole() {
+    let (cluster, s3) = start("");
+    tokio::runtime::Runtime::new().unwrap().block_on(async {
+        let dealer = staircase_dealer::Dealer::new(cluster.client());
+        let keys =
+            (0..510).map(|i| format!("a/{i}")).chain(["a/\u{10FFFF}z", "a0\r"].map(String::from));
+        let put = async |key| drop(dealer.put(&format!("bucket/{key}"), "").await.unwrap());
+        futures_util::StreamExt::for_each_concurrent(futures_util::stream::iter(keys), 32, put)
+            .await;
+    });
+    let page = s3.send("GET /bucket?delimiter=%2F&list-type=2", "").is(200, "<Prefix>a/</Prefix>");
+    assert_eq!((page.element("KeyCount"), page.element("Key")), ("2", "a0&#13;"));
+    s3.send("GET /bucket/a/1?tagging=", "").is(200, "<TagSet");
+}

@@ -44,6 +44,15 @@ async fn a_wrong_signature_a_wrong_checksum_and_a_cut_off_upload_store_nothing()
         (chunked(&s3, 3), "3\r\nnew\r\n0\r\n\r\n", 400, "IncompleteBody"),
         (s3.with("content-length", 6u64 << 30), "", 400, "EntityTooLarge"),
         (s3.with("x-amz-meta-a", "b".repeat(2048)), "new", 400, "MetadataTooLarge"),
+        (s3.with("x-amz-meta-a", "=?="), "new", 501, "NotImplemented"),
+        (s3.with("content-range", "bytes 3-5/6"), "new", 501, "NotImplemented"),
+        (
+            s3.with("x-amz-copy-source", "bucket/other")
+                .with("x-amz-copy-source-range", "bytes=0-1"),
+            "",
+            501,
+            "NotImplemented",
+        ),
         (s3.with("if-none-match", "*"), "new", 501, "NotImplemented"),
         (s3.with("x-amz-acl", "public-read"), "new", 501, "NotImplemented"),
         (s3.with("x-amz-server-side-encryption", "AES256"), "new", 501, "NotImplemented"),
@@ -62,6 +71,10 @@ async fn a_wrong_signature_a_wrong_checksum_and_a_cut_off_upload_store_nothing()
     s3.with("x-amz-checksum-crc32", crc32("other"))
         .send("POST /bucket?delete=", list)
         .is(400, "BadDigest");
+    s3.send("POST /bucket?delete=", list.replace("key", "key<![CDATA[2]]>")).is(501, "CDATA");
+    // s3s would look for a header called "x-amz-meta-a z", and find the signature right without it.
+    let smuggled = "PUT /bucket/key HTTP/1.0\r\nx-amz-meta-a: b\r\nauthorization: AWS4-HMAC-SHA256 SignedHeaders=host;x-amz-meta-a z,\r\n\r\n";
+    s3.raw(smuggled.as_bytes()).is(403, "x-amz-meta-a is not signed");
     for (request, status) in [
         ("GET /bucket/key HTTP/1.0\r\n\r\n", 403),
         ("GET /bucket/key?X-Amz-SignedHeaders=host HTTP/1.0\r\n\r\n", 403),
