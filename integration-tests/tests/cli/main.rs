@@ -4,6 +4,7 @@
 mod configs;
 mod costs;
 mod crashes;
+mod frozen;
 mod monitoring;
 mod objects;
 mod servers;
