@@ -17,56 +17,56 @@ services:
   dealer:
     <<: *server
     command: [dealer, --config, /config/dealer.toml]
-    ports: ["${STAIRCASE_BIND:-127.0.0.1}:7400:7400", "${STAIRCASE_HTTP_BIND:-127.0.0.1}:8400:8400"]
+    ports: ["${STAIRCASE_BIND:-127.0.0.1}:7400:7400", "${STAIRCASE_MONITOR_BIND:-127.0.0.1}:8400:8400"]
     volumes: ["${STAIRCASE_DIR:-./cluster}/dealer:/config:ro"]
     healthcheck: { <<: *health, test: [CMD, /staircase, health, "127.0.0.1:8400"] }
 
   gateway:
     <<: *server
     command: [gateway, --config, /config/gateway.toml]
-    ports: ["${STAIRCASE_HTTP_BIND:-127.0.0.1}:7407:7407", "${STAIRCASE_HTTP_BIND:-127.0.0.1}:8407:8407"]
+    ports: ["${STAIRCASE_S3_BIND:-127.0.0.1}:7407:7407", "${STAIRCASE_MONITOR_BIND:-127.0.0.1}:8407:8407"]
     volumes: ["${STAIRCASE_DIR:-./cluster}/gateway:/config:ro"]
     healthcheck: { <<: *health, test: [CMD, /staircase, health, "127.0.0.1:8407"] }
 
   node-1:
     <<: *server
     command: [node, --config, /config/node.toml]
-    ports: ["${STAIRCASE_BIND:-127.0.0.1}:7401:7401", "${STAIRCASE_HTTP_BIND:-127.0.0.1}:8401:8401"]
+    ports: ["${STAIRCASE_BIND:-127.0.0.1}:7401:7401", "${STAIRCASE_MONITOR_BIND:-127.0.0.1}:8401:8401"]
     volumes: ["${STAIRCASE_DIR:-./cluster}/node-1:/config:ro", "node-1:/data"]
     healthcheck: { <<: *health, test: [CMD, /staircase, health, "127.0.0.1:8401"] }
 
   node-2:
     <<: *server
     command: [node, --config, /config/node.toml]
-    ports: ["${STAIRCASE_BIND:-127.0.0.1}:7402:7402", "${STAIRCASE_HTTP_BIND:-127.0.0.1}:8402:8402"]
+    ports: ["${STAIRCASE_BIND:-127.0.0.1}:7402:7402", "${STAIRCASE_MONITOR_BIND:-127.0.0.1}:8402:8402"]
     volumes: ["${STAIRCASE_DIR:-./cluster}/node-2:/config:ro", "node-2:/data"]
     healthcheck: { <<: *health, test: [CMD, /staircase, health, "127.0.0.1:8402"] }
 
   node-3:
     <<: *server
     command: [node, --config, /config/node.toml]
-    ports: ["${STAIRCASE_BIND:-127.0.0.1}:7403:7403", "${STAIRCASE_HTTP_BIND:-127.0.0.1}:8403:8403"]
+    ports: ["${STAIRCASE_BIND:-127.0.0.1}:7403:7403", "${STAIRCASE_MONITOR_BIND:-127.0.0.1}:8403:8403"]
     volumes: ["${STAIRCASE_DIR:-./cluster}/node-3:/config:ro", "node-3:/data"]
     healthcheck: { <<: *health, test: [CMD, /staircase, health, "127.0.0.1:8403"] }
 
   node-4:
     <<: *server
     command: [node, --config, /config/node.toml]
-    ports: ["${STAIRCASE_BIND:-127.0.0.1}:7404:7404", "${STAIRCASE_HTTP_BIND:-127.0.0.1}:8404:8404"]
+    ports: ["${STAIRCASE_BIND:-127.0.0.1}:7404:7404", "${STAIRCASE_MONITOR_BIND:-127.0.0.1}:8404:8404"]
     volumes: ["${STAIRCASE_DIR:-./cluster}/node-4:/config:ro", "node-4:/data"]
     healthcheck: { <<: *health, test: [CMD, /staircase, health, "127.0.0.1:8404"] }
 
   node-5:
     <<: *server
     command: [node, --config, /config/node.toml]
-    ports: ["${STAIRCASE_BIND:-127.0.0.1}:7405:7405", "${STAIRCASE_HTTP_BIND:-127.0.0.1}:8405:8405"]
+    ports: ["${STAIRCASE_BIND:-127.0.0.1}:7405:7405", "${STAIRCASE_MONITOR_BIND:-127.0.0.1}:8405:8405"]
     volumes: ["${STAIRCASE_DIR:-./cluster}/node-5:/config:ro", "node-5:/data"]
     healthcheck: { <<: *health, test: [CMD, /staircase, health, "127.0.0.1:8405"] }
 
   node-6:
     <<: *server
     command: [node, --config, /config/node.toml]
-    ports: ["${STAIRCASE_BIND:-127.0.0.1}:7406:7406", "${STAIRCASE_HTTP_BIND:-127.0.0.1}:8406:8406"]
+    ports: ["${STAIRCASE_BIND:-127.0.0.1}:7406:7406", "${STAIRCASE_MONITOR_BIND:-127.0.0.1}:8406:8406"]
     volumes: ["${STAIRCASE_DIR:-./cluster}/node-6:/config:ro", "node-6:/data"]
     healthcheck: { <<: *health, test: [CMD, /staircase, health, "127.0.0.1:8406"] }
 
