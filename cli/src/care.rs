@@ -48,14 +48,16 @@ pub(crate) async fn status(client: &Client, prefix: &str, json: bool) -> Result<
         for ((index, address), node) in nodes() {
             let rest = match node {
                 Err(failure) => format!("DOWN: {}", failure.cause()),
-                Ok(node) => cells([
-                    format!("{:.1?}", node.latency),
-                    node.release.clone(),
-                    node.objects.to_string(),
-                    HumanBytes(node.bytes).to_string(),
-                    HumanBytes(node.free_bytes).to_string(),
-                    node.damaged.to_string(),
-                ]),
+                Ok(node) => {
+                    cells([
+                        format!("{:.1?}", node.latency),
+                        node.release.clone(),
+                        node.objects.to_string(),
+                        HumanBytes(node.bytes).to_string(),
+                        HumanBytes(node.free_bytes).to_string(),
+                        node.damaged.to_string(),
+                    ]) + if node.read_only { "  REFUSES WRITES" } else { "" }
+                }
             };
             row(&index.to_string(), &address.to_string(), rest)?;
         }
@@ -94,7 +96,7 @@ fn node_json(index: usize, address: &str, node: &Result<NodeStatus, NodeFailure>
             "objects": node.objects,
             "bytes": node.bytes,
             "free_bytes": node.free_bytes,
-            "damaged": node.damaged,
+            "damaged": node.damaged, "read_only": node.read_only,
         }),
     }
 }

@@ -24,6 +24,8 @@ pub struct NodeStatus {
     pub free_bytes: u64,
     /// Shares that it knows to be damaged.
     pub damaged: u64,
+    /// Whether it refuses new shares, because its disk is full or has failed a sync.
+    pub read_only: bool,
     /// Share bytes that it has sent since it started.
     pub share_bytes_sent: u64,
     /// Different each time that the node starts.
@@ -59,7 +61,18 @@ impl NodeStatus {
         };
         let release = reply.release.chars().filter(char::is_ascii_graphic).take(32).collect();
         let reads = reply.reads.into_iter().take(MAX_NODES).map(totals).collect();
-        Self { latency, release, objects, bytes, free_bytes, damaged, share_bytes_sent, run, reads }
+        Self {
+            latency,
+            release,
+            objects,
+            bytes,
+            free_bytes,
+            damaged,
+            read_only: reply.read_only,
+            share_bytes_sent,
+            run,
+            reads,
+        }
     }
 }
 
@@ -102,8 +115,9 @@ impl Client {
     pub async fn status_of_nodes(&self) -> ClusterStatus {
         let (nodes, quorums) = (self.node_status().await, self.cluster.quorums);
         let up = nodes.iter().flatten().count();
-        let [reads_survive, writes_survive] =
-            [quorums.t, quorums.write].map(|needed| up.checked_sub(needed));
+        let writable = nodes.iter().flatten().filter(|node| !node.read_only).count();
+        let (reads_survive, writes_survive) =
+            (up.checked_sub(quorums.t), writable.checked_sub(quorums.write));
         ClusterStatus { nodes, objects: 0, degraded: 0, reads_survive, writes_survive }
     }
 
@@ -160,7 +174,16 @@ impl From<ClusterStatus> for v1::ClusterStatusResponse {
             Err(failure) => {
                 v1::NodeHealth { node, failure: failure.cause().to_owned(), ..Default::default() }
             }
-            Ok(NodeStatus { latency, release, objects, bytes, free_bytes, damaged, .. }) => {
+            Ok(NodeStatus {
+                latency,
+                release,
+                objects,
+                bytes,
+                free_bytes,
+                damaged,
+                read_only,
+                ..
+            }) => {
                 let latency_us = latency.as_micros() as u64;
                 v1::NodeHealth {
                     node,
@@ -171,6 +194,7 @@ impl From<ClusterStatus> for v1::ClusterStatusResponse {
                     bytes,
                     free_bytes,
                     damaged,
+                    read_only,
                 }
             }
         };

@@ -12,7 +12,7 @@ use staircase_proto::{CheckedManifest, Name, Role};
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::metrics::Metrics;
-use crate::store::{Committer, Opened, ShareReader, Store};
+use crate::store::{Committer, Opened, ShareReader, Store, Unsynced};
 use crate::threads::{Lane, Lanes};
 use crate::{Error, NodeConfig};
 
@@ -89,6 +89,17 @@ impl Service {
     ) -> Result<T, Status> {
         let store = self.store.clone();
         Ok(lane.run(move || work(&store)).await?)
+    }
+
+    async fn query<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Arc<Store>) -> Result<Unsynced<T>, Error> + Send + 'static,
+    ) -> Result<T, Status> {
+        let answer = self.run(&self.lanes.reads, work).await?;
+        if answer.is_ready(&self.store) {
+            return Ok(answer.synced(&self.store)?);
+        }
+        self.run(&self.lanes.syncs, |store| answer.synced(store)).await
     }
 
     async fn make_current(
@@ -181,16 +192,13 @@ impl PartyNode for Service {
     #[tracing::instrument(skip_all, fields(node = self.config.number))]
     async fn stat(&self, request: Request<v1::StatRequest>) -> Reply<v1::NameState> {
         let name = request.into_inner().name;
-        self.run(&self.lanes.reads, move |store| store.stat(&Name::new(&name)?))
-            .await
-            .map(Response::new)
+        self.query(move |store| store.stat(&Name::new(&name)?)).await.map(Response::new)
     }
 
     #[tracing::instrument(skip_all, fields(node = self.config.number))]
     async fn open(&self, request: Request<v1::StatRequest>) -> Reply<v1::OpenResponse> {
         let name = request.into_inner().name;
-        let (state, opened) =
-            self.run(&self.lanes.reads, move |store| store.peek(&Name::new(&name)?)).await?;
+        let (state, opened) = self.query(move |store| store.peek(&Name::new(&name)?)).await?;
         if let Some(Opened { first, cost: Some(cost), .. }) = &opened {
             self.metrics.read(*cost, true).sent(first.data.len());
         }
@@ -202,9 +210,7 @@ impl PartyNode for Service {
 
     #[tracing::instrument(skip_all, fields(node = self.config.number))]
     async fn list(&self, request: Request<v1::ListRequest>) -> Reply<v1::ListResponse> {
-        self.run(&self.lanes.reads, move |store| store.list(request.get_ref()))
-            .await
-            .map(Response::new)
+        self.query(move |store| store.list(request.get_ref())).await.map(Response::new)
     }
 
     #[tracing::instrument(skip_all, fields(node = self.config.number))]

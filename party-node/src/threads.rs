@@ -19,13 +19,16 @@ pub(crate) struct Lanes {
     /// This many changes can share one sync.
     pub(crate) writes: Lane,
     pub(crate) reads: Lane,
+    /// For answers that show a change whose sync is still under way.
+    pub(crate) syncs: Lane,
     pub(crate) status: Lane,
 }
 
 impl Default for Lanes {
     fn default() -> Self {
-        let [writes, reads, status] = [24, 12, 2].map(|count| Lane(Semaphore::new(count).into()));
-        Self { writes, reads, status }
+        let [writes, reads, syncs, status] =
+            [24, 12, 2, 2].map(|count| Lane(Semaphore::new(count).into()));
+        Self { writes, reads, syncs, status }
     }
 }
 

@@ -125,24 +125,17 @@ impl Link {
     /// now and then, to tell one that is frozen or cut off from one whose disk is busy.
     pub async fn until_silent(self: Arc<Self>, slack: Duration) {
         loop {
-            let pause = tokio::time::sleep(self.patience / 4 + Duration::from_millis(1));
-            match self.silent_since() {
-                Some(since) => tokio::select! {
-                    () = tokio::time::sleep_until(since + self.patience + slack) => {
-                        if self.silent_since() == Some(since) {
-                            return;
-                        }
-                    }
-                    () = pause => {}
-                },
-                None => {
-                    pause.await;
-                    let link = self.clone();
-                    tokio::spawn(async move {
-                        link.probe(link.node().status(v1::StatusRequest {})).await
-                    });
-                }
+            let (since, pause) =
+                (self.silent_since(), self.patience / 4 + Duration::from_millis(1));
+            let due = since.map(|since| since + self.patience + slack);
+            let next = Instant::now() + pause;
+            tokio::time::sleep_until(due.map_or(next, |due| due.min(next))).await;
+            if due.is_some_and(|due| due <= Instant::now()) && self.silent_since() == since {
+                return;
             }
+            // Even if another call is unanswered: that one may be waiting for the disk.
+            let link = self.clone();
+            tokio::spawn(async move { link.probe(link.node().status(v1::StatusRequest {})).await });
         }
     }
 

@@ -76,7 +76,7 @@ impl Fetcher {
         planner.open(0);
         for (node, answer) in &survey.tally.successes {
             if let Some(delivery) = job.sent_early(*node, answer) {
-                planner.has_first_step(0, node - 1);
+                planner.has_first_step(0, node - 1, Instant::now());
                 first.deliveries.insert(node - 1, delivery);
             }
         }

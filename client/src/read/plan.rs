@@ -88,8 +88,9 @@ impl Planner {
         self.windows.insert(window, vec![Slot::default(); self.nodes.len()]);
     }
 
-    /// The node sent this before it was asked.
-    pub(super) fn has_first_step(&mut self, window: u64, node: usize) {
+    /// The node sent this before it was asked, which sets the pace for those that did not.
+    pub(super) fn has_first_step(&mut self, window: u64, node: usize, now: Instant) {
+        self.lag.delivered(node, now, now);
         if let Some(slots) = self.windows.get_mut(&window) {
             slots[node].have = self.nodes[node].holds.min(1);
         }

@@ -22,10 +22,16 @@ pub(super) struct Census {
 }
 
 struct Count {
-    /// `None` if the walk failed. Its error may name an object, and so is only logged.
-    status: Option<ClusterStatus>,
-    ended: Instant,
-    took: Duration,
+    /// The last walk that succeeded, and when it ended.
+    good: Option<(ClusterStatus, Instant)>,
+    /// How the nodes were before the last walk. The rest ends early if that changes.
+    runs: Vec<Option<u64>>,
+    rest_until: Instant,
+}
+
+/// `None` for a node that is down. One that has restarted may have a new disk.
+fn runs(status: &ClusterStatus) -> Vec<Option<u64>> {
+    status.nodes.iter().map(|node| node.as_ref().ok().map(|node| node.run)).collect()
 }
 
 /// The nodes as they are now, and the objects as they were last counted.
@@ -41,19 +47,17 @@ impl Census {
     }
 
     pub(super) async fn view(&self) -> View {
+        let mut now = self.client.status_of_nodes().await;
         let mut last = self.last.subscribe();
-        let count = async {
-            if self.start_if_due() {
-                let _ = tokio::time::timeout(PATIENCE, last.changed()).await;
-            }
-        };
-        let (mut now, ()) = tokio::join!(self.client.status_of_nodes(), count);
+        if self.start_if_due(runs(&now)) {
+            let _ = tokio::time::timeout(PATIENCE, last.changed()).await;
+        }
         let last = last.borrow().clone();
-        let Some(Count { status: Some(then), ended, .. }) = last.as_deref() else {
+        let Some(Count { good: Some((then, ended)), .. }) = last.as_deref() else {
             return View { status: now, age: None };
         };
-        let pairs = then.nodes.iter().zip(&now.nodes);
-        let lost = pairs.filter(|(then, now)| then.is_ok() && now.is_err()).count();
+        let pairs = runs(then).into_iter().zip(runs(&now));
+        let lost = pairs.filter(|(then, now)| then.is_some() && then != now).count();
         let spare = then.reads_survive.and_then(|spare| spare.checked_sub(lost));
         (now.objects, now.degraded) = (then.objects, then.degraded);
         now.reads_survive = now.reads_survive.min(spare);
@@ -61,27 +65,33 @@ impl Census {
     }
 
     /// Says whether a walk is under way.
-    fn start_if_due(&self) -> bool {
+    fn start_if_due(&self, runs: Vec<Option<u64>>) -> bool {
         let mut walk = self.walk.lock();
-        let resting = |count: &Arc<Count>| count.ended.elapsed() < REST * count.took;
+        let resting = |count: &Arc<Count>| count.runs == runs && Instant::now() < count.rest_until;
         if self.last.borrow().as_ref().is_some_and(resting) {
             return false;
         }
         if walk.as_ref().is_none_or(AbortOnDropHandle::is_finished) {
-            let (client, last) = (self.client.clone(), self.last.clone());
-            *walk = Some(AbortOnDropHandle::new(tokio::spawn(async move {
-                let started = Instant::now();
-                let status = client.status("", |_| ()).await;
-                let status =
-                    status.inspect_err(|error| tracing::warn!(%error, "cannot count the objects"));
-                // With too few nodes up, nothing was counted.
-                let enough = |status: &ClusterStatus| {
-                    status.nodes.iter().flatten().count() >= client.config().scheme().threshold()
-                };
-                let (status, ended) = (status.ok().filter(enough), Instant::now());
-                last.send_replace(Some(Count { status, ended, took: ended - started }.into()));
-            })));
+            let count = count(self.client.clone(), runs, self.last.clone());
+            *walk = Some(AbortOnDropHandle::new(tokio::spawn(count)));
         }
         true
     }
+}
+
+async fn count(client: Client, runs: Vec<Option<u64>>, last: watch::Sender<Option<Arc<Count>>>) {
+    let started = Instant::now();
+    // The error may name an object, and so is only logged.
+    let status = client.status("", |_| ()).await;
+    let status = status.inspect_err(|error| tracing::warn!(%error, "cannot count the objects"));
+    // With too few nodes up, nothing was counted.
+    let enough = |status: &ClusterStatus| {
+        status.nodes.iter().flatten().count() >= client.config().scheme().threshold()
+    };
+    let (ended, earlier) =
+        (Instant::now(), last.borrow().as_ref().and_then(|last| last.good.clone()));
+    let good = status.ok().filter(enough).map(|status| (status, ended)).or(earlier);
+    last.send_replace(Some(
+        Count { good, runs, rest_until: ended + REST * (ended - started) }.into(),
+    ));
 }

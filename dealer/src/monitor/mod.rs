@@ -27,7 +27,10 @@ pub(crate) struct Monitor {
 impl Monitor {
     pub(crate) fn new(registry: &mut Registry, client: &Client, activity: Arc<Activity>) -> Self {
         let gauges = [
-            ("cluster_reads_survive", "More node failures that reads survive; -1 if they fail"),
+            (
+                "cluster_reads_survive",
+                "More node failures that reads survive; -1 if they may fail now",
+            ),
             ("cluster_writes_survive", "The same for writes"),
             ("cluster_objects", "Objects; -1 if they could not be counted"),
             ("cluster_degraded_objects", "Those that lack a share on a node that is up"),
@@ -50,7 +53,7 @@ impl Monitored for Monitor {
             self.up.get_or_create(&[("node", number)]).set(node.is_ok().into());
         }
         let values = [
-            status.reads_survive,
+            status.reads_survive.filter(|_| age.is_some()),
             status.writes_survive,
             age.map(|_| status.objects as usize),
             age.map(|_| status.degraded as usize),

@@ -12,7 +12,7 @@ use super::picture;
 
 pub(super) fn render(config: &ClientConfig, view: &View, repairs: &Repairs) -> Markup {
     let (status, scheme) = (&view.status, config.scheme());
-    let (verdict, tone) = verdict(status);
+    let (verdict, tone) = verdict(view);
     let up = status.nodes.iter().flatten().count();
     html! {
         (DOCTYPE)
@@ -45,13 +45,16 @@ pub(super) fn render(config: &ClientConfig, view: &View, repairs: &Repairs) -> M
     }
 }
 
-fn verdict(status: &ClusterStatus) -> (&'static str, &'static str) {
-    let sound = |node: &Result<NodeStatus, _>| node.as_ref().is_ok_and(|node| node.damaged == 0);
+fn verdict(View { status, age }: &View) -> (&'static str, &'static str) {
+    let sound = |node: &Result<NodeStatus, _>| {
+        node.as_ref().is_ok_and(|node| node.damaged == 0 && !node.read_only)
+    };
     match (status.reads_survive, status.writes_survive) {
         (None, _) => ("reads are failing", "bad"),
         (_, None) => ("read-only", "bad"),
-        _ if status.degraded == 0 && status.nodes.iter().all(sound) => ("healthy", "good"),
-        _ => ("degraded", "warn"),
+        _ if status.degraded > 0 || !status.nodes.iter().all(sound) => ("degraded", "warn"),
+        _ if age.is_none() => ("objects not counted", "warn"),
+        _ => ("healthy", "good"),
     }
 }
 
@@ -133,7 +136,7 @@ fn nodes(config: &ClientConfig, status: &ClusterStatus) -> Markup {
 fn node_cells(node: &NodeStatus) -> Markup {
     let fill = node.bytes as f64 / (node.bytes as f64 + node.free_bytes as f64).max(1.0);
     html! {
-        @if node.damaged == 0 { td.good { "up" } } @else { td.warn { (node.damaged) " damaged" } }
+        @if node.read_only { td.bad { "refuses writes" } } @else if node.damaged == 0 { td.good { "up" } } @else { td.warn { (node.damaged) " damaged" } }
         td { (node.release) }
         td.number { (format!("{:.1} ms", node.latency.as_secs_f64() * 1e3)) }
         td.number { (node.objects) }

@@ -176,3 +176,13 @@ async fn a_listing_merges_pages_that_differ_from_node_to_node() {
     cluster.stop_node(4).await;
     assert_eq!(kind(cluster.client.list("").next().await), Some(ErrorKind::TooFewNodes));
 }
+
+#[tokio::test]
+async fn a_node_that_refuses_shares_does_not_count_for_writes() {
+    let mut cluster = TestCluster::start().await;
+    cluster.stop_node(2).await;
+    cluster.node_config(2).reserve = u64::MAX;
+    cluster.start_node(2).await.unwrap();
+    let status = cluster.client.status("", |_| ()).await.unwrap();
+    assert_eq!((status.reads_survive, status.writes_survive), (Some(2), Some(0)));
+}

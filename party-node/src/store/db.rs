@@ -147,6 +147,10 @@ impl Db {
         other.sync_all()
     }
 
+    pub(super) fn is_synced(&self, ticket: Ticket) -> bool {
+        self.group.is_synced(ticket)
+    }
+
     pub(super) fn has_failed(&self) -> bool {
         self.group.has_failed()
     }

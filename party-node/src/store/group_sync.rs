@@ -33,6 +33,10 @@ impl GroupSync {
         state.written
     }
 
+    pub(super) fn is_synced(&self, ticket: Ticket) -> bool {
+        self.state.lock().synced >= ticket
+    }
+
     pub(super) fn has_failed(&self) -> bool {
         self.state.lock().failed
     }

@@ -46,6 +46,7 @@ use folder::Folder;
 pub(crate) use folder::create_blank;
 use group_sync::Ticket;
 use health::Health;
+pub(crate) use query::Unsynced;
 pub(crate) use reader::{Opened, ReadCost, ShareReader};
 use record::Record;
 pub(crate) use scrub::Scrubber;

@@ -14,17 +14,38 @@ use crate::Error;
 /// A page ends once it is this long, which leaves room in a message for one more name.
 const PAGE_LEN: usize = MAX_REPLY_LEN / 2;
 
+/// An answer that must not be given until the records that it shows are on disk.
+pub(crate) struct Unsynced<T> {
+    answer: T,
+    ticket: Ticket,
+}
+
+impl<T> Unsynced<T> {
+    pub(super) fn map<U>(self, change: impl FnOnce(T) -> U) -> Unsynced<U> {
+        Unsynced { answer: change(self.answer), ticket: self.ticket }
+    }
+
+    /// Whether [`synced`](Self::synced) has nothing to wait for.
+    pub(crate) fn is_ready(&self, store: &Store) -> bool {
+        store.db.is_synced(self.ticket)
+    }
+
+    pub(crate) fn synced(self, store: &Store) -> Result<T, Error> {
+        store.db.sync(self.ticket).map(|()| self.answer)
+    }
+}
+
 impl Store {
-    pub(crate) fn stat(&self, name: &Name) -> Result<NameState, Error> {
-        Ok(self.stat_with_record(name)?.0)
+    pub(crate) fn stat(&self, name: &Name) -> Result<Unsynced<NameState>, Error> {
+        Ok(self.stat_with_record(name)?.map(|(state, _)| state))
     }
 
     /// Also gives the record of the current version.
     pub(super) fn stat_with_record(
         &self,
         name: &Name,
-    ) -> Result<(NameState, Option<Record>), Error> {
-        self.with_name(name, |versions| {
+    ) -> Result<Unsynced<(NameState, Option<Record>)>, Error> {
+        let (answer, ticket) = self.with_name_unsynced(name, |versions| {
             let (mut state, mut current) = (self.empty_state(name), None);
             for record in versions.newest_first(None) {
                 let record = record?;
@@ -38,13 +59,14 @@ impl Store {
                 }
             }
             state.staged.reverse();
-            Ok((state, current))
-        })
+            Ok::<_, Error>((state, current))
+        });
+        Ok(Unsynced { answer: answer?, ticket })
     }
 
     /// One forward scan, without the names' locks. It can miss a version that is erased meanwhile,
     /// but then it meets the later one that replaced it.
-    pub(crate) fn list(&self, request: &ListRequest) -> Result<ListResponse, Error> {
+    pub(crate) fn list(&self, request: &ListRequest) -> Result<Unsynced<ListResponse>, Error> {
         let (limit, mut page, mut len) = (page_len(request.limit), ListResponse::default(), 0);
         let mut records = self.records_after(&request.prefix, &request.after).peekable();
         let mut ticket = Ticket::default();
@@ -73,8 +95,7 @@ impl Store {
             len += state.encoded_len();
             page.names.push(state);
         }
-        self.db.sync(ticket)?;
-        Ok(page)
+        Ok(Unsynced { answer: page, ticket })
     }
 
     fn empty_state(&self, name: &Name) -> NameState {

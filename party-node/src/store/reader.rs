@@ -10,9 +10,9 @@ use staircase_proto::v1::{ByteRange, NameState, ReadResponse, Version};
 use staircase_proto::{CheckedManifest, Name};
 
 use super::blocks::{self, BlockId, DATA_LEN};
-use super::record::Share;
+use super::record::{Record, Share};
 use super::shares::OpenFile;
-use super::{Store, Versions};
+use super::{Store, Unsynced, Versions};
 use crate::Error;
 
 pub(crate) struct ShareReader {
@@ -92,15 +92,14 @@ impl Store {
     pub(crate) fn peek(
         self: &Arc<Self>,
         name: &Name,
-    ) -> Result<(NameState, Option<Opened>), Error> {
-        let (state, current) = self.stat_with_record(name)?;
-        let opened = current.and_then(|record| {
+    ) -> Result<Unsynced<(NameState, Option<Opened>)>, Error> {
+        let open = |record: Record| {
             let length =
                 *record.state.share?.step_lengths.first().filter(|&&len| len <= MAX_OPENED_LEN)?;
             self.read(name, record.manifest.version(), &[ByteRange { offset: 0, length }], true)
                 .ok()
-        });
-        Ok((state, opened))
+        };
+        Ok(self.stat_with_record(name)?.map(|(state, current)| (state, current.and_then(open))))
     }
 
     /// Checks the key shares that a read from `threshold` nodes or more needs, and opens its steps.
