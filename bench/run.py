@@ -152,11 +152,12 @@ def small(work: Path) -> None:
 
 
 def links(work: Path) -> None:
-    size = 192 * MIB
-    file = random_file(work / "file", size // MIB)
+    whole, start = 512, 96
+    file = random_file(work / "file", whole)
 
-    def read(nodes: Cluster, name: str, sets: list[str]) -> tuple[float, float]:
-        """Each set of nodes serves an equal range, all at once."""
+    def read(nodes: Cluster, name: str, sets: list[str], mib: int = start) -> tuple[float, float]:
+        """Each set of nodes serves an equal range of the first `mib`, all at once."""
+        size = mib * MIB
         part, fetched = size // len(sets), {}
 
         def get(i: int) -> None:
@@ -169,23 +170,24 @@ def links(work: Path) -> None:
             seconds = median(lambda: list(pool.map(get, range(len(sets)))))
         cost = sum(fetched.values()) / size
         print(
-            f"  {name} from {'+'.join(sets) or 'all'}: {seconds:.2f} s, {size * 8 / seconds / 1e6:.0f} Mbit/s, {cost:.3f} x size"
+            f"  {mib} MiB, {name} from {'+'.join(sets) or 'all'}: {seconds:.2f} s, {size * 8 / seconds / 1e6:.0f} Mbit/s, {cost:.3f} x size"
         )
         return cost, seconds
 
     for round_trip in [0, 0.05]:
         print(f"round trip {round_trip * 1e3:.0f} ms")
         with network(round_trip) as (hosts, spaces), cluster(work, hosts, spaces) as nodes:
-            nodes.run("put", "staircase", file)
-            ours = {6: read(nodes, "staircase", [""])}
+            nodes.run("put", "staircase", file, "--direct")
+            read(nodes, "staircase", [""], whole)
             if round_trip:
                 continue
+            ours = {6: read(nodes, "staircase", [""])}
             ours |= {len(some): read(nodes, "staircase", [some]) for some in ["12345", "1234"]}
-            nodes.run("put", "classic", file, "--steps", 4)
+            nodes.run("put", "classic", random_file(work / "start", start), "--steps", 4)
             spreads = {6: ["1234", "3456", "1256"], 4: ["1234"]}
             classic = {d: read(nodes, "classic", sets) for d, sets in spreads.items()}
             (ROOT / "docs/read-cost.svg").write_text(
-                plot.svg("Time for 192 MiB, links of 100 Mbit/s", ours, classic)
+                plot.svg(f"Time for {start} MiB, links of 100 Mbit/s", ours, classic)
             )
 
 

@@ -84,7 +84,7 @@ async fn serve(folder: &Path) {
 
     let mut socket = tokio_rustls::TlsAcceptor::from(tls).accept(socket).await.unwrap();
     socket.get_mut().1.set_buffer_limit(Some(272 << 10));
-    // The HTTP/2 server that tonic's own wraps, with a node's windows and frames.
+    // The HTTP/2 server that tonic's own wraps, with large windows and frames.
     hyper::server::conn::http2::Builder::new(hyper_util::rt::TokioExecutor::new())
         .initial_stream_window_size(2 << 20)
         .initial_connection_window_size(16 << 20)

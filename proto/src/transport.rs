@@ -23,11 +23,12 @@ use crate::{Address, Credentials, Identity, RequestId, Security};
 /// make its receiver buffer no more than its window.
 pub(crate) const STREAM_WINDOW: u32 = 2 << 20;
 pub(crate) const CONNECTION_WINDOW: u32 = 16 << 20;
-/// The default of 16 KiB costs a system call for each frame.
-pub(crate) const FRAME_LEN: u32 = 256 << 10;
+/// A whole reply. Streams take turns by the frame, so with smaller ones all of a read's windows would
+/// arrive at once, and the link would then lie idle for a round trip.
+pub(crate) const FRAME_LEN: u32 = crate::limits::MAX_REPLY_LEN as u32;
 
-/// Bytes of TLS records for each system call. rustls alone would make four calls for a frame.
-pub(crate) const WRITE_BUFFER: usize = FRAME_LEN as usize + (16 << 10);
+/// Bytes of TLS records for each system call; rustls alone would write a quarter of this.
+pub(crate) const WRITE_BUFFER: usize = 272 << 10;
 
 /// A peer that was cut off sends no reset; unanswered pings are how we find out.
 pub(crate) const PING_INTERVAL: Duration = Duration::from_secs(10);

@@ -16,7 +16,7 @@ use crate::cluster::{Depth, Survey};
 use crate::{Error, NodeFailure};
 
 /// Windows under way or waiting. Together they cover the round trip of a fast, distant link.
-const DEPTH: u64 = 4;
+const DEPTH: u64 = 6;
 
 #[derive(Default)]
 struct Gathering {
