@@ -103,7 +103,7 @@ async fn json_logs_carry_one_id_from_the_client_to_the_nodes() {
     };
     for (args, at_dealer, at_nodes) in [
         ("put a\"\nb", Some("Put"), &["Stat", "Stage", "Commit"][..]),
-        ("get a\"\nb", None, &["Stat"]),
+        ("get a\"\nb", None, &["Open"]),
         ("verify", None, &["List", "Read"]),
     ] {
         let log = Outcome::of(verbose(cluster.cli.command(args)), b"secret").ok().stderr;

@@ -26,12 +26,13 @@ async fn every_set_of_nodes_sends_exactly_its_prefix() {
 #[tokio::test]
 async fn a_d_that_is_not_a_step_uses_the_largest_step_below_it() {
     let mut cluster = TestCluster::with(&Scheme::with_steps(6, 2, 2, &[6]).unwrap(), |_| ()).await;
-    cluster.client.put("name", "secret").await.unwrap();
-    let report =
-        cluster.read("name", ReadOptions::new().from_nodes(2..=6), b"secret").await.unwrap();
+    // Too large for its first step to come unasked.
+    let secret = random_bytes(1, 40_000);
+    cluster.client.put("name", secret.clone()).await.unwrap();
+    let report = cluster.read("name", ReadOptions::new().from_nodes(2..=6), &secret).await.unwrap();
     assert_eq!((report.d, report.nodes.len(), report.nodes[0].0), (4, 4, 2));
     cluster.stop_node(3).await;
-    let report = cluster.read("name", ReadOptions::new(), b"secret").await.unwrap();
+    let report = cluster.read("name", ReadOptions::new(), &secret).await.unwrap();
     assert_eq!((report.d, report.nodes.len()), (4, 4));
 }
 

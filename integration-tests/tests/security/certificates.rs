@@ -19,7 +19,7 @@ fn each_folder_holds_only_its_own_key_and_nothing_needs_the_cas() {
         keys.iter().map(|key| key.parent().unwrap().strip_prefix(&root).unwrap().to_str().unwrap());
     assert_eq!(
         Vec::from_iter(folders).join(" "),
-        "ca client dealer node-1 node-2 node-3 node-4 node-5 node-6"
+        "ca client dealer gateway node-1 node-2 node-3 node-4 node-5 node-6"
     );
 
     std::fs::remove_dir_all(root.join("ca")).unwrap();
