@@ -1,9 +1,8 @@
 //! Measures a dealer and six nodes, as separate processes on loopback. Linux only.
 //!
-//! `cargo bench -p staircase-integration-tests -- [memory] [frozen] [load] [scale]`
+//! `cargo bench -p staircase-integration-tests --bench targets --  [frozen] [load] [scale]`
 #![allow(clippy::unwrap_used, clippy::print_stdout)]
 
-use std::io::{Read, Write};
 use std::process::Child;
 use std::time::{Duration, Instant};
 
@@ -20,13 +19,12 @@ const MIB: usize = 1 << 20;
 fn main() {
     let chosen: Vec<_> = std::env::args().skip(1).filter(|arg| !arg.starts_with('-')).collect();
     let runtime = tokio::runtime::Runtime::new().unwrap();
-    for name in ["memory", "frozen", "load", "scale"] {
+    for name in ["frozen", "load", "scale"] {
         if chosen.is_empty() || chosen.iter().any(|chosen| chosen == name) {
             println!("\n{name}");
             let mut cluster =
                 Processes::start(Staircase::new(env!("CARGO_BIN_EXE_staircase-under-test")));
             match name {
-                "memory" => memory(&cluster),
                 "frozen" => runtime.block_on(frozen(&cluster)),
                 "load" => runtime.block_on(load(&cluster)),
                 _ => runtime.block_on(scale(&mut cluster)),
@@ -63,28 +61,6 @@ fn measure(cluster: &Processes, args: &str, feed: impl FnOnce(&mut Child) + Send
     let message = String::from_utf8_lossy(&output.stderr);
     assert!(output.status.success() && !message.contains("missed"), "{message}");
     println!("  {args}: {:.1} s, peak resident {most} MiB", started.elapsed().as_secs_f64());
-}
-
-/// 2 GiB from a pipe into `put`, and back through `get`.
-fn memory(cluster: &Processes) {
-    let chunks = || (0..2048).map(|seed| random_bytes(seed, MIB));
-    for args in ["put big", "put big --direct"] {
-        measure(cluster, args, |child| {
-            let mut input = child.stdin.take().unwrap();
-            chunks().for_each(|chunk| input.write_all(&chunk).unwrap());
-        });
-    }
-    for args in ["get big", "get big --from 1,2,3,4"] {
-        measure(cluster, args, |child| {
-            let (mut output, mut got) = (child.stdout.take().unwrap(), vec![0; MIB]);
-            for chunk in chunks() {
-                output.read_exact(&mut got).unwrap();
-                assert!(got == chunk);
-            }
-            assert_eq!(output.read(&mut got).unwrap(), 0);
-        });
-    }
-    println!("  {}", server_peaks(cluster));
 }
 
 /// A read of 256 MiB by a new client, with node 1 frozen before it or half way through.
