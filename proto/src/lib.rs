@@ -8,6 +8,7 @@ mod certificate;
 #[doc(hidden)]
 pub mod config;
 mod identity;
+#[doc(hidden)]
 pub mod limits;
 mod manifest;
 #[doc(hidden)]

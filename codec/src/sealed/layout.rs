@@ -88,6 +88,7 @@ impl Layout {
 
     /// How many stripes to handle at once so that `d` shares of them take about `budget` bytes;
     /// at least one.
+    #[doc(hidden)]
     pub fn stripes_within(&self, budget: usize, d: usize) -> u64 {
         let share = self.full.last().map_or(0, |block| block.columns.end);
         (budget / share.saturating_mul(d).max(1)).max(1) as u64

@@ -74,6 +74,7 @@ impl<R: CryptoRng> Sealer<R> {
     }
 
     /// How much plaintext, in whole stripes, makes about `budget` bytes of shares.
+    #[doc(hidden)]
     pub fn input_for(&self, budget: usize) -> usize {
         let stripes = self.empty.stripes_within(budget, self.empty.scheme().n());
         stripes as usize * self.empty.stripe_size()
