@@ -101,7 +101,11 @@ impl Client {
             let reply = link.probe(link.node().status(v1::StatusRequest {})).await?;
             Ok(NodeStatus::new(asked.elapsed(), reply))
         });
-        round.linger(self.cluster.quorums.n, self.cluster.config.write_patience).await;
+        // Opening connections can be slow for all of them at once, which is no sign that any is down.
+        let (quorums, patience) = (self.cluster.quorums, self.cluster.config.write_patience);
+        if tokio::time::timeout(5 * patience, round.reach(quorums.t)).await.is_ok() {
+            round.linger(quorums.n, patience).await;
+        }
         let tally = round.end();
         let mut all: Vec<_> =
             tally.successes.into_iter().map(|(node, status)| (node, Ok(status))).collect();
