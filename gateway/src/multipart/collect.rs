@@ -7,7 +7,7 @@ use s3s::S3Result;
 use staircase_client::ObjectInfo;
 use staircase_proto::in_request;
 
-use super::{PARTS, UPLOADS};
+use super::{PARTS, UPLOADS, marker, parts_of};
 use crate::error::OrS3;
 use crate::store::Store;
 
@@ -33,7 +33,7 @@ impl Store {
         let mut uploads = self.list(UPLOADS, "");
         while let Some(upload) = uploads.try_next().await? {
             let path = &upload.name.as_str()[UPLOADS.len()..];
-            let parts = self.list(&format!("{PARTS}{path}/"), "");
+            let parts = self.list(&parts_of(path), "");
             if is_old(&upload) && parts.try_all(|part| std::future::ready(is_old(&part))).await? {
                 tracing::info!(upload = ?path, "removing an abandoned upload");
                 self.remove_upload(path).await?;
@@ -44,9 +44,7 @@ impl Store {
         while let Some(part) = parts.try_next().await? {
             let path =
                 part.name.as_str()[PARTS.len()..].rsplit_once('/').map_or("", |(path, _)| path);
-            if path != checked
-                && self.client().stat(&format!("{UPLOADS}{path}")).await.if_found()?.is_none()
-            {
+            if path != checked && self.client().stat(&marker(path)).await.if_found()?.is_none() {
                 self.remove_upload(path).await?;
             }
             path.clone_into(&mut checked);

@@ -6,7 +6,7 @@ use s3s::{S3Request, S3Result, s3_error};
 use staircase_client::ObjectInfo;
 use staircase_proto::in_request;
 
-use super::{CHECKSUM_TYPE, Multipart, UPLOADS};
+use super::{CHECKSUM_TYPE, Multipart, marker};
 use crate::checksum::{self, Checksum, Hasher};
 use crate::error::OrS3;
 use crate::facts::{Facts, with_checksum};
@@ -172,8 +172,7 @@ impl Store {
         let mut facts = upload.facts.clone().descriptive().with_digests((etag, checksum));
         facts.set(UPLOAD, id);
         // It may have been aborted meanwhile.
-        let still_open =
-            self.client().stat(&format!("{UPLOADS}{}", upload.path)).await.if_found()?;
+        let still_open = self.client().stat(&marker(&upload.path)).await.if_found()?;
         still_open.ok_or_else(|| s3_error!(NoSuchUpload))?;
         object.finish(facts.0.clone()).await.or_s3()?;
         Ok(facts)

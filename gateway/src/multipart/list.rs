@@ -6,7 +6,7 @@ use futures_util::{StreamExt, TryStreamExt};
 use s3s::S3Result;
 use s3s::dto;
 
-use super::{KEY, UPLOADS, last_segment};
+use super::{KEY, UPLOADS, last_segment, parts_of};
 use crate::conditions::to_second;
 use crate::facts::with_checksum;
 use crate::listing::{Scope, encoder, owner, page_len};
@@ -35,7 +35,8 @@ impl Store {
             };
             with_checksum!(part, source.facts.checksum())
         };
-        let all = self.open_all(&upload.parts(), &upload.part(after.clamp(0, super::MAX_PARTS)));
+        let all =
+            self.open_all(&parts_of(&upload.path), &upload.part(after.clamp(0, super::MAX_PARTS)));
         let mut parts: Vec<_> = all.take(most + 1).map_ok(describe).try_collect().await?;
         let is_truncated = Some(parts.len() > most);
         parts.truncate(most);

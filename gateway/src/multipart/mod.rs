@@ -48,17 +48,23 @@ fn new_id() -> String {
     format!("{:012x}{:032x}", now.as_millis(), rand::random::<u128>())
 }
 
+/// The name of the upload at `path`, which is `BUCKET/ID`.
+fn marker(path: &str) -> String {
+    format!("{UPLOADS}{path}")
+}
+
+/// What the names of its parts start with.
+fn parts_of(path: &str) -> String {
+    format!("{PARTS}{path}/")
+}
+
 fn last_segment(object: &ObjectInfo) -> &str {
     object.name.as_str().rsplit('/').next().unwrap_or_default()
 }
 
 impl Multipart {
-    fn parts(&self) -> String {
-        format!("{PARTS}{}/", self.path)
-    }
-
     fn part(&self, number: i32) -> String {
-        format!("{}{number:05}", self.parts())
+        format!("{}{number:05}", parts_of(&self.path))
     }
 
     fn algorithm(&self) -> Option<Algorithm> {
@@ -69,7 +75,7 @@ impl Multipart {
 impl Store {
     async fn find_upload(&self, bucket: &str, key: &str, id: &str) -> S3Result<Multipart> {
         let path = name_of(bucket, id);
-        let found = self.open(&format!("{UPLOADS}{path}")).await?;
+        let found = self.open(&marker(&path)).await?;
         let found = found.filter(|found| found.facts.get(KEY) == Some(key));
         let facts = found.ok_or_else(|| s3_error!(NoSuchUpload))?.facts;
         Ok(Multipart { path, target: name_of(bucket, key), facts })
@@ -88,7 +94,7 @@ impl Store {
         input.checksum_type.iter().for_each(|kind| facts.set(CHECKSUM_TYPE, kind.as_str()));
         self.require_bucket(&input.bucket).await?;
         let options = self.no_weaker_than(&target, &[]).await?;
-        self.mark(&format!("{UPLOADS}{}", name_of(&input.bucket, &id)), &options, facts).await?;
+        self.mark(&marker(&name_of(&input.bucket, &id)), &options, facts).await?;
         Ok(dto::CreateMultipartUploadOutput {
             bucket: Some(input.bucket),
             key: Some(input.key),
@@ -171,8 +177,8 @@ impl Store {
 
     /// The upload goes first: parts without one are known to be garbage, if this stops half way.
     async fn remove_upload(&self, path: &str) -> S3Result<()> {
-        self.delete(format!("{UPLOADS}{path}")).await?;
-        self.delete_all(&format!("{PARTS}{path}/")).await
+        self.delete(marker(path)).await?;
+        self.delete_all(&parts_of(path)).await
     }
 
     pub(crate) async fn abort_all(&self, bucket: &str) -> S3Result<()> {
