@@ -123,6 +123,10 @@ impl Front {
         };
         request.extensions_mut().insert(ending.operation.clone());
         request.extensions_mut().insert(tap.clone());
+        // hyper sends no "100 Continue" for an empty body. The AWS CLI then takes this reply's status
+        // for that of its next upload on the connection too, even of one that we refuse.
+        let skips_continue = request.headers().contains_key(header::EXPECT)
+            && http_body::Body::is_end_stream(request.body());
         let (front, operation) = (self.clone(), ending.operation.clone());
         let answer = async move {
             let reply = async {
@@ -138,7 +142,7 @@ impl Front {
             response.headers_mut().insert("x-amz-request-id", id);
         }
         // A reply that comes before its request was read leaves the connection out of step.
-        if !ending.tap.is_drained() {
+        if skips_continue || !ending.tap.is_drained() {
             response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
         }
         ending.status = Some(response.status());

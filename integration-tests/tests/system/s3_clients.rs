@@ -110,6 +110,15 @@ fn the_aws_cli_syncs_a_tree_both_ways() {
 }
 
 #[test]
+#[ignore = "needs the AWS CLI"]
+fn the_aws_cli_reads_the_reply_that_follows_an_empty_upload() {
+    let cluster = start(false);
+    cluster.cli.write("calls.py", include_str!("after_empty.py"));
+    client(&cluster, "aws s3 mb s3://files");
+    assert_eq!(client(&cluster, "python3 calls.py").text().trim(), "BadDigest");
+}
+
+#[test]
 #[ignore = "needs rclone"]
 fn rclone_syncs_and_checks() {
     let cluster = start(false);
