@@ -27,8 +27,9 @@ impl SecretBuf {
         self.len = self.len.min(len);
     }
 
-    /// Bytes past the old length hold whatever this buffer held there before, or zeros.
-    pub(crate) fn set_len(&mut self, len: usize) {
+    /// Changes the length, for a caller who will overwrite the bytes. Those past the old length hold
+    /// whatever this buffer held there before, or zeros.
+    pub fn set_len(&mut self, len: usize) {
         if len > self.store.len() {
             let mut grown = Self::zeroed(len.max(self.store.len() * 2));
             grown.store[..self.len].copy_from_slice(self);

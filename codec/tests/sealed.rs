@@ -245,3 +245,19 @@ fn any_t_shares_rebuild_all_the_others_and_their_key_shares_exactly() {
         }
     }
 }
+
+#[test]
+fn reused_buffers_leave_no_trace_in_the_shares() {
+    let scheme = Scheme::new(6, 2, 2).unwrap();
+    let sealer = || Sealer::new(&scheme, STRIPE, b"name", StdRng::seed_from_u64(1)).unwrap();
+    let (mut fresh, mut reusing) = (sealer(), sealer());
+    // Of the wrong shape at first, and later both too long and too short.
+    let mut spent = vec![vec![vec![0xEE; 9 * STRIPE]; 5]; 2];
+    for len in [3 * STRIPE, 5, STRIPE, 7 * STRIPE, 0, 2 * STRIPE + 1, 1] {
+        fresh.write(&vec![7; len]).unwrap();
+        reusing.write(&vec![7; len]).unwrap();
+        spent = reusing.take_reusing(spent);
+        assert!(spent == fresh.take(), "after {len} bytes");
+    }
+    assert!(reusing.finish(b"end").unwrap() == fresh.finish(b"end").unwrap());
+}

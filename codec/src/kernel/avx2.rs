@@ -10,7 +10,7 @@ use super::tables::NIBBLES;
 pub(super) fn detect() -> Option<Kernel> {
     #[target_feature(enable = "avx2")]
     fn multiply(product: Product<'_, '_>) {
-        lanes::multiply(Avx2, product);
+        lanes::multiply::<_, 2, 2>(Avx2, product);
     }
     is_x86_feature_detected!("avx2").then_some(Kernel {
         name: "AVX2",
@@ -25,7 +25,7 @@ struct Avx2;
 
 impl Lanes for Avx2 {
     const WIDTH: usize = 32;
-    type Sum = __m256i;
+    type Vector = __m256i;
     /// Low and high nibbles.
     type Input = [__m256i; 2];
     type Factor = [[u8; 16]; 2];
@@ -35,36 +35,39 @@ impl Lanes for Avx2 {
     }
 
     #[inline(always)]
-    fn zero(self) -> __m256i {
-        // SAFETY: `self` proves AVX2.
-        unsafe { _mm256_setzero_si256() }
+    fn load(self, bytes: &[u8]) -> __m256i {
+        // SAFETY: `self` proves AVX2; the slice has 32 bytes, and the load needs no alignment.
+        unsafe { _mm256_loadu_si256(bytes[..32].as_ptr().cast()) }
     }
 
     #[inline(always)]
-    fn load(self, bytes: &[u8]) -> Self::Input {
-        // SAFETY: `self` proves AVX2; the slice has 32 bytes, and the load needs no alignment.
+    fn prepare(self, vector: __m256i) -> Self::Input {
+        // SAFETY: `self` proves AVX2.
         unsafe {
-            let vector = _mm256_loadu_si256(bytes[..32].as_ptr().cast());
             let mask = _mm256_set1_epi8(0x0F);
             [_mm256_and_si256(vector, mask), _mm256_and_si256(_mm256_srli_epi16(vector, 4), mask)]
         }
     }
 
     #[inline(always)]
-    fn add_product(self, mut sum: __m256i, factor: &Self::Factor, input: Self::Input) -> __m256i {
-        for (table, nibbles) in factor.iter().zip(input) {
-            // SAFETY: `self` proves AVX2; the table has 16 bytes, and the load needs no alignment.
-            sum = unsafe {
-                let table = _mm256_broadcastsi128_si256(_mm_loadu_si128(table.as_ptr().cast()));
-                _mm256_xor_si256(sum, _mm256_shuffle_epi8(table, nibbles))
-            };
+    fn product(self, factor: &Self::Factor, input: Self::Input) -> __m256i {
+        // SAFETY: `self` proves AVX2; each table has 16 bytes, and the loads need no alignment.
+        unsafe {
+            let low = _mm256_broadcastsi128_si256(_mm_loadu_si128(factor[0].as_ptr().cast()));
+            let high = _mm256_broadcastsi128_si256(_mm_loadu_si128(factor[1].as_ptr().cast()));
+            self.add(_mm256_shuffle_epi8(low, input[0]), _mm256_shuffle_epi8(high, input[1]))
         }
-        sum
     }
 
     #[inline(always)]
-    fn store(self, sum: __m256i, bytes: &mut [u8]) {
+    fn add(self, a: __m256i, b: __m256i) -> __m256i {
+        // SAFETY: `self` proves AVX2.
+        unsafe { _mm256_xor_si256(a, b) }
+    }
+
+    #[inline(always)]
+    fn store(self, vector: __m256i, bytes: &mut [u8]) {
         // SAFETY: `self` proves AVX2; the slice has 32 bytes, and the store needs no alignment.
-        unsafe { _mm256_storeu_si256(bytes[..32].as_mut_ptr().cast(), sum) }
+        unsafe { _mm256_storeu_si256(bytes[..32].as_mut_ptr().cast(), vector) }
     }
 }

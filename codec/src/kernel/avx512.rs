@@ -1,4 +1,4 @@
-//! AVX-512 without GFNI: as AVX2, with four times the bytes for each table that is loaded.
+//! AVX-512 without GFNI: as AVX2, with twice the width and twice the registers.
 #![allow(unsafe_code)]
 
 use std::arch::x86_64::*;
@@ -10,7 +10,7 @@ use super::tables::NIBBLES;
 pub(super) fn detect() -> Option<Kernel> {
     #[target_feature(enable = "avx512f", enable = "avx512bw")]
     fn multiply(product: Product<'_, '_>) {
-        lanes::multiply(Avx512, product);
+        lanes::multiply::<_, 2, 2>(Avx512, product);
     }
     (is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("avx512bw")).then_some(
         Kernel {
@@ -21,19 +21,15 @@ pub(super) fn detect() -> Option<Kernel> {
     )
 }
 
-/// Made only where the CPU is known to have the features. It works on two vectors at once, since
-/// there are 32 registers.
+/// Made only where the CPU is known to have the features.
 #[derive(Clone, Copy)]
 struct Avx512;
 
-/// The truth table of a ^ b ^ c.
-const XOR3: i32 = 0x96;
-
 impl Lanes for Avx512 {
-    const WIDTH: usize = 128;
-    type Sum = [__m512i; 2];
-    /// The low and high nibbles of each vector.
-    type Input = [[__m512i; 2]; 2];
+    const WIDTH: usize = 64;
+    type Vector = __m512i;
+    /// Low and high nibbles.
+    type Input = [__m512i; 2];
     type Factor = [[u8; 16]; 2];
 
     fn factor(coefficient: u8) -> Self::Factor {
@@ -41,50 +37,39 @@ impl Lanes for Avx512 {
     }
 
     #[inline(always)]
-    fn zero(self) -> Self::Sum {
-        // SAFETY: `self` proves the features.
-        [unsafe { _mm512_setzero_si512() }; 2]
+    fn load(self, bytes: &[u8]) -> __m512i {
+        // SAFETY: `self` proves AVX-512; the slice has 64 bytes, and the load needs no alignment.
+        unsafe { _mm512_loadu_si512(bytes[..64].as_ptr().cast()) }
     }
 
     #[inline(always)]
-    fn load(self, bytes: &[u8]) -> Self::Input {
-        let mut input = [self.zero(); 2];
-        for (nibbles, bytes) in input.iter_mut().zip(bytes[..128].as_chunks::<64>().0) {
-            // SAFETY: `self` proves the features; the array has 64 bytes, and the load needs no
-            // alignment.
-            *nibbles = unsafe {
-                let (vector, mask) =
-                    (_mm512_loadu_si512(bytes.as_ptr().cast()), _mm512_set1_epi8(0x0F));
-                [
-                    _mm512_and_si512(vector, mask),
-                    _mm512_and_si512(_mm512_srli_epi16(vector, 4), mask),
-                ]
-            };
+    fn prepare(self, vector: __m512i) -> Self::Input {
+        // SAFETY: `self` proves AVX-512.
+        unsafe {
+            let mask = _mm512_set1_epi8(0x0F);
+            [_mm512_and_si512(vector, mask), _mm512_and_si512(_mm512_srli_epi16(vector, 4), mask)]
         }
-        input
     }
 
     #[inline(always)]
-    fn add_product(self, mut sums: Self::Sum, factor: &Self::Factor, x: Self::Input) -> Self::Sum {
-        // SAFETY: `self` proves the features; each table has 16 bytes, and the loads need no
-        // alignment.
+    fn product(self, factor: &Self::Factor, input: Self::Input) -> __m512i {
+        // SAFETY: `self` proves AVX-512; each table has 16 bytes, and the loads need no alignment.
         unsafe {
             let low = _mm512_broadcast_i32x4(_mm_loadu_si128(factor[0].as_ptr().cast()));
             let high = _mm512_broadcast_i32x4(_mm_loadu_si128(factor[1].as_ptr().cast()));
-            for (sum, x) in sums.iter_mut().zip(x) {
-                let products = (_mm512_shuffle_epi8(low, x[0]), _mm512_shuffle_epi8(high, x[1]));
-                *sum = _mm512_ternarylogic_epi64::<XOR3>(*sum, products.0, products.1);
-            }
+            self.add(_mm512_shuffle_epi8(low, input[0]), _mm512_shuffle_epi8(high, input[1]))
         }
-        sums
     }
 
     #[inline(always)]
-    fn store(self, sums: Self::Sum, bytes: &mut [u8]) {
-        for (sum, bytes) in sums.into_iter().zip(bytes[..128].as_chunks_mut::<64>().0) {
-            // SAFETY: `self` proves the features; the array has 64 bytes, and the store needs no
-            // alignment.
-            unsafe { _mm512_storeu_si512(bytes.as_mut_ptr().cast(), sum) }
-        }
+    fn add(self, a: __m512i, b: __m512i) -> __m512i {
+        // SAFETY: `self` proves AVX-512.
+        unsafe { _mm512_xor_si512(a, b) }
+    }
+
+    #[inline(always)]
+    fn store(self, vector: __m512i, bytes: &mut [u8]) {
+        // SAFETY: `self` proves AVX-512; the slice has 64 bytes, and the store needs no alignment.
+        unsafe { _mm512_storeu_si512(bytes[..64].as_mut_ptr().cast(), vector) }
     }
 }

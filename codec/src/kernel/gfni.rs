@@ -11,12 +11,12 @@ use super::tables::AFFINE;
 macro_rules! gfni_kernel {
     (
         $detect:ident, $name:literal, $lanes:ident, [$($feature:tt),+], $vector:ty, $width:literal,
-        $zero:ident, $load:ident, $store:ident, $splat:ident, $affine:ident, $xor:ident
+        $wide:literal, $narrow:literal, $load:ident, $store:ident, $splat:ident, $affine:ident, $xor:ident
     ) => {
         pub(super) fn $detect() -> Option<Kernel> {
             $(#[target_feature(enable = $feature)])+
             fn multiply(product: Product<'_, '_>) {
-                lanes::multiply($lanes, product);
+                lanes::multiply::<_, $wide, $narrow>($lanes, product);
             }
             ($(is_x86_feature_detected!($feature))&&+).then_some(Kernel {
                 name: $name,
@@ -31,18 +31,12 @@ macro_rules! gfni_kernel {
 
         impl Lanes for $lanes {
             const WIDTH: usize = $width;
-            type Sum = $vector;
+            type Vector = $vector;
             type Input = $vector;
             type Factor = i64;
 
             fn factor(coefficient: u8) -> i64 {
                 AFFINE[usize::from(coefficient)].cast_signed()
-            }
-
-            #[inline(always)]
-            fn zero(self) -> $vector {
-                // SAFETY: `self` proves the features.
-                unsafe { $zero() }
             }
 
             #[inline(always)]
@@ -53,16 +47,27 @@ macro_rules! gfni_kernel {
             }
 
             #[inline(always)]
-            fn add_product(self, sum: $vector, factor: &i64, input: $vector) -> $vector {
-                // SAFETY: `self` proves the features.
-                unsafe { $xor(sum, $affine::<0>(input, $splat(*factor))) }
+            fn prepare(self, vector: $vector) -> $vector {
+                vector
             }
 
             #[inline(always)]
-            fn store(self, sum: $vector, bytes: &mut [u8]) {
+            fn product(self, factor: &i64, input: $vector) -> $vector {
+                // SAFETY: `self` proves the features.
+                unsafe { $affine::<0>(input, $splat(*factor)) }
+            }
+
+            #[inline(always)]
+            fn add(self, a: $vector, b: $vector) -> $vector {
+                // SAFETY: `self` proves the features.
+                unsafe { $xor(a, b) }
+            }
+
+            #[inline(always)]
+            fn store(self, vector: $vector, bytes: &mut [u8]) {
                 // SAFETY: `self` proves the features; the slice is one vector long, and the store
                 // needs no alignment.
-                unsafe { $store(bytes[..$width].as_mut_ptr().cast(), sum) }
+                unsafe { $store(bytes[..$width].as_mut_ptr().cast(), vector) }
             }
         }
     };
@@ -70,12 +75,12 @@ macro_rules! gfni_kernel {
 
 gfni_kernel! {
     detect_512, "GFNI-512", Gfni512, ["gfni", "avx512f", "avx512bw"], __m512i, 64,
-    _mm512_setzero_si512, _mm512_loadu_si512, _mm512_storeu_si512,
+    4, 4, _mm512_loadu_si512, _mm512_storeu_si512,
     _mm512_set1_epi64, _mm512_gf2p8affine_epi64_epi8, _mm512_xor_si512
 }
 
 gfni_kernel! {
     detect_256, "GFNI-256", Gfni256, ["gfni", "avx2"], __m256i, 32,
-    _mm256_setzero_si256, _mm256_loadu_si256, _mm256_storeu_si256,
+    2, 2, _mm256_loadu_si256, _mm256_storeu_si256,
     _mm256_set1_epi64x, _mm256_gf2p8affine_epi64_epi8, _mm256_xor_si256
 }

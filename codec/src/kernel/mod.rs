@@ -93,7 +93,7 @@ mod tests {
     /// Returns the outputs with the guard bytes around them.
     fn run(kernel: Kernel, matrix: &Matrix, inputs: &[&[u8]], rows: usize, at: usize) -> Vec<u8> {
         let len = inputs[0].len();
-        let stride = at + len + 129;
+        let stride = at + len + 257;
         let mut all = vec![GUARD; rows * stride];
         let mut outputs: Vec<_> = all.chunks_mut(stride).map(|row| &mut row[at..][..len]).collect();
         kernel.multiply(matrix, inputs, &mut outputs);
@@ -113,10 +113,19 @@ mod tests {
             rng.fill_bytes(&mut bytes);
             bytes
         };
-        for len in (0..=200).chain([255, 257, 1023, 4097, 8191, 8192, 8193, 8255, 20_001]) {
+        for len in (0..=300).chain([511, 513, 1023, 4097, 8191, 8192, 8193, 8255, 20_001]) {
             for rows in 1..=13 {
                 let (columns, offset) = (1 + (len + rows) % 9, (len * 7 + rows) % 67);
-                let matrix = Matrix::new(columns, random(rows * columns));
+                // Ones in the first row, the first column, both or neither.
+                let mut cells = random(rows * columns);
+                let ones = (len / 9 + rows) % 4;
+                cells.iter_mut().take(columns * (ones % 2)).for_each(|cell| *cell = 1);
+                cells
+                    .iter_mut()
+                    .step_by(columns)
+                    .take(rows * (ones / 2))
+                    .for_each(|cell| *cell = 1);
+                let matrix = Matrix::new(columns, cells);
                 let sources: Vec<_> = (0..columns).map(|c| random(len + offset + c)).collect();
                 let inputs: Vec<_> = sources.iter().map(|row| &row[row.len() - len..]).collect();
                 let run = |kernel| run(kernel, &matrix, &inputs, rows, offset);

@@ -11,7 +11,7 @@ use super::tables::NIBBLES;
 pub(super) fn detect() -> Option<Kernel> {
     #[target_feature(enable = "neon")]
     fn multiply(product: Product<'_, '_>) {
-        lanes::multiply(Neon, product);
+        lanes::multiply::<_, 4, 2>(Neon, product);
     }
     is_aarch64_feature_detected!("neon").then_some(Kernel {
         name: "NEON",
@@ -26,7 +26,7 @@ struct Neon;
 
 impl Lanes for Neon {
     const WIDTH: usize = 16;
-    type Sum = uint8x16_t;
+    type Vector = uint8x16_t;
     /// Low and high nibbles.
     type Input = [uint8x16_t; 2];
     type Factor = [[u8; 16]; 2];
@@ -36,32 +36,33 @@ impl Lanes for Neon {
     }
 
     #[inline(always)]
-    fn zero(self) -> Self::Sum {
-        // SAFETY: `self` proves NEON.
-        unsafe { vdupq_n_u8(0) }
-    }
-
-    #[inline(always)]
-    fn load(self, bytes: &[u8]) -> Self::Input {
+    fn load(self, bytes: &[u8]) -> uint8x16_t {
         // SAFETY: `self` proves NEON; the slice has 16 bytes, and the load needs no alignment.
-        unsafe {
-            let vector = vld1q_u8(bytes[..16].as_ptr());
-            [vandq_u8(vector, vdupq_n_u8(0x0F)), vshrq_n_u8::<4>(vector)]
-        }
+        unsafe { vld1q_u8(bytes[..16].as_ptr()) }
     }
 
     #[inline(always)]
-    fn add_product(self, mut sum: Self::Sum, factor: &Self::Factor, x: Self::Input) -> Self::Sum {
-        for (table, nibbles) in factor.iter().zip(x) {
-            // SAFETY: `self` proves NEON; the table has 16 bytes, and the load needs no alignment.
-            sum = unsafe { veorq_u8(sum, vqtbl1q_u8(vld1q_u8(table.as_ptr()), nibbles)) };
-        }
-        sum
+    fn prepare(self, vector: uint8x16_t) -> Self::Input {
+        // SAFETY: `self` proves NEON.
+        unsafe { [vandq_u8(vector, vdupq_n_u8(0x0F)), vshrq_n_u8::<4>(vector)] }
     }
 
     #[inline(always)]
-    fn store(self, sum: Self::Sum, bytes: &mut [u8]) {
+    fn product(self, factor: &Self::Factor, input: Self::Input) -> uint8x16_t {
+        let (low, high) = (self.load(&factor[0]), self.load(&factor[1]));
+        // SAFETY: `self` proves NEON.
+        unsafe { veorq_u8(vqtbl1q_u8(low, input[0]), vqtbl1q_u8(high, input[1])) }
+    }
+
+    #[inline(always)]
+    fn add(self, a: uint8x16_t, b: uint8x16_t) -> uint8x16_t {
+        // SAFETY: `self` proves NEON.
+        unsafe { veorq_u8(a, b) }
+    }
+
+    #[inline(always)]
+    fn store(self, vector: uint8x16_t, bytes: &mut [u8]) {
         // SAFETY: `self` proves NEON; the slice has 16 bytes, and the store needs no alignment.
-        unsafe { vst1q_u8(bytes[..16].as_mut_ptr(), sum) }
+        unsafe { vst1q_u8(bytes[..16].as_mut_ptr(), vector) }
     }
 }

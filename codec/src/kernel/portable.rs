@@ -6,7 +6,7 @@ use super::lanes::{self, Lanes};
 use crate::field;
 
 pub(super) const KERNEL: Kernel =
-    Kernel { name: "portable", multiply: |product| lanes::multiply(Portable, product) };
+    Kernel { name: "portable", multiply: |product| lanes::multiply::<_, 1, 1>(Portable, product) };
 
 /// Two words a step let the compiler use whatever 128-bit vectors the target always has.
 const WORDS: usize = 2;
@@ -17,7 +17,7 @@ struct Portable;
 
 impl Lanes for Portable {
     const WIDTH: usize = 8 * WORDS;
-    type Sum = [u64; WORDS];
+    type Vector = [u64; WORDS];
     /// For each bit: 0xFF in the bytes that have it set.
     type Input = [[u64; WORDS]; 8];
     /// For each bit b: c·2^b in every byte.
@@ -28,23 +28,24 @@ impl Lanes for Portable {
     }
 
     #[inline(always)]
-    fn zero(self) -> Self::Sum {
-        [0; WORDS]
+    fn load(self, bytes: &[u8]) -> Self::Vector {
+        let (words, _) = bytes[..Self::WIDTH].as_chunks();
+        std::array::from_fn(|w| u64::from_ne_bytes(words[w]))
     }
 
     #[inline(always)]
-    fn load(self, bytes: &[u8]) -> Self::Input {
-        let (words, _) = bytes[..Self::WIDTH].as_chunks();
+    fn prepare(self, vector: Self::Vector) -> Self::Input {
         std::array::from_fn(|bit| {
             std::array::from_fn(|w| {
-                let set = (u64::from_ne_bytes(words[w]) >> bit) & LOW_BITS;
+                let set = (vector[w] >> bit) & LOW_BITS;
                 (set << 8).wrapping_sub(set)
             })
         })
     }
 
     #[inline(always)]
-    fn add_product(self, mut sum: Self::Sum, factor: &[u64; 8], input: Self::Input) -> Self::Sum {
+    fn product(self, factor: &[u64; 8], input: Self::Input) -> Self::Vector {
+        let mut sum = [0; WORDS];
         for (masks, multiple) in input.iter().zip(factor) {
             for (word, mask) in sum.iter_mut().zip(masks) {
                 *word ^= mask & multiple;
@@ -54,7 +55,12 @@ impl Lanes for Portable {
     }
 
     #[inline(always)]
-    fn store(self, sum: Self::Sum, bytes: &mut [u8]) {
-        bytes[..Self::WIDTH].copy_from_slice(sum.map(u64::to_ne_bytes).as_flattened());
+    fn add(self, a: Self::Vector, b: Self::Vector) -> Self::Vector {
+        std::array::from_fn(|w| a[w] ^ b[w])
+    }
+
+    #[inline(always)]
+    fn store(self, vector: Self::Vector, bytes: &mut [u8]) {
+        bytes[..Self::WIDTH].copy_from_slice(vector.map(u64::to_ne_bytes).as_flattened());
     }
 }

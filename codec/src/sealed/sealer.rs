@@ -27,7 +27,10 @@ struct StripeCoder<R> {
     /// The sealed stripe, then its random keys.
     input: SecretBuf,
     scratch: SecretBuf,
+    /// A reused buffer is overwritten without being cleared first, so it can be longer than this says.
     output: ShareBytes,
+    /// The bytes of each step of `output` that are made.
+    made: Vec<usize>,
 }
 
 impl<R: CryptoRng> Sealer<R> {
@@ -57,7 +60,8 @@ impl<R: CryptoRng> Sealer<R> {
             next_stripe: 0,
             input: SecretBuf::default(),
             scratch: SecretBuf::default(),
-            output: no_bytes(&dealt),
+            output: vec![vec![Vec::new(); dealt.steps().len()]; dealt.n()],
+            made: vec![0; dealt.steps().len()],
         };
         let pending = SecretBuf::default();
         Ok(Self { empty, coder, key_hash: key.hash(), key_shares, pending, size: 0 })
@@ -113,7 +117,19 @@ impl<R: CryptoRng> Sealer<R> {
 
     /// Collects the share bytes of the stripes that were completed since the last call.
     pub fn take(&mut self) -> ShareBytes {
-        std::mem::replace(&mut self.coder.output, no_bytes(self.coder.code.scheme()))
+        self.take_reusing(Vec::new())
+    }
+
+    /// Like [`take`](Self::take), for a loop: the next stripes overwrite the buffers of `spent`.
+    pub fn take_reusing(&mut self, mut spent: ShareBytes) -> ShareBytes {
+        let StripeCoder { code, output, made, .. } = &mut self.coder;
+        spent.resize(code.scheme().n(), Vec::new());
+        for (next, full) in spent.iter_mut().zip(&mut *output) {
+            next.resize(made.len(), Vec::new());
+            full.iter_mut().zip(&*made).for_each(|(step, &len)| step.truncate(len));
+        }
+        made.fill(0);
+        std::mem::replace(output, spent)
     }
 
     /// Ends the object with its attributes. Returns its layout and the last of its share bytes.
@@ -124,20 +140,16 @@ impl<R: CryptoRng> Sealer<R> {
             self.coder.push_data(&self.pending)?;
         }
         self.coder.push(Position::of(layout.closing_stripe(), &layout), attributes)?;
-        Ok((layout, self.coder.output))
+        Ok((layout, self.take()))
     }
-}
-
-fn no_bytes(scheme: &Scheme) -> ShareBytes {
-    vec![vec![Vec::new(); scheme.steps().len()]; scheme.n()]
 }
 
 impl<R: CryptoRng> StripeCoder<R> {
     fn reserve(&mut self, stripe_size: usize, stripes: usize) {
         let blocks = self.code.scheme().blocks(stripe_size + TAG_LEN);
         for share in &mut self.output {
-            for (step, block) in share.iter_mut().zip(&blocks) {
-                step.reserve(stripes * block.width());
+            for ((step, block), made) in share.iter_mut().zip(&blocks).zip(&self.made) {
+                step.reserve((made + stripes * block.width()).saturating_sub(step.len()));
             }
         }
     }
@@ -155,12 +167,16 @@ impl<R: CryptoRng> StripeCoder<R> {
         self.rng.fill_bytes(keys);
 
         let blocks = self.code.scheme().blocks(sealed_len);
+        let spans = self.made.iter_mut().zip(&blocks).map(|(made, block)| {
+            *made += block.width();
+            *made - block.width()..*made
+        });
+        let spans: Vec<_> = spans.collect();
         let mut out: Vec<Vec<&mut [u8]>> = blocks.iter().map(|_| Vec::new()).collect();
         for share in &mut self.output {
-            for ((step, block), out) in share.iter_mut().zip(&blocks).zip(&mut out) {
-                let start = step.len();
-                step.resize(start + block.width(), 0);
-                out.push(&mut step[start..]);
+            for ((step, span), out) in share.iter_mut().zip(&spans).zip(&mut out) {
+                step.resize(step.len().max(span.end), 0);
+                out.push(&mut step[span.clone()]);
             }
         }
         self.code.encode_into(&blocks, (sealed, keys), &mut self.scratch, &mut out);
