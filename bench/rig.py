@@ -7,7 +7,7 @@ import random
 import statistics
 import subprocess
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -71,6 +71,13 @@ def median(work: Callable[[], object], before: Callable[[], object] = os.sync) -
     return statistics.median(times)
 
 
+def medians(works: Mapping[str, Callable[[], object]]) -> dict[str, float]:
+    """Of five rounds in which they take turns, so that a slow minute falls on all of them."""
+    os.sync()
+    rounds = [[timed(work) for work in works.values()] for _ in range(5)]
+    return dict(zip(works, map(statistics.median, zip(*rounds, strict=True)), strict=True))
+
+
 def random_file(path: Path, mib: int) -> Path:
     with path.open("wb") as file:
         for _ in range(mib):
@@ -86,10 +93,16 @@ def proc(pid: int, file: str, field: str) -> int:
     return int(Path(f"/proc/{pid}/{file}").read_text().split(f"\n{field}:")[1].split()[0])
 
 
-def idle_seconds() -> float:
-    """How long the processors have been idle or waiting for a disk, averaged over them."""
-    ticks = Path("/proc/stat").read_text().split()[4:6]
-    return sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK") / (os.cpu_count() or 1)
+def busy(seconds: float) -> float:
+    """How much of the next `seconds` the processors are neither idle nor waiting for a disk."""
+
+    def idle() -> float:
+        ticks = Path("/proc/stat").read_text().split()[4:6]
+        return sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK") / (os.cpu_count() or 1)
+
+    before = idle()
+    time.sleep(seconds)
+    return 1 - (idle() - before) / seconds
 
 
 @dataclass

@@ -25,9 +25,10 @@ from rig import (
     ROOT,
     Cluster,
     Word,
+    busy,
     cluster,
-    idle_seconds,
     median,
+    medians,
     proc,
     programs,
     random_file,
@@ -89,10 +90,7 @@ def bare(nodes: Cluster) -> dict[str, float]:
 def large(work: Path) -> None:
     need("garage", "cargo install --locked garage")
     file, rates = random_file(work / "file", 1024), {}
-    with cluster(work) as nodes:
-        wire = bare(nodes)
-        rates["bare put"] = wire["up_mib_per_second"] / 3
-        rates["bare get"] = wire["down_mib_per_second"] / 1.5
+    with cluster(work) as nodes, s3.garage(work) as garage:
 
         def clear() -> None:
             s3.succeeds(*nodes.words("rm", "large"))
@@ -100,12 +98,17 @@ def large(work: Path) -> None:
 
         for command in ["put large", "put large --direct"]:
             rates[command] = 1024 / median(partial(nodes.run, *command.split(), file), clear)
-        for sources in ["1,2,3,4,5,6", "1,2,3,4,5", "1,2,3,4"]:
-            get = partial(nodes.run, "get", "large", "-o", "/dev/null", "--from", sources)
-            rates[f"get from {sources}"] = 1024 / median(get)
-        rates["get"] = 1024 / median(partial(nodes.run, "get", "large", "-o", "/dev/null"))
-    with s3.garage(work) as garage:
-        rates["Garage put"], rates["Garage get"] = (1024 / time for time in garage.measure(file))
+        rates["Garage put"] = 1024 / garage.put_seconds(file)
+        # Garage answers before its third replica is written.
+        wait_for("the processors are idle", lambda: busy(1) < 0.1)
+        wire = bare(nodes)
+        rates["bare put"] = wire["up_mib_per_second"] / 3
+        rates["bare get"] = wire["down_mib_per_second"] / 1.5
+        get = partial(nodes.run, "get", "large", "-o", "/dev/null")
+        gets: dict[str, Callable[[], object]] = {"get": get, "Garage get": garage.get}
+        for some in ["1,2,3,4,5", "1,2,3,4"]:
+            gets[f"get from {some}"] = partial(get, "--from", some)
+        rates |= {name: 1024 / seconds for name, seconds in medians(gets).items()}
     for name, rate in rates.items():
         print(f"{name}: {rate:.0f} MiB/s")
     for ours, theirs in [
@@ -128,7 +131,7 @@ def gateway(work: Path) -> None:
             wait_for("the gateway serves", partial(says, log, "is serving"))
             endpoint = s3.Endpoint(url, region, key, secret)
             endpoint.curl("bench", "--request", "PUT")
-            put, get = endpoint.measure(random_file(work / "file", 1024))
+            put, get = endpoint.put_seconds(random_file(work / "file", 1024)), median(endpoint.get)
             peak = proc(process.pid, "status", "VmHWM") // 1024
             print(f"put {1024 / put:.0f} MiB/s, get {1024 / get:.0f} MiB/s, peak {peak} MiB")
 
@@ -139,15 +142,13 @@ def small(work: Path) -> None:
         bench = pool.submit(nodes.run, "bench", "--direct", "--size", 1, "--seconds", 5)
         # The many writers come third.
         time.sleep(11)
-        idle = idle_seconds()
-        time.sleep(3)
-        busy, figures = 1 - (idle_seconds() - idle) / 3, bench.result()["small"]
+        load, figures = busy(3), bench.result()["small"]
     get, one, many = (
         figures[key] for key in ["get_seconds", "one_writer_per_second", "all_writers_per_second"]
     )
     print(f"get: {get * 1e3:.3f} ms; bare fan-out {fan_out * 1e3:.3f} ms; {get / fan_out:.2f} x")
     print(
-        f"puts: {one:.0f}/s from one writer; {many:.0f}/s from 64, {many / one:.1f} x, {busy:.0%} busy"
+        f"puts: {one:.0f}/s from one writer; {many:.0f}/s from 64, {many / one:.1f} x, {load:.0%} busy"
     )
 
 

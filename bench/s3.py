@@ -31,10 +31,12 @@ class Endpoint:
         unsigned = ["--header", "x-amz-content-sha256: UNSIGNED-PAYLOAD"]
         run("curl", *signing, *options, *unsigned, *args, f"{self.url}/{path}")
 
-    def measure(self, file: Path) -> tuple[float, float]:
-        """Seconds to put and to get. Garage stores equal blocks once, so each put has new bytes."""
-        put = median(partial(self.curl, "bench/large", "--upload-file", file), partial(vary, file))
-        return put, median(partial(self.curl, "bench/large"))
+    def put_seconds(self, file: Path) -> float:
+        """Garage stores equal blocks once, so each put has new bytes."""
+        return median(partial(self.curl, "bench/large", "--upload-file", file), partial(vary, file))
+
+    def get(self) -> None:
+        self.curl("bench/large")
 
 
 def vary(file: Path) -> None:
