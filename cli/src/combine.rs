@@ -2,14 +2,17 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
-use std::io::{self, Read};
+use std::io::Read;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
+use bytes::Bytes;
 use staircase_codec::sealed::{KeyShare, Layout, Opened, Opener, ShareHeader};
 use staircase_codec::{Error, SecretBuf};
+
+use staircase_proto::Pool;
 
 use crate::args::CombineArgs;
 use crate::console::{list, note};
@@ -25,6 +28,7 @@ struct ShareFile<'a> {
     header: ShareHeader,
     /// How many steps the file is long enough for.
     steps: usize,
+    buffers: Pool<SecretBuf>,
 }
 
 fn warn(path: &Path, problem: impl std::fmt::Display) {
@@ -47,21 +51,24 @@ impl<'a> ShareFile<'a> {
         let fits =
             |&steps: &usize| ShareHeader::step_offset(header.layout(), steps) <= metadata.len();
         let steps = (1..=header.layout().scheme().steps().len()).take_while(fits).count();
-        Ok(Some(Self { path, file, header, steps }))
+        Ok(Some(Self { path, file, header, steps, buffers: Pool::new(steps) }))
     }
 
     fn number(&self) -> usize {
         self.header.number()
     }
 
-    /// Reads from the start of a step's key share. What cannot be read stays zeros, and is then
-    /// found to be wrong like any other damage.
-    fn read(&self, step: usize, offset: u64, len: usize) -> SecretBuf {
+    /// Reads from the start of a step's key share. What cannot be read is zeros, and is then found to
+    /// be wrong like any other damage.
+    fn read(&self, step: usize, offset: u64, len: usize) -> Bytes {
         let (start, mut bytes) =
-            (ShareHeader::step_offset(self.header.layout(), step), SecretBuf::zeroed(len));
-        let read: io::Result<()> = self.file.read_exact_at(&mut bytes, start + offset);
-        read.unwrap_or_else(|error| warn(self.path, error));
-        bytes
+            (ShareHeader::step_offset(self.header.layout(), step), self.buffers.take());
+        bytes.set_len(len);
+        if let Err(error) = self.file.read_exact_at(&mut bytes, start + offset) {
+            warn(self.path, error);
+            bytes.fill(0);
+        }
+        self.buffers.lend(bytes)
     }
 
     fn key_shares(&self, steps: usize) -> Vec<KeyShare> {
@@ -69,7 +76,7 @@ impl<'a> ShareFile<'a> {
         (0..steps.min(self.steps)).filter_map(read).collect()
     }
 
-    fn stripes(&self, stripes: &Range<u64>, steps: usize) -> Vec<SecretBuf> {
+    fn stripes(&self, stripes: &Range<u64>, steps: usize) -> Vec<Bytes> {
         let read = |step| {
             let range = self.header.layout().range_in_step(step, stripes.clone());
             self.read(step, KeyShare::LEN as u64 + range.start, (range.end - range.start) as usize)
@@ -157,7 +164,7 @@ impl Shares<'_> {
         stripes: &Range<u64>,
         steps: usize,
         files: &[usize],
-    ) -> Vec<(usize, Vec<SecretBuf>)> {
+    ) -> Vec<(usize, Vec<Bytes>)> {
         let read = |&at: &usize| {
             let (number, steps) = (self.files[at].number(), self.files[at].stripes(stripes, steps));
             *self.bytes_read.entry(number).or_default() +=
@@ -167,15 +174,22 @@ impl Shares<'_> {
         files.iter().map(read).collect()
     }
 
-    fn open(&mut self, opener: &mut Opener, stripes: Range<u64>) -> Result<Opened> {
-        fn borrow(read: &[(usize, Vec<SecretBuf>)]) -> Vec<(usize, &[SecretBuf])> {
+    fn open(
+        &mut self,
+        opener: &mut Opener,
+        stripes: Range<u64>,
+        spare: SecretBuf,
+    ) -> Result<Opened> {
+        fn borrow(read: &[(usize, Vec<Bytes>)]) -> Vec<(usize, &[Bytes])> {
             read.iter().map(|(number, steps)| (*number, &steps[..])).collect()
         }
         let (steps, chosen) = self.choose()?;
         self.d = self.d.min(chosen.len());
-        if let Ok(opened) =
-            opener.open(stripes.clone(), &borrow(&self.read(&stripes, steps, &chosen)))
-        {
+        if let Ok(opened) = opener.open_reusing(
+            stripes.clone(),
+            &borrow(&self.read(&stripes, steps, &chosen)),
+            spare,
+        ) {
             return Ok(opened);
         }
         let all = self.read(&stripes, usize::MAX, &Vec::from_iter(0..self.files.len()));
@@ -203,7 +217,8 @@ pub(crate) fn run(args: &CombineArgs, json: bool) -> Result<()> {
     let mut output = Output::create(args.output.as_deref())?;
     let (bar, batch) = (output.progress(layout.size()), layout.stripes_within(BATCH_BYTES, d));
     std::thread::scope(|scope| {
-        let (sender, batches) = std::sync::mpsc::sync_channel::<SecretBuf>(1);
+        let (sender, batches) = std::sync::mpsc::sync_channel::<Bytes>(1);
+        let pool = Pool::new(3);
         let (output, bar) = (&mut output, &bar);
         let write = move || {
             batches
@@ -212,8 +227,12 @@ pub(crate) fn run(args: &CombineArgs, json: bool) -> Result<()> {
         };
         let writer = std::thread::Builder::new().spawn_scoped(scope, write)?;
         for first in (0..layout.stripes()).step_by(batch as usize) {
-            let opened = shares.open(&mut opener, first..layout.stripes().min(first + batch))?;
-            if sender.send(opened.data).is_err() {
+            let opened = shares.open(
+                &mut opener,
+                first..layout.stripes().min(first + batch),
+                pool.take(),
+            )?;
+            if sender.send(pool.lend(opened.data)).is_err() {
                 break;
             }
         }

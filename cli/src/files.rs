@@ -13,6 +13,7 @@ use bytes::Bytes;
 use futures_util::{Stream, stream};
 use indicatif::ProgressBar;
 use staircase_codec::SecretBuf;
+use staircase_proto::{Pool, start_writeback};
 use tokio::sync::mpsc;
 
 use crate::console;
@@ -60,8 +61,9 @@ impl Input {
         let (sender, mut chunks) = mpsc::channel(1);
         let bar = bar.downgrade();
         std::thread::spawn(move || {
+            let pool = Pool::new(4);
             loop {
-                let chunk = self.next_chunk();
+                let chunk = self.next_chunk(&pool);
                 let len = chunk.as_ref().map_or(0, Bytes::len);
                 bar.upgrade().inspect(|bar| bar.inc(len as u64));
                 if sender.blocking_send(chunk).is_err() || len < CHUNK_LEN {
@@ -73,8 +75,9 @@ impl Input {
     }
 
     /// A full chunk, or a shorter one at the end of the input.
-    fn next_chunk(&mut self) -> io::Result<Bytes> {
-        let (mut chunk, mut len) = (SecretBuf::zeroed(CHUNK_LEN), 0);
+    fn next_chunk(&mut self, pool: &Pool<SecretBuf>) -> io::Result<Bytes> {
+        let (mut chunk, mut len) = (pool.take(), 0);
+        chunk.set_len(CHUNK_LEN);
         while len < CHUNK_LEN {
             match self.file.read(&mut chunk[len..]) {
                 Ok(0) => break,
@@ -84,7 +87,7 @@ impl Input {
             }
         }
         chunk.truncate(len);
-        Ok(Bytes::from_owner(chunk))
+        Ok(pool.lend(chunk))
     }
 }
 
@@ -112,6 +115,7 @@ pub(crate) struct Output {
     sink: Sink,
     name: String,
     standard: bool,
+    written: u64,
 }
 
 enum Sink {
@@ -128,6 +132,7 @@ impl Output {
                 sink: Sink::Direct(stdout),
                 name: "standard output".into(),
                 standard: true,
+                written: 0,
             });
         };
         let name = format!("{path:?}");
@@ -144,7 +149,7 @@ impl Output {
             }
             Err(_) => Sink::Atomic(private_file(path)?),
         };
-        Ok(Self { sink, name, standard: false })
+        Ok(Self { sink, name, standard: false, written: 0 })
     }
 
     /// Whether the data goes to standard output, which then has no room for anything else.
@@ -162,9 +167,12 @@ impl Output {
 
     pub(crate) fn write(&mut self, bytes: &[u8]) -> Result<()> {
         let written = match &mut self.sink {
-            Sink::Atomic(file) => file.write_all(bytes),
+            Sink::Atomic(file) => {
+                file.write_all(bytes).map(|()| start_writeback(file, self.written, bytes.len()))
+            }
             Sink::Direct(file) => file.write_all(bytes),
         };
+        self.written += bytes.len() as u64;
         written.with_context(|| format!("cannot write to {}", self.name))
     }
 

@@ -12,6 +12,8 @@ use futures_util::StreamExt;
 use serde_json::json;
 use staircase_codec::sealed::{KeyShare, Layout, STRIPE_SIZE, Sealer, ShareBytes, ShareHeader};
 
+use staircase_proto::start_writeback;
+
 use crate::args::SplitArgs;
 use crate::console::{note, print};
 use crate::exit::usage;
@@ -30,6 +32,8 @@ const WRITERS: usize = 3;
 struct ShareFiles {
     files: Vec<AtomicWriteFile>,
     expected: Layout,
+    /// Whether that size is known, so that the bytes are unlikely to move.
+    settled: bool,
     /// Bytes written of each step.
     written: Vec<u64>,
 }
@@ -74,10 +78,12 @@ impl ShareFiles {
         let offsets: Vec<u64> = self.written.iter().enumerate().map(offset).collect();
         let write = |files: &[&File], shares: &[Vec<Vec<u8>>]| {
             for (file, steps) in files.iter().zip(shares) {
-                steps
-                    .iter()
-                    .zip(&offsets)
-                    .try_for_each(|(step, &at)| file.write_all_at(step, at))?;
+                for (step, &at) in steps.iter().zip(&offsets) {
+                    file.write_all_at(step, at)?;
+                    if self.settled {
+                        start_writeback(file, at, step.len());
+                    }
+                }
             }
             io::Result::Ok(())
         };
@@ -124,12 +130,13 @@ pub(crate) async fn run(args: &SplitArgs, json: bool) -> Result<()> {
     let mut out = ShareFiles {
         files: paths.iter().map(|path| private_file(path)).collect::<Result<_>>()?,
         expected: layout_for(input.len.unwrap_or(0))?,
+        settled: input.len.is_some(),
         written: vec![0; scheme.steps().len()],
     };
 
     let mut sealer = Sealer::new(&scheme, STRIPE_SIZE, ShareHeader::CONTEXT, rand::rng())?;
     let (key_hash, key_shares) = (sealer.key_hash(), sealer.key_shares().to_vec());
-    let (bar, mut size) = (input.progress(), 0);
+    let (bar, mut size, mut shares) = (input.progress(), 0, Vec::new());
     let mut chunks = input.chunks(bar.clone());
     while let Some(chunk) = chunks.next().await {
         let chunk = chunk.with_context(|| format!("cannot read {:?}", args.file))?;
@@ -138,7 +145,8 @@ pub(crate) async fn run(args: &SplitArgs, json: bool) -> Result<()> {
             out.rearrange(layout_for(2 * size)?).with_context(unwritable)?;
         }
         for batch in chunk.chunks(sealer.input_for(BATCH_BYTES)) {
-            out.append(&sealer.take(), || sealer.write(batch)).with_context(unwritable)??;
+            shares = sealer.take_reusing(shares);
+            out.append(&shares, || sealer.write(batch)).with_context(unwritable)??;
         }
     }
     let (layout, last) = sealer.finish(&[])?;

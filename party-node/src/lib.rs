@@ -14,13 +14,11 @@ mod threads;
 use std::sync::Arc;
 use std::time::Duration;
 
-use staircase_proto::limits::MAX_MESSAGE_LEN;
 use staircase_proto::server::{Health, Listener, Policy, Server};
-use staircase_proto::v1::party_node_server::{PartyNodeServer, SERVICE_NAME};
+use staircase_proto::v1::party_node_server::SERVICE_NAME;
 use staircase_proto::web::WebServer;
-use staircase_proto::{Identity, monitor};
+use staircase_proto::{Identity, monitor, reads};
 use tokio_util::task::AbortOnDropHandle;
-use tonic::service::Routes;
 
 pub use config::{InlineLimit, NodeConfig};
 pub use error::Error;
@@ -75,8 +73,7 @@ impl Node {
         let (mut registry, lanes) = (monitor::registry(), Lanes::default());
         let watched = Monitor::new(&mut registry, store.clone(), lanes.status.clone());
         let service = Service::new(store.clone(), &config, lanes, Metrics::new(&mut registry));
-        let service = PartyNodeServer::new(service).max_decoding_message_size(MAX_MESSAGE_LEN);
-        let server = listener.serve(Routes::new(service), &mut registry).await;
+        let server = listener.serve(reads::routes(service), &mut registry).await;
         let monitor = monitor::serve(config.monitor.as_ref(), registry, watched).await?;
         tracing::info!(node = config.number, address = %server.address(), "node is serving");
         let chores = [

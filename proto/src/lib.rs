@@ -14,6 +14,9 @@ mod manifest;
 #[doc(hidden)]
 pub mod monitor;
 mod name;
+mod pool;
+#[doc(hidden)]
+pub mod reads;
 mod redact;
 mod request;
 mod security;
@@ -25,6 +28,7 @@ mod text;
 pub mod transport;
 #[doc(hidden)]
 pub mod web;
+mod writeback;
 
 pub use address::{Address, AddressError};
 pub use certificate::{Certificate, CertificateError, KeyId};
@@ -37,9 +41,11 @@ pub use server::{Limits, ListenError};
 #[doc(hidden)]
 pub use {
     manifest::{CheckedManifest, ManifestError},
+    pool::Pool,
     request::in_request,
     security::TlsFiles,
     text::{Escaped, describe},
+    writeback::start_writeback,
 };
 
 /// The messages and services of package `staircase.v1`.

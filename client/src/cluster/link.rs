@@ -5,12 +5,11 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use staircase_proto::limits::{CHUNK_LEN, IDLE_TIMEOUT, MAX_REPLY_LEN};
-
+use staircase_proto::reads::{self, Replies};
+use staircase_proto::transport::Guarded;
 use staircase_proto::v1::party_node_client::PartyNodeClient;
 use staircase_proto::v1::{self, Reason};
 use tokio::time::Instant;
-
-use staircase_proto::transport::Guarded;
 use tonic::{Response, Status};
 
 use super::Manifest;
@@ -25,7 +24,7 @@ type NodeClient = PartyNodeClient<Guarded>;
 pub struct Link {
     /// The node's number, from 1.
     pub number: usize,
-    client: NodeClient,
+    channel: Guarded,
     patience: Duration,
     health: Mutex<Health>,
 }
@@ -56,17 +55,17 @@ impl Drop for Unanswered<'_> {
 
 impl Link {
     pub(super) fn new(number: usize, channel: Guarded, patience: Duration) -> Self {
-        Self {
-            number,
-            client: PartyNodeClient::new(channel).max_decoding_message_size(MAX_REPLY_LEN),
-            patience,
-            health: Mutex::default(),
-        }
+        Self { number, channel, patience, health: Mutex::default() }
     }
 
     /// The gRPC client. Pass its calls to [`call`](Self::call) or [`probe`](Self::probe).
     pub fn node(&self) -> NodeClient {
-        self.client.clone()
+        PartyNodeClient::new(self.channel.clone()).max_decoding_message_size(MAX_REPLY_LEN)
+    }
+
+    /// Starts a read. Pass the wait for each reply to [`wait`](Self::wait).
+    pub(crate) async fn read(&self, request: v1::ReadRequest) -> Result<Replies, NodeFailure> {
+        self.call(reads::call(self.channel.clone(), request)).await
     }
 
     /// Since when the node has left a quick call unanswered.

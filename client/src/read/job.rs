@@ -7,11 +7,12 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use staircase_codec::SecretBuf;
 use staircase_codec::sealed::{KeyHash, KeyShare, Layout, Opener};
-use staircase_proto::v1;
+use staircase_proto::{Pool, v1};
 
 use super::ReadOptions;
-use super::buffers::{Ranges, Spare};
+use super::ranges::Ranges;
 use crate::cluster::{Answer, Cluster, Found, Manifest, Round, seal_context};
 use crate::{Error, NodeFailure, ObjectInfo};
 
@@ -37,7 +38,8 @@ pub(super) struct Job {
     suspects: Mutex<BTreeMap<usize, NodeFailure>>,
     /// Share bytes from each node.
     pub(super) received: Vec<AtomicU64>,
-    pub(super) spare: Spare,
+    /// The buffers of chunks that the caller has let go of.
+    pub(super) spare: Pool<SecretBuf>,
 }
 
 /// What one node has sent of one window.
@@ -87,7 +89,7 @@ impl Job {
             stripes: layout.stripes_for(bytes.clone()),
             window_stripes: layout.stripes_within(WINDOW_BYTES, layout.scheme().threshold()),
             received: cluster.links.iter().map(|_| AtomicU64::new(0)).collect(),
-            spare: Spare::default(),
+            spare: Pool::new(2),
             sources: Mutex::new(sources),
             suspects: Mutex::new(found.suspects.iter().map(|s| (s.node(), s.clone())).collect()),
             layout,
@@ -251,7 +253,7 @@ impl Job {
         };
         let ranges: Vec<_> = steps.clone().map(range).collect();
         let mut data = Ranges::new(ranges.iter().map(|range| range.length as usize));
-        let mut replies = link.call(link.node().read(self.request(ranges, with_keys))).await?;
+        let mut replies = link.read(self.request(ranges, with_keys)).await?;
         let mut key_shares = None;
         while let Some(reply) = link.wait(replies.message()).await? {
             self.received[node - 1].fetch_add(reply.data.len() as u64, Ordering::Relaxed);
@@ -273,7 +275,7 @@ impl Job {
     pub(super) fn keep_alive(&self) {
         Round::start(&self.cluster.links, |link| {
             let request = self.request(Vec::new(), false);
-            async move { link.call(link.node().read(request)).await.map(drop) }
+            async move { link.read(request).await.map(drop) }
         });
     }
 }

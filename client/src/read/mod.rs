@@ -2,13 +2,14 @@
 //! the replies into verified plaintext.
 
 mod audit;
-mod buffers;
+
 mod fetch;
 mod handle;
 mod job;
 mod lag;
 mod open;
 mod plan;
+mod ranges;
 #[cfg(test)]
 mod simulation;
 

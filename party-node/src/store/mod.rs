@@ -33,8 +33,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
-use staircase_proto::Name;
 use staircase_proto::v1::Version;
+use staircase_proto::{Name, Pool};
 use tokio_util::sync::{CancellationToken, DropGuard, WaitForCancellationFutureOwned};
 
 use crate::{Error, NodeConfig};
@@ -64,6 +64,8 @@ pub(crate) struct Store {
     config: NodeConfig,
     db: Arc<Db>,
     shares: Shares,
+    /// For large reads.
+    buffers: Pool<Vec<u8>>,
     slots: Slots,
     space: Space,
     collector: Collector,
@@ -109,6 +111,7 @@ impl Store {
             config: config.clone(),
             db,
             shares,
+            buffers: Pool::new(8),
             slots,
             space,
             collector: Collector::default(),

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use staircase_proto::limits::{MAX_NODES, MAX_OPENED_LEN, READ_LEN};
 use staircase_proto::v1::{ByteRange, NameState, ReadResponse, Version};
-use staircase_proto::{CheckedManifest, Name};
+use staircase_proto::{CheckedManifest, Name, Pool};
 
 use super::blocks::{self, BlockId, DATA_LEN};
 use super::record::{Record, Share};
@@ -182,9 +182,18 @@ impl ShareReader {
         let place = self.share.place();
         let first = BlockId { share: place.id, step, index };
         let stored_len = blocks::framed_len(len) as usize;
-        let mut data = self.store.shares.read(place.medium, first, stored_len, &mut self.file)?;
+        // A short piece must not keep a large buffer from the pool.
+        let pool = Some(&self.store.buffers).filter(|_| stored_len > READ_LEN * 3 / 4);
+        let mut data = pool.map(Pool::take).unwrap_or_default();
+        data.reserve_exact(stored_len.saturating_sub(data.len()));
+        data.resize(stored_len, 0);
+        self.store.shares.read(place.medium, first, &mut data, &mut self.file)?;
         blocks::unframe(first, &mut data)?;
-        Ok(Bytes::from(data).slice((range.start - start) as usize..(end - start) as usize))
+        let data = match pool {
+            Some(pool) => pool.lend(data),
+            None => data.into(),
+        };
+        Ok(data.slice((range.start - start) as usize..(end - start) as usize))
     }
 
     /// Bytes that a delete, a truncation or a repair took away during the read are not damage.

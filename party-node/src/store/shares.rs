@@ -7,7 +7,7 @@ use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use rustix::buffer::spare_capacity;
+use staircase_proto::start_writeback;
 
 use super::blocks::{BLOCK_LEN, BlockId};
 use super::db::{Db, Table};
@@ -83,26 +83,27 @@ impl Shares {
         let mut options = OpenOptions::new();
         options.write(true).create_new(first.index == 0).mode(0o600);
         let file = options.open(self.file(first.share, first.step))?;
-        Ok(file.write_all_at(blocks, first.index * BLOCK_LEN as u64)?)
+        let start = first.index * BLOCK_LEN as u64;
+        file.write_all_at(blocks, start)?;
+        start_writeback(&file, start, blocks.len());
+        Ok(())
     }
 
-    /// Loads `len` stored bytes of consecutive blocks, unchecked.
+    /// Fills `blocks` with the stored bytes of consecutive blocks, unchecked.
     pub(super) fn read(
         &self,
         medium: Medium,
         first: BlockId,
-        len: usize,
+        blocks: &mut [u8],
         open: &mut OpenFile,
-    ) -> Result<Vec<u8>, Error> {
-        let mut blocks = Vec::with_capacity(len);
+    ) -> Result<(), Error> {
         if medium == Medium::Sled {
-            for i in 0..len.div_ceil(BLOCK_LEN) {
+            for (i, block) in blocks.chunks_mut(BLOCK_LEN).enumerate() {
                 let stored = self.db.get(Table::Blocks, &first.plus(i).to_bytes())?;
-                let whole =
-                    stored.filter(|stored| stored.len() == BLOCK_LEN.min(len - blocks.len()));
-                blocks.extend_from_slice(&whole.ok_or(Error::Damaged("share"))?);
+                let whole = stored.filter(|stored| stored.len() == block.len());
+                block.copy_from_slice(&whole.ok_or(Error::Damaged("share"))?);
             }
-            return Ok(blocks);
+            return Ok(());
         }
         let unreadable = |error| Error::unreadable("share", error);
         let file = match open.0.take() {
@@ -110,18 +111,12 @@ impl Shares {
             _ => File::open(self.file(first.share, first.step)).map_err(unreadable)?,
         };
         let (_, file) = open.0.insert((first.step, file));
-        // Into spare capacity, which needs no zeros first.
-        while blocks.len() < len {
-            let at = first.index * BLOCK_LEN as u64 + blocks.len() as u64;
-            match rustix::io::retry_on_intr(|| {
-                rustix::io::pread(&*file, spare_capacity(&mut blocks), at)
-            }) {
-                Ok(0) => return Err(Error::Damaged("share")),
-                read => _ = read.map_err(|error| unreadable(error.into()))?,
+        file.read_exact_at(blocks, first.index * BLOCK_LEN as u64).map_err(|error| {
+            match error.kind() {
+                io::ErrorKind::UnexpectedEof => Error::Damaged("share"),
+                _ => unreadable(error),
             }
-        }
-        blocks.truncate(len);
-        Ok(blocks)
+        })
     }
 
     /// Makes the contents of a step's file durable.

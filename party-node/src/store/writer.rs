@@ -90,7 +90,8 @@ impl ShareWriter {
         let shares = &self.store.shares;
         (0..self.steps[step].data_len() / DATA_LEN as u64).try_for_each(|index| {
             let id = BlockId { share: self.place.id, step, index };
-            let block = shares.read(Medium::Sled, id, BLOCK_LEN, &mut OpenFile::default())?;
+            let mut block = [0; BLOCK_LEN];
+            shares.read(Medium::Sled, id, &mut block, &mut OpenFile::default())?;
             shares.write(Medium::Files, id, &block)
         })
     }

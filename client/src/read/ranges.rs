@@ -1,10 +1,6 @@
-//! Sparing a read its copies, and the wiping that each freed buffer costs.
-
-use std::sync::Arc;
+//! Cutting a node's messages into ranges, without a copy if a message holds a whole one.
 
 use bytes::Bytes;
-use parking_lot::Mutex;
-use staircase_codec::SecretBuf;
 
 /// A message at least this long is kept as it came. A shorter one could keep a far larger buffer
 /// alive.
@@ -45,35 +41,6 @@ impl Ranges {
     /// `None` if bytes are missing.
     pub(super) fn finish(self) -> Option<Vec<Bytes>> {
         self.missing.is_empty().then_some(self.done)
-    }
-}
-
-/// The buffer of the last chunk that the caller let go of. It is wiped when the read and all its
-/// chunks are gone.
-#[derive(Clone, Default)]
-pub(super) struct Spare(Arc<Mutex<SecretBuf>>);
-
-struct Lent(SecretBuf, Spare);
-
-impl Spare {
-    pub(super) fn take(&self) -> SecretBuf {
-        std::mem::take(&mut self.0.lock())
-    }
-
-    pub(super) fn lend(&self, buffer: SecretBuf) -> Bytes {
-        Bytes::from_owner(Lent(buffer, self.clone()))
-    }
-}
-
-impl AsRef<[u8]> for Lent {
-    fn as_ref(&self) -> &[u8] {
-        &self.0
-    }
-}
-
-impl Drop for Lent {
-    fn drop(&mut self) {
-        std::mem::swap(&mut self.0, &mut self.1.0.lock());
     }
 }
 
