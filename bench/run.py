@@ -7,10 +7,12 @@ Data goes under TMPDIR.
 
 import os
 import shutil
+import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from collections import defaultdict
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -47,13 +49,19 @@ def need(program: str, source: str) -> None:
 def code(work: Path) -> None:
     """Needs libisal-dev."""
     run("cc", "-O2", "-Wall", "-Werror", ROOT / "bench/isal.c", "-lisal", "-o", work / "isal")
-    ours = [line.split() for line in run(programs()["code"]).splitlines()]
-    for scheme in dict.fromkeys(tuple(line[1:4]) for line in ours):
-        encode, decode = map(float, run(work / "isal", *scheme).split())
-        print(f"({', '.join(scheme)}) ISA-L: encode {encode:.2f} GB/s, decode {decode:.2f} GB/s")
-        for kernel, *_, what, rate in (line for line in ours if tuple(line[1:4]) == scheme):
-            ratio = float(rate) / (encode if what == "encode" else decode)
-            print(f"  {kernel} {what}: {float(rate):.2f} GB/s, {ratio:.2f} x")
+    rates: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
+    for _ in range(7):
+        for kernel, n, k, z, what, rate in map(str.split, run(programs()["code"]).splitlines()):
+            rates[f"{n} {k} {z}"][f"{kernel} {what}"].append(float(rate))
+        for scheme, named in rates.items():
+            both = run(work / "isal", *scheme.split()).split()
+            for what, rate in zip(["encode", "decode"], both, strict=True):
+                named[f"ISA-L {what}"].append(float(rate))
+    for scheme, named in rates.items():
+        middle = {name: statistics.median(values) for name, values in named.items()}
+        for name, value in middle.items():
+            ratio = value / middle["ISA-L encode" if "encode" in name else "ISA-L decode"]
+            print(f"({scheme}) {name}: {value:.2f} GB/s, {ratio:.2f} x")
 
 
 def files(work: Path) -> None:

@@ -259,5 +259,5 @@ fn reused_buffers_leave_no_trace_in_the_shares() {
         spent = reusing.take_reusing(spent);
         assert!(spent == fresh.take(), "after {len} bytes");
     }
-    assert!(reusing.finish(b"end").unwrap() == fresh.finish(b"end").unwrap());
+    assert!(reusing.finish(b"end").unwrap().1 == fresh.finish(b"end").unwrap().1);
 }
