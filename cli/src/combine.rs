@@ -11,12 +11,11 @@ use anyhow::{Context, Result, bail};
 use bytes::Bytes;
 use staircase_codec::sealed::{KeyShare, Layout, Opened, Opener, ShareHeader};
 use staircase_codec::{Error, SecretBuf};
-
 use staircase_proto::Pool;
 
 use crate::args::CombineArgs;
 use crate::console::{list, note};
-use crate::files::{Output, joined};
+use crate::files::Output;
 use crate::objects::{Cost, finish_read};
 
 /// Share bytes, over all files, that are read at a time.
@@ -237,7 +236,7 @@ pub(crate) fn run(args: &CombineArgs, json: bool) -> Result<()> {
             }
         }
         drop(sender);
-        joined(writer)
+        writer.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     })?;
     drop(bar);
     let sources = &Vec::from_iter(shares.bytes_read);

@@ -99,11 +99,6 @@ pub(crate) fn private_file(path: &Path) -> Result<AtomicWriteFile> {
     options.open(path).with_context(|| format!("cannot create {path:?}"))
 }
 
-/// Waits for a thread that writes.
-pub(crate) fn joined<T>(thread: std::thread::ScopedJoinHandle<'_, T>) -> T {
-    thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-}
-
 /// Creates a folder, and those above it, for their owner alone.
 pub(crate) fn private_folder(path: &Path) -> Result<()> {
     let created = DirBuilder::new().recursive(true).mode(0o700).create(path);

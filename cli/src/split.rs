@@ -1,28 +1,29 @@
 //! `split`: a file to n share files.
 
+use std::collections::VecDeque;
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::thread;
+use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 use atomic_write_file::AtomicWriteFile;
 use futures_util::StreamExt;
 use serde_json::json;
 use staircase_codec::sealed::{KeyShare, Layout, STRIPE_SIZE, Sealer, ShareBytes, ShareHeader};
-
 use staircase_proto::start_writeback;
+use tokio::task::{JoinHandle, spawn_blocking};
 
 use crate::args::SplitArgs;
 use crate::console::{note, print};
 use crate::exit::usage;
-use crate::files::{Input, joined, private_file, private_folder};
+use crate::files::{Input, private_file, private_folder};
 
 /// Share bytes, over all files, that are made at a time.
 const BATCH_BYTES: usize = 6200 << 10;
 
-/// Copying shares into the page cache takes several times as long as making them.
+/// Batches that are written at once: copying one into the page cache takes longer than making it.
 const WRITERS: usize = 3;
 
 /// Share files while they are written.
@@ -30,12 +31,13 @@ const WRITERS: usize = 3;
 /// Where a step starts depends on the input's size, which a pipe does not tell. So the steps are
 /// placed for an expected size, moved apart if the input outgrows it, and closed up at the end.
 struct ShareFiles {
-    files: Vec<AtomicWriteFile>,
+    files: Arc<[File]>,
     expected: Layout,
     /// Whether that size is known, so that the bytes are unlikely to move.
     settled: bool,
-    /// Bytes written of each step.
+    /// Bytes of each step that are written, or being written.
     written: Vec<u64>,
+    writing: VecDeque<JoinHandle<io::Result<ShareBytes>>>,
 }
 
 fn data_offset(layout: &Layout, step: usize) -> u64 {
@@ -57,7 +59,8 @@ fn move_bytes(file: &File, from: u64, to: u64, len: u64) -> io::Result<()> {
 
 impl ShareFiles {
     /// Places the steps for `layout`.
-    fn rearrange(&mut self, layout: Layout) -> io::Result<()> {
+    async fn rearrange(&mut self, layout: Layout) -> io::Result<()> {
+        self.wait_until(0).await?;
         let mut steps: Vec<usize> = (0..self.written.len()).collect();
         if layout.size() > self.expected.size() {
             steps.reverse();
@@ -72,37 +75,35 @@ impl ShareFiles {
         Ok(())
     }
 
-    /// Writes `shares`, on a thread for each of a few groups of files, while `meanwhile` runs.
-    fn append<T>(&mut self, shares: &ShareBytes, meanwhile: impl FnOnce() -> T) -> io::Result<T> {
+    /// Starts to write a batch. Returns the buffers of an earlier one, if it had to wait for that.
+    async fn append(&mut self, shares: ShareBytes) -> io::Result<ShareBytes> {
         let offset = |(step, written)| data_offset(&self.expected, step) + written;
         let offsets: Vec<u64> = self.written.iter().enumerate().map(offset).collect();
-        let write = |files: &[&File], shares: &[Vec<Vec<u8>>]| {
-            for (file, steps) in files.iter().zip(shares) {
+        for (total, step) in self.written.iter_mut().zip(&shares[0]) {
+            *total += step.len() as u64;
+        }
+        let (files, settled) = (self.files.clone(), self.settled);
+        self.writing.push_back(spawn_blocking(move || {
+            for (file, steps) in files.iter().zip(&shares) {
                 for (step, &at) in steps.iter().zip(&offsets) {
                     file.write_all_at(step, at)?;
-                    if self.settled {
+                    if settled {
                         start_writeback(file, at, step.len());
                     }
                 }
             }
-            io::Result::Ok(())
-        };
-        let files: Vec<&File> = self.files.iter().map(|file| &**file).collect();
-        let group = files.len().div_ceil(WRITERS);
-        let result = thread::scope(|scope| {
-            let groups = files.chunks(group).zip(shares.chunks(group));
-            let start = |(files, shares)| {
-                thread::Builder::new().spawn_scoped(scope, move || write(files, shares))
-            };
-            let writers = groups.map(start).collect::<io::Result<Vec<_>>>()?;
-            let result = meanwhile();
-            writers.into_iter().try_for_each(joined).map(|()| result)
-        })?;
-        self.written
-            .iter_mut()
-            .zip(&shares[0])
-            .for_each(|(total, step)| *total += step.len() as u64);
-        Ok(result)
+            Ok(shares)
+        }));
+        self.wait_until(WRITERS).await
+    }
+
+    /// Waits until only so many batches are being written.
+    async fn wait_until(&mut self, batches: usize) -> io::Result<ShareBytes> {
+        let mut spent = Vec::new();
+        for oldest in self.writing.drain(..self.writing.len().saturating_sub(batches)) {
+            spent = oldest.await??;
+        }
+        Ok(spent)
     }
 }
 
@@ -127,38 +128,41 @@ pub(crate) async fn run(args: &SplitArgs, json: bool) -> Result<()> {
     private_folder(&args.out)?;
     let unwritable = || format!("cannot write share files in {:?}", args.out);
     let layout_for = |size| Layout::new(&scheme, STRIPE_SIZE, size, 0);
+    let files: Vec<_> = paths.iter().map(|path| private_file(path)).collect::<Result<_>>()?;
+    let handles = files.iter().map(|file| file.as_file().try_clone());
     let mut out = ShareFiles {
-        files: paths.iter().map(|path| private_file(path)).collect::<Result<_>>()?,
+        files: handles.collect::<io::Result<_>>().with_context(unwritable)?,
         expected: layout_for(input.len.unwrap_or(0))?,
         settled: input.len.is_some(),
         written: vec![0; scheme.steps().len()],
+        writing: VecDeque::new(),
     };
 
     let mut sealer = Sealer::new(&scheme, STRIPE_SIZE, ShareHeader::CONTEXT, rand::rng())?;
     let (key_hash, key_shares) = (sealer.key_hash(), sealer.key_shares().to_vec());
-    let (bar, mut size, mut shares) = (input.progress(), 0, Vec::new());
+    let (bar, mut size, mut spent) = (input.progress(), 0, Vec::new());
     let mut chunks = input.chunks(bar.clone());
     while let Some(chunk) = chunks.next().await {
         let chunk = chunk.with_context(|| format!("cannot read {:?}", args.file))?;
         size += chunk.len() as u64;
         if size > out.expected.size() {
-            out.rearrange(layout_for(2 * size)?).with_context(unwritable)?;
+            out.rearrange(layout_for(2 * size)?).await.with_context(unwritable)?;
         }
         for batch in chunk.chunks(sealer.input_for(BATCH_BYTES)) {
-            shares = sealer.take_reusing(shares);
-            out.append(&shares, || sealer.write(batch)).with_context(unwritable)??;
+            sealer.write(batch)?;
+            spent = out.append(sealer.take_reusing(spent)).await.with_context(unwritable)?;
         }
     }
     let (layout, last) = sealer.finish(&[])?;
-    out.rearrange(layout.clone())
-        .and_then(|()| out.append(&last, || ()))
-        .with_context(unwritable)?;
+    out.rearrange(layout.clone()).await.with_context(unwritable)?;
+    out.append(last).await.with_context(unwritable)?;
+    out.wait_until(0).await.with_context(unwritable)?;
 
-    for ((number, file), key_shares) in (1..).zip(&out.files).zip(&key_shares) {
+    for ((number, file), key_shares) in (1..).zip(&files).zip(&key_shares) {
         let header = ShareHeader::new(number, &layout, key_hash)?;
         finish_file(file, &header, key_shares).with_context(unwritable)?;
     }
-    out.files.into_iter().try_for_each(AtomicWriteFile::commit).with_context(unwritable)?;
+    files.into_iter().try_for_each(AtomicWriteFile::commit).with_context(unwritable)?;
     bar.finish_and_clear();
     if json {
         let shares: Vec<_> = paths.iter().map(|path| path.to_string_lossy()).collect();
