@@ -110,14 +110,14 @@ async fn frozen(cluster: &Processes) {
     );
 }
 
-/// 64 clients, each with connections of its own, put and get mixed sizes for a minute.
+/// 64 clients, each with connections of its own, put and get mixed sizes for five minutes.
 async fn load(cluster: &Processes) {
     let (started, data) = (Instant::now(), random_bytes(1, 32 * MIB));
     let run = |id| {
         let (client, data, mut rng) = (cluster.client(), data.clone(), SmallRng::seed_from_u64(id));
         tokio::spawn(async move {
             let (mut pairs, mut bytes, mut missed) = (0, 0, 0);
-            while started.elapsed() < Duration::from_secs(60) {
+            while started.elapsed() < Duration::from_secs(300) {
                 // From 1 byte to 16 MiB, even on a logarithmic scale.
                 let size = 2f64.powf(rng.random_range(0.0..24.0)) as usize;
                 let start = rng.random_range(0..16 * MIB);
@@ -131,7 +131,7 @@ async fn load(cluster: &Processes) {
         })
     };
     let tasks: Vec<_> = (0..64).map(run).collect();
-    for seconds in [20, 40, 60] {
+    for seconds in (60..=300).step_by(60) {
         tokio::time::sleep_until((started + Duration::from_secs(seconds)).into()).await;
         println!("  after {seconds} s, {}", server_peaks(cluster));
     }
