@@ -45,8 +45,12 @@ fn server_peaks(cluster: &Processes) -> String {
     format!("peak resident: dealer {} MiB, largest node {node} MiB", peak(cluster.pid(0)).unwrap())
 }
 
-/// Runs a command while `feed` serves its pipes, and reports its time and memory.
-fn measure(cluster: &Processes, args: &str, feed: impl FnOnce(&mut Child) + Send) {
+/// Runs a command while `feed` serves its pipes, and gives its time and memory.
+fn measure(
+    cluster: &Processes,
+    args: &str,
+    feed: impl FnOnce(&mut Child) + Send,
+) -> (Duration, u64) {
     let started = Instant::now();
     let mut child = cluster.cli.command(args).spawn().unwrap();
     let (pid, mut most) = (child.id(), 0);
@@ -60,7 +64,7 @@ fn measure(cluster: &Processes, args: &str, feed: impl FnOnce(&mut Child) + Send
     let output = child.wait_with_output().unwrap();
     let message = String::from_utf8_lossy(&output.stderr);
     assert!(output.status.success() && !message.contains("missed"), "{message}");
-    println!("  {args}: {:.1} s, peak resident {most} MiB", started.elapsed().as_secs_f64());
+    (started.elapsed(), most)
 }
 
 /// A read of 256 MiB by a new client, with node 1 frozen before it or half way through.
@@ -161,11 +165,15 @@ async fn scale(cluster: &mut Processes) {
         let puts = stream::iter(objects).map(put).buffer_unordered(128);
         puts.for_each(async |put| assert_eq!(put.unwrap().unwrap().missed, [])).await;
         println!("  {count} objects");
-        for (args, lines) in [("ls", count), ("verify --quick", 0)] {
-            measure(cluster, args, |child| {
+        for (args, lines, runs) in [("ls", count, 7), ("verify --quick", 0, 1)] {
+            let read = |child: &mut Child| {
                 let output = std::io::BufReader::new(child.stdout.take().unwrap());
                 assert_eq!(std::io::BufRead::lines(output).count() as u64, lines);
-            });
+            };
+            let mut all: Vec<_> = (0..runs).map(|_| measure(cluster, args, read)).collect();
+            all.sort();
+            let (median, most) = all[runs / 2];
+            println!("  {args}: {median:.2?}, peak resident {most} MiB");
         }
         let running = peak(cluster.pid(1)).unwrap();
         cluster.stop(1, Signal::TERM);
