@@ -2,7 +2,6 @@
 //! the replies into verified plaintext.
 
 mod audit;
-
 mod fetch;
 mod handle;
 mod job;
