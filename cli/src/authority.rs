@@ -9,8 +9,8 @@ use rcgen::{
     BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
     KeyUsagePurpose, PublicKeyData, SerialNumber, SubjectPublicKeyInfo,
 };
-use staircase_proto::config::{self, ClusterId};
-use staircase_proto::{Certificate, Credentials, Identity};
+use staircase_net::config;
+use staircase_proto::{Certificate, ClusterId, Credentials, Identity};
 use time::{Duration, OffsetDateTime};
 use x509_parser::pem::{Pem, parse_x509_pem};
 use zeroize::Zeroizing;

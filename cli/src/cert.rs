@@ -4,8 +4,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use serde_json::json;
-use staircase_proto::Identity;
-use staircase_proto::config::{self, ClusterId};
+use staircase_net::config;
+use staircase_proto::{ClusterId, Identity};
 
 use crate::args::{CertCommand, HolderArgs, SigningArgs};
 use crate::authority::{Authority, CERT_FILE, inspect, write_private};

@@ -11,7 +11,7 @@ use anyhow::{Context, Result, bail};
 use bytes::Bytes;
 use staircase_codec::sealed::{KeyShare, Layout, Opened, Opener, ShareHeader};
 use staircase_codec::{Error, SecretBuf};
-use staircase_proto::Pool;
+use staircase_net::Pool;
 
 use crate::args::CombineArgs;
 use crate::console::{list, note};

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use staircase_client::ErrorKind;
 use staircase_codec::Error as CodeError;
-use staircase_proto::Escaped;
+use staircase_proto::internal::Escaped;
 
 use crate::console::note;
 

@@ -13,7 +13,7 @@ use bytes::Bytes;
 use futures_util::{Stream, stream};
 use indicatif::ProgressBar;
 use staircase_codec::SecretBuf;
-use staircase_proto::{Pool, start_writeback};
+use staircase_net::{Pool, start_writeback};
 use tokio::sync::mpsc;
 
 use crate::console;

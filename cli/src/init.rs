@@ -6,8 +6,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, bail};
 use staircase_client::{Address, ClusterId, Role, Scheme};
 use staircase_gateway::GatewayConfig;
+use staircase_net::config;
 use staircase_party_node::{Node, NodeConfig};
-use staircase_proto::{Identity, config};
+use staircase_proto::Identity;
 
 use crate::args::ClusterArgs;
 use crate::authority::{Authority, CA_FILE, CERT_FILE, DAYS, KEY_FILE, write_private};

@@ -53,7 +53,8 @@ pub fn main() -> ExitCode {
             let (id, work) = (RequestId::random(), Box::pin(run(cli)));
             let result = match serves {
                 true => runtime.block_on(work),
-                false => runtime.block_on(id.clone().scope(work.instrument(id.span()))),
+                false => runtime
+                    .block_on(id.clone().scope(work.instrument(staircase_net::request::span(&id)))),
             };
             runtime.shutdown_background();
             result

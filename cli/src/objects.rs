@@ -7,7 +7,7 @@ use indicatif::HumanBytes;
 use serde_json::{Value, json};
 use staircase_client::{Client, Error, NodeFailure, ObjectInfo, ReadOptions};
 use staircase_dealer::Dealer;
-use staircase_proto::Escaped;
+use staircase_proto::internal::Escaped;
 
 use crate::args::{GetArgs, PutArgs};
 use crate::console::{note, print};

@@ -12,7 +12,7 @@ use atomic_write_file::AtomicWriteFile;
 use futures_util::StreamExt;
 use serde_json::json;
 use staircase_codec::sealed::{KeyShare, Layout, STRIPE_SIZE, Sealer, ShareBytes, ShareHeader};
-use staircase_proto::start_writeback;
+use staircase_net::start_writeback;
 use tokio::task::{JoinHandle, spawn_blocking};
 
 use crate::args::SplitArgs;

@@ -3,8 +3,9 @@ use std::time::Duration;
 
 use serde::Deserialize;
 use staircase_codec::Scheme;
-use staircase_proto::config::{self, ClusterId, ConfigError};
-use staircase_proto::{Address, KeyId, Security, TlsFiles};
+use staircase_net::config;
+use staircase_net::tls::TlsFiles;
+use staircase_proto::{Address, ClusterId, ConfigError, KeyId, Security};
 
 use crate::Error;
 
@@ -46,14 +47,14 @@ pub struct ClientFile {
 impl ClientFile {
     /// Loads the credentials, given the path of the file that this came from.
     pub fn resolve(self, path: &Path) -> Result<ClientConfig, ConfigError> {
-        let security = Security::load(path, self.tls, &self.revoked, self.plaintext)?;
+        let security = staircase_net::tls::load(path, self.tls, &self.revoked, self.plaintext)?;
         let scheme = match &self.steps {
             Some(steps) => Scheme::with_steps(self.nodes.len(), self.k, self.z, steps),
             None => Scheme::new(self.nodes.len(), self.k, self.z),
         };
-        let scheme = scheme.map_err(|error| ConfigError::invalid(path, error))?;
+        let scheme = scheme.map_err(|error| config::invalid(path, error))?;
         let config = ClientConfig::new(self.cluster, self.nodes, scheme, security);
-        let config = config.map_err(|error| ConfigError::invalid(path, error))?;
+        let config = config.map_err(|error| config::invalid(path, error))?;
         let millis = |ms: u32| Duration::from_millis(ms.into());
         Ok(ClientConfig {
             dealer: self.dealer,

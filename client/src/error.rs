@@ -1,7 +1,8 @@
 use std::{fmt, io};
 
+use staircase_proto::internal::Escaped;
 use staircase_proto::v1::{self, Reason};
-use staircase_proto::{Address, CredentialsError, Escaped, Name, NameError, Role};
+use staircase_proto::{Address, CredentialsError, Name, NameError, Role};
 
 /// Why an operation failed. No variant holds plaintext, keys or share bytes.
 #[derive(Debug, thiserror::Error)]
@@ -131,7 +132,7 @@ impl Error {
     }
 
     pub(crate) fn from_dealer(address: Address, status: &tonic::Status) -> Self {
-        let message = staircase_proto::describe(status);
+        let message = staircase_proto::internal::describe(status);
         let Some(reason) = Reason::of(status) else {
             return Self::DealerUnreachable { address, cause: message };
         };
@@ -197,7 +198,11 @@ impl NodeFailure {
     }
 
     pub(crate) fn from_status(node: usize, status: &tonic::Status) -> Self {
-        Self { node, cause: staircase_proto::describe(status), reason: Reason::of(status) }
+        Self {
+            node,
+            cause: staircase_proto::internal::describe(status),
+            reason: Reason::of(status),
+        }
     }
 }
 

@@ -35,7 +35,7 @@ mod write;
 
 use std::sync::Arc;
 
-use staircase_proto::in_request;
+use staircase_net::in_request;
 
 use cluster::{Cluster, Depth};
 pub use config::ClientConfig;
@@ -44,8 +44,8 @@ pub use list::Listing;
 pub use object::{Attributes, ObjectInfo};
 pub use read::{Download, OpenObject, ReadOptions, ReadReport};
 pub use staircase_codec::Scheme;
-pub use staircase_proto::config::{ClusterId, ConfigError};
 pub use staircase_proto::{Address, Credentials, Name, RequestId, Role, Security};
+pub use staircase_proto::{ClusterId, ConfigError};
 pub use status::{ClusterStatus, NodeStatus, ReadTotals};
 pub use threshold::{ThresholdPlan, ThresholdReport};
 pub use write::{PutOptions, PutReport};

@@ -5,9 +5,8 @@ use std::time::Duration;
 use serde::Deserialize;
 use staircase_client::ClientConfig;
 use staircase_client::cluster::ClientFile;
-use staircase_proto::Address;
-use staircase_proto::config::{self, ConfigError};
-use staircase_proto::server::Limits;
+use staircase_net::config;
+use staircase_proto::{Address, ConfigError, Limits};
 
 use crate::RepairOptions;
 

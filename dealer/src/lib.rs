@@ -39,7 +39,8 @@ use bytes::Bytes;
 use futures_util::{Stream, StreamExt, stream};
 use staircase_client::cluster::{Depth, Manifest, Survey, Verdict};
 use staircase_client::{Client, Error, NodeFailure, PutOptions, PutReport};
-use staircase_proto::{Name, Role, in_request, v1};
+use staircase_net::in_request;
+use staircase_proto::{Name, Role, v1};
 
 pub use care::{Finding, ObjectReport, Problem, RepairOptions, Scrutiny, Walk};
 pub use config::DealerConfig;

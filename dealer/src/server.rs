@@ -2,11 +2,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use staircase_client::Client;
+use staircase_net::server::{Listener, Policy, Server};
+use staircase_net::web::WebServer;
+use staircase_net::{metrics, monitor};
 use staircase_proto::limits::MAX_MESSAGE_LEN;
-use staircase_proto::server::{ListenError, Listener, Policy, Server};
 use staircase_proto::v1::dealer_server;
-use staircase_proto::web::WebServer;
-use staircase_proto::{Address, Identity, monitor};
+use staircase_proto::{Address, Identity, ListenError};
 use tokio_util::task::AbortOnDropHandle;
 use tonic::service::Routes;
 
@@ -46,7 +47,7 @@ impl DealerServer {
             rule: crate::service::rule,
         };
         let dealer = Dealer::new(Client::new(config.client.clone())?);
-        let (doubts, mut registry) = (Doubts::default(), monitor::registry());
+        let (doubts, mut registry) = (Doubts::default(), metrics::registry());
         let activity = Arc::new(Activity::new(&mut registry));
         let watched = Monitor::new(&mut registry, dealer.client(), activity.clone());
         let service =

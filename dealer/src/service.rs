@@ -5,8 +5,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::stream::{self, BoxStream, StreamExt};
 use staircase_client::{Download, Error, Name, NodeFailure, PutOptions, ReadOptions, Role};
+use staircase_net::server::{Caller, Rule, Weight};
 use staircase_proto::limits::{CHUNK_LEN, page_len};
-use staircase_proto::server::{Caller, Rule, Weight};
 use staircase_proto::v1::{self, Reason, dealer_server, get_response, put_request};
 use tonic::{Request, Response, Status, Streaming};
 

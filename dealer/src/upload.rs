@@ -9,7 +9,8 @@ use rand::rngs::StdRng;
 use staircase_client::cluster::{Cluster, Current, Found, scheme_to_wire, seal_context};
 use staircase_client::{Attributes, Error, ObjectInfo, PutOptions, PutReport, Scheme};
 use staircase_codec::sealed::{STRIPE_SIZE, Sealer, ShareBytes};
-use staircase_proto::{Name, RequestId, in_request, v1};
+use staircase_net::in_request;
+use staircase_proto::{Name, RequestId, v1};
 use tracing::{Instrument, Span};
 
 use crate::Dealer;

@@ -7,7 +7,7 @@ use libfuzzer_sys::arbitrary::{Result, Unstructured};
 use prost::Message;
 use prost::encoding::{bytes, uint32, uint64};
 use staircase_party_node::{check_blocks, check_record};
-use staircase_proto::CheckedManifest;
+use staircase_proto::internal::{CheckedManifest};
 
 const KEY: &[u8] = b"key";
 

@@ -8,8 +8,8 @@ use serde::de::Error as _;
 use serde::{Deserialize, Deserializer};
 use staircase_client::ClientConfig;
 use staircase_client::cluster::ClientFile;
-use staircase_proto::config::{self, ConfigError};
-use staircase_proto::{Address, web};
+use staircase_net::config;
+use staircase_proto::{Address, ConfigError};
 
 /// Whoever sees one signed request can try secrets against it for as long as they like.
 const MIN_SECRET_LEN: usize = 16;
@@ -95,7 +95,7 @@ impl GatewayConfig {
     pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
         let path = path.as_ref();
         let file: ConfigFile = config::load(path)?;
-        let invalid = |cause: &str| Err(ConfigError::invalid(path, cause));
+        let invalid = |cause: &str| Err(config::invalid(path, cause));
         let (keys, region) = (file.keys, file.region.unwrap_or(Self::DEFAULT_REGION.into()));
         if file.https.is_none() && !file.listen.is_loopback() && !file.allow_remote_http {
             return invalid(
@@ -113,8 +113,8 @@ impl GatewayConfig {
         let https = file.https.map(|files| {
             let [cert, key] =
                 [files.cert, files.key].map(|file| config::read(&config::beside(path, &file)));
-            let https = web::https_config(cert?.as_bytes(), key?.as_bytes());
-            https.map_err(|error| ConfigError::invalid(path, format!("https: {error}")))
+            let https = staircase_net::tls::https_config(cert?.as_bytes(), key?.as_bytes());
+            https.map_err(|error| config::invalid(path, format!("https: {error}")))
         });
         let expiry = file.upload_expiry_seconds.map_or(7 * 24 * 3600, NonZeroU32::get);
         Ok(Self {

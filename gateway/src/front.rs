@@ -12,8 +12,8 @@ use parking_lot::Mutex;
 use percent_encoding::percent_decode_str;
 use s3s::service::S3Service;
 use s3s::{Body, S3Error, S3Result, s3_error};
+use staircase_net::server::Meters;
 use staircase_proto::RequestId;
-use staircase_proto::server::Meters;
 use tracing::Instrument;
 
 use crate::body::Tap;
@@ -136,7 +136,7 @@ impl Front {
             };
             xml::escape_returns(reply.await.unwrap_or_else(refuse))
         };
-        let answer = id.clone().scope(answer.instrument(id.span()));
+        let answer = id.clone().scope(answer.instrument(staircase_net::request::span(&id)));
         let mut response = xml::keeping_alive(Box::pin(answer), || operation.copies()).await;
         if let Ok(id) = id.as_str().try_into() {
             response.headers_mut().insert("x-amz-request-id", id);

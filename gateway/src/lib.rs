@@ -29,9 +29,10 @@ use std::time::Duration;
 use s3s::config::{S3Config, StaticConfigProvider};
 use s3s::service::S3ServiceBuilder;
 use staircase_client::{Client, Role};
-use staircase_proto::server::{ListenError, Meters};
-use staircase_proto::web::{WebPolicy, WebServer};
-use staircase_proto::{Address, monitor};
+use staircase_net::monitor;
+use staircase_net::server::Meters;
+use staircase_net::web::{WebPolicy, WebServer};
+use staircase_proto::{Address, ListenError};
 use tokio_util::task::AbortOnDropHandle;
 
 use access::Keys;
@@ -79,7 +80,7 @@ impl Gateway {
         s3.set_auth(keys.clone());
         s3.set_access(keys);
 
-        let mut registry = monitor::registry();
+        let mut registry = staircase_net::metrics::registry();
         let front = Arc::new(Front::new(s3.build(), Meters::new(&mut registry)));
         let scheme = if config.https.is_some() { "https" } else { "http" };
         let policy = WebPolicy { tls: config.https, connections: config.connections, idle: IDLE };

@@ -5,10 +5,12 @@ use futures_util::TryStreamExt;
 use staircase_cli::{Authority, LocalCluster};
 use staircase_client::{Client, ClientConfig, Error, ReadOptions, ReadReport, Scheme};
 use staircase_dealer::{Dealer, DealerConfig, RepairOptions, Scrutiny, Walk};
+use staircase_net::transport;
 use staircase_party_node::NodeConfig;
+use staircase_proto::v1::dealer_client::DealerClient;
 use staircase_proto::v1::party_node_client::PartyNodeClient;
-use staircase_proto::v1::{self, dealer_client::DealerClient};
-use staircase_proto::{Address, Identity, Security, transport};
+use staircase_proto::v1::{self};
+use staircase_proto::{Address, Identity, Security};
 use tonic::transport::Channel;
 
 use crate::Proxy;

@@ -8,9 +8,10 @@ use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process};
 use staircase_client::{Client, ClientConfig};
+use staircase_net::transport;
+use staircase_proto::Identity;
 use staircase_proto::v1::dealer_client::DealerClient;
 use staircase_proto::v1::party_node_client::PartyNodeClient;
-use staircase_proto::{Identity, transport};
 use tonic::transport::Channel;
 
 /// The `staircase` command, run in a temporary folder.

@@ -5,9 +5,9 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer};
-use staircase_proto::config::{self, ClusterId, ConfigError};
-use staircase_proto::server::Limits;
-use staircase_proto::{Address, KeyId, Security, TlsFiles};
+use staircase_net::config;
+use staircase_net::tls::TlsFiles;
+use staircase_proto::{Address, ClusterId, ConfigError, KeyId, Limits, Security};
 
 /// The settings of one node, as in `node.toml`.
 #[derive(Debug, Clone)]
@@ -150,7 +150,7 @@ impl NodeConfig {
     pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
         let path = path.as_ref();
         let file: ConfigFile = config::load(path)?;
-        let security = Security::load(path, file.tls, &file.revoked, file.plaintext)?;
+        let security = staircase_net::tls::load(path, file.tls, &file.revoked, file.plaintext)?;
         let default = Self::new(
             file.cluster,
             file.number,

@@ -1,10 +1,10 @@
 use std::io;
 use std::path::PathBuf;
 
+use staircase_proto::internal::ManifestError;
 use staircase_proto::limits::{KEY_SHARE_LEN, MAX_NODES};
-use staircase_proto::server::ListenError;
 use staircase_proto::v1::Reason;
-use staircase_proto::{ManifestError, NameError};
+use staircase_proto::{ListenError, NameError};
 
 /// Why a node could not start, or refused a call. No variant holds share bytes.
 #[derive(Debug, thiserror::Error)]

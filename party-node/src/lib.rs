@@ -14,10 +14,11 @@ mod threads;
 use std::sync::Arc;
 use std::time::Duration;
 
-use staircase_proto::server::{Health, Listener, Policy, Server};
+use staircase_net::server::{Health, Listener, Policy, Server};
+use staircase_net::web::WebServer;
+use staircase_net::{monitor, reads};
+use staircase_proto::Identity;
 use staircase_proto::v1::party_node_server::SERVICE_NAME;
-use staircase_proto::web::WebServer;
-use staircase_proto::{Identity, monitor, reads};
 use tokio_util::task::AbortOnDropHandle;
 
 pub use config::{InlineLimit, NodeConfig};
@@ -70,7 +71,7 @@ impl Node {
         let opening = config.clone();
         let store = Arc::new(blocking(move || Store::open(&opening)).await?);
 
-        let (mut registry, lanes) = (monitor::registry(), Lanes::default());
+        let (mut registry, lanes) = (staircase_net::metrics::registry(), Lanes::default());
         let watched = Monitor::new(&mut registry, store.clone(), lanes.status.clone());
         let service = Service::new(store.clone(), &config, lanes, Metrics::new(&mut registry));
         let server = listener.serve(reads::routes(service), &mut registry).await;

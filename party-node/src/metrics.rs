@@ -8,7 +8,8 @@ use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
-use staircase_proto::monitor::{Monitored, metric};
+use staircase_net::metrics::metric;
+use staircase_net::monitor::Monitored;
 use staircase_proto::v1::ReadTotals;
 
 use crate::Error;

@@ -4,10 +4,11 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::stream::{self, BoxStream, StreamExt, TryStreamExt};
-use staircase_proto::server::{Caller, Rule, Weight};
+use staircase_net::server::{Caller, Rule, Weight};
+use staircase_proto::internal::CheckedManifest;
 use staircase_proto::v1::party_node_server::PartyNode;
 use staircase_proto::v1::{self, Version};
-use staircase_proto::{CheckedManifest, Name, Role};
+use staircase_proto::{Name, Role};
 
 use tonic::{Request, Response, Status, Streaming};
 

@@ -2,7 +2,7 @@ use std::fmt;
 use std::net::{IpAddr, Ipv6Addr};
 use std::str::FromStr;
 
-use crate::Escaped;
+use crate::text::Escaped;
 
 /// Where a node or a dealer listens: a host name or an IP address, and a port.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, serde::Deserialize)]
@@ -26,7 +26,6 @@ impl Address {
     /// Where a server must listen to be reached at this address: on loopback, just there; otherwise
     /// on every interface, since the address may be a router's.
     #[must_use]
-    #[doc(hidden)]
     pub fn for_listening(&self) -> Self {
         let host = match self.host.parse::<IpAddr>() {
             Ok(ip) if ip.is_loopback() => &self.host,
@@ -41,6 +40,11 @@ impl Address {
         self.host.parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback())
     }
 
+    /// The host name or IP address, without brackets.
+    pub fn host(&self) -> &str {
+        &self.host
+    }
+
     /// The port.
     pub fn port(&self) -> u16 {
         self.port
@@ -50,10 +54,6 @@ impl Address {
     #[must_use]
     pub fn with_port(&self, port: u16) -> Self {
         Self { host: self.host.clone(), port }
-    }
-
-    pub(crate) fn parts(&self) -> (&str, u16) {
-        (&self.host, self.port)
     }
 }
 

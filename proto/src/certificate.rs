@@ -6,8 +6,7 @@ use std::time::{Duration, SystemTime};
 use aws_lc_rs::digest;
 use x509_parser::prelude::{FromDer, GeneralName, X509Certificate};
 
-use crate::config::ClusterId;
-use crate::{Identity, IdentityError};
+use crate::{ClusterId, Identity, IdentityError};
 
 /// The SHA-256 of a certificate's public key. Renewal keeps it, so revoking it is for good.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Deserialize)]

@@ -6,7 +6,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use crate::config::{ClusterId, is_label};
+use crate::cluster_id::{ClusterId, is_label};
 
 const DOMAIN: &str = "staircase.internal";
 

@@ -1,52 +1,33 @@
-//! The Staircase protocol: the generated gRPC code, the limits and checks that both ends apply,
-//! and how addresses, certificates, connections and config files are set up.
+//! The Staircase protocol: the generated gRPC code, its limits, and the values that callers and
+//! servers both handle, such as names, addresses and certificates.
 //!
-//! This crate uses no other Staircase crate.
+//! This crate does no I/O, and uses no other Staircase crate.
 
 mod address;
 mod certificate;
-#[doc(hidden)]
-pub mod config;
+mod cluster_id;
 mod identity;
-#[doc(hidden)]
+pub mod internal;
 pub mod limits;
 mod manifest;
-#[doc(hidden)]
-pub mod monitor;
 mod name;
-mod pool;
-#[doc(hidden)]
-pub mod reads;
+mod node_number;
 mod redact;
 mod request;
 mod security;
-#[doc(hidden)]
-pub mod server;
+mod settings;
 mod status;
 mod text;
-#[doc(hidden)]
-pub mod transport;
-#[doc(hidden)]
-pub mod web;
-mod writeback;
 
 pub use address::{Address, AddressError};
 pub use certificate::{Certificate, CertificateError, KeyId};
-pub use config::{ClusterId, ClusterIdError, ConfigError};
+pub use cluster_id::{ClusterId, ClusterIdError};
 pub use identity::{Identity, IdentityError, Role};
 pub use name::{Name, NameError};
+pub use node_number::NodeNumber;
 pub use request::RequestId;
 pub use security::{Credentials, CredentialsError, Security};
-pub use server::{Limits, ListenError};
-#[doc(hidden)]
-pub use {
-    manifest::{CheckedManifest, ManifestError},
-    pool::Pool,
-    request::in_request,
-    security::TlsFiles,
-    text::{Escaped, describe},
-    writeback::start_writeback,
-};
+pub use settings::{ConfigError, Limits, ListenError};
 
 /// The messages and services of package `staircase.v1`.
 ///

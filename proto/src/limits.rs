@@ -1,4 +1,4 @@
-//! The limits that both ends of a connection rely on.
+//! The limits that both ends of a connection rely on. Their values may change between releases.
 
 use std::time::Duration;
 

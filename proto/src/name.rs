@@ -1,8 +1,8 @@
 use std::fmt;
 use std::sync::Arc;
 
-use crate::Escaped;
 use crate::limits::MAX_NAME_LEN;
+use crate::text::Escaped;
 
 /// The name of an object: opaque UTF-8 of 1 to 1,024 bytes. It displays quoted and escaped.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -5,10 +5,6 @@
 use std::fmt;
 use std::sync::Arc;
 
-use tracing::{Instrument, Span};
-
-pub(crate) const HEADER: &str = "x-request-id";
-
 tokio::task_local! {
     static CURRENT: RequestId;
 }
@@ -39,19 +35,9 @@ impl RequestId {
         CURRENT.scope(self, work)
     }
 
-    /// The span that puts this id on log lines, whatever their level.
-    #[doc(hidden)]
-    pub fn span(&self) -> Span {
-        tracing::error_span!("request", id = self.as_str())
-    }
-
     /// The id's text.
     pub fn as_str(&self) -> &str {
         &self.0
-    }
-
-    pub(crate) fn sync_scope<T>(self, work: impl FnOnce() -> T) -> T {
-        CURRENT.sync_scope(self, work)
     }
 }
 
@@ -61,8 +47,7 @@ impl fmt::Display for RequestId {
     }
 }
 
-/// Makes `work` part of the current request, or of a new one, wherever it is polled.
-#[doc(hidden)]
-pub fn in_request<F: Future>(work: F) -> impl Future<Output = F::Output> {
-    RequestId::current().scope(work.in_current_span())
+/// Like [`RequestId::scope`], for work that is not a future.
+pub fn with_request_id<T>(id: RequestId, work: impl FnOnce() -> T) -> T {
+    CURRENT.sync_scope(id, work)
 }

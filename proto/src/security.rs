@@ -1,21 +1,14 @@
 //! Mutual TLS 1.3, or the explicit lack of it.
 
 use std::fmt;
-use std::os::unix::fs::PermissionsExt;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
 
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 
-use crate::config::{self, ClusterId, ConfigError};
-use crate::{Certificate, CertificateError, Identity, KeyId, Role};
-
-/// A holder is warned this long before its certificate expires.
-const EXPIRY_WARNING: Duration = Duration::from_secs(30 * 24 * 3600);
+use crate::{Certificate, CertificateError, ClusterId, Identity, KeyId, Role};
 
 /// How connections are protected.
 #[derive(Debug, Clone)]
@@ -32,7 +25,7 @@ pub enum Security {
 #[derive(Clone)]
 pub struct Credentials {
     own: Certificate,
-    revoked: Arc<[KeyId]>,
+    pub(crate) revoked: Arc<[KeyId]>,
     pub(crate) client: Arc<ClientConfig>,
     pub(crate) server: Arc<ServerConfig>,
 }
@@ -61,40 +54,7 @@ pub enum CredentialsError {
     OtherHolder { found: Identity, expected: String },
 }
 
-/// The files of a config's `tls` table.
-#[derive(Debug, serde::Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct TlsFiles {
-    ca: PathBuf,
-    cert: PathBuf,
-    key: PathBuf,
-}
-
 impl Security {
-    /// From the `tls`, `revoked` and `plaintext` keys of the config file at `config`.
-    #[doc(hidden)]
-    pub fn load(
-        config: &Path,
-        tls: Option<TlsFiles>,
-        revoked: &[KeyId],
-        plaintext: bool,
-    ) -> Result<Self, ConfigError> {
-        let invalid = |error: CredentialsError| ConfigError::invalid(config, error);
-        let files = match (tls, plaintext) {
-            (None, true) => return Ok(Self::Plaintext),
-            (Some(files), false) => files,
-            _ => return Err(invalid(CredentialsError::Choice)),
-        };
-        let [ca, cert, key] =
-            [files.ca, files.cert, files.key].map(|file| config::beside(config, &file));
-        if key.metadata().is_ok_and(|file| file.permissions().mode() & 0o077 != 0) {
-            tracing::warn!(?key, "others can read this key; its mode should be 0600");
-        }
-        let (ca, cert, key) = (config::read(&ca)?, config::read(&cert)?, config::read(&key)?);
-        let credentials = Credentials::from_pem(ca.as_bytes(), cert.as_bytes(), key.as_bytes());
-        Ok(Self::Tls(credentials.map_err(invalid)?.revoking(revoked)))
-    }
-
     /// Whether the holder may act as `role`.
     pub fn has(&self, role: Role) -> bool {
         match self {
@@ -102,26 +62,10 @@ impl Security {
             Self::Plaintext => true,
         }
     }
-
-    /// Checks our own certificate as peers will, which gives a clearer error than their refusal.
-    /// `holder` is who it must be for; `None` is any caller.
-    #[doc(hidden)]
-    pub fn check_own(
-        &self,
-        cluster: &ClusterId,
-        holder: Option<&Identity>,
-    ) -> Result<(), CredentialsError> {
-        let Self::Tls(credentials) = self else { return Ok(()) };
-        credentials.check(&credentials.own, cluster, holder)?;
-        if let Some(left) = credentials.own.time_left().filter(|&left| left < EXPIRY_WARNING) {
-            let (holder, days) = (&credentials.own.identity, left.as_secs() / (24 * 3600));
-            tracing::warn!(%holder, days, "the certificate expires soon; renew it");
-        }
-        Ok(())
-    }
 }
 
-fn certificates(
+/// Parses one or more certificates. `what` names them in the error.
+pub fn certificates(
     pem: &[u8],
     what: &'static str,
 ) -> Result<Vec<CertificateDer<'static>>, CredentialsError> {
@@ -168,53 +112,10 @@ impl Credentials {
     pub fn certificate(&self) -> &Certificate {
         &self.own
     }
-
-    /// What TLS does not check of a certificate. `holder` is who it must be for; `None` is any caller.
-    pub(crate) fn check(
-        &self,
-        peer: &Certificate,
-        cluster: &ClusterId,
-        holder: Option<&Identity>,
-    ) -> Result<(), CredentialsError> {
-        let found = || peer.identity.clone();
-        if peer.cluster != *cluster {
-            return Err(CredentialsError::OtherCluster {
-                found: peer.cluster.clone(),
-                expected: cluster.clone(),
-            });
-        }
-        if holder
-            .map_or(matches!(peer.identity, Identity::Node(_)), |holder| *holder != peer.identity)
-        {
-            let expected = holder.map_or("a client".to_owned(), Identity::to_string);
-            return Err(CredentialsError::OtherHolder { found: found(), expected });
-        }
-        if self.revoked.contains(&peer.key_id) {
-            return Err(CredentialsError::Revoked(found()));
-        }
-        peer.time_left().map(drop).ok_or_else(|| CredentialsError::Expired(found()))
-    }
-}
-
-/// The certificate that the other end of a finished handshake showed.
-pub(crate) fn peer_of(connection: &rustls::CommonState) -> Result<Certificate, CredentialsError> {
-    let leaf = connection.peer_certificates().and_then(|chain| chain.first());
-    Ok(Certificate::parse(leaf.ok_or(rustls::Error::NoCertificatesPresented)?)?)
 }
 
 impl fmt::Debug for Credentials {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "Credentials({})", self.own.identity)
     }
-}
-
-/// For a server whose callers show no certificate: a chain, and its key.
-pub fn https_config(cert: &[u8], key: &[u8]) -> Result<Arc<ServerConfig>, CredentialsError> {
-    let key = PrivateKeyDer::from_pem_slice(key).map_err(|_| CredentialsError::Pem("key"))?;
-    let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
-    let config = ServerConfig::builder_with_provider(provider)
-        .with_protocol_versions(&[&rustls::version::TLS13])?
-        .with_no_client_auth()
-        .with_single_cert(certificates(cert, "certificate")?, key)?;
-    Ok(config.into())
 }

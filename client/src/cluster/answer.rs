@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use staircase_codec::sealed::{KeyHash, Layout};
+use staircase_proto::internal::CheckedManifest;
 use staircase_proto::limits::MAX_STAGED_REPORTED;
-use staircase_proto::{CheckedManifest, Name, v1};
+use staircase_proto::{Name, v1};
 
 use crate::ObjectInfo;
 use crate::object::scheme_from_wire;

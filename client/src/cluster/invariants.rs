@@ -1,7 +1,8 @@
 //! What must hold of any manifest or answer that is accepted, for property tests and fuzzing.
 
+use staircase_proto::internal::CheckedManifest;
 use staircase_proto::limits::{MAX_NODES, MAX_STAGED_REPORTED};
-use staircase_proto::{CheckedManifest, Name, v1};
+use staircase_proto::{Name, v1};
 
 use super::{Answer, Manifest, scheme_to_wire};
 

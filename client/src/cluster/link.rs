@@ -4,9 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use staircase_net::reads::{self, Replies};
+use staircase_net::transport::Guarded;
 use staircase_proto::limits::{CHUNK_LEN, IDLE_TIMEOUT, MAX_REPLY_LEN};
-use staircase_proto::reads::{self, Replies};
-use staircase_proto::transport::Guarded;
 use staircase_proto::v1::party_node_client::PartyNodeClient;
 use staircase_proto::v1::{self, Reason};
 use tokio::time::Instant;

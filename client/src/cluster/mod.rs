@@ -17,7 +17,7 @@ mod suspects;
 use std::sync::Arc;
 use std::time::Duration;
 
-use staircase_proto::transport;
+use staircase_net::transport;
 use staircase_proto::v1::Version;
 use staircase_proto::v1::dealer_client::DealerClient;
 use staircase_proto::{Address, Identity, Name, Role};
@@ -47,7 +47,7 @@ pub struct Cluster {
 
 impl Cluster {
     pub(crate) fn new(config: ClientConfig) -> Result<Self, Error> {
-        config.security.check_own(&config.cluster, None)?;
+        staircase_net::tls::check_own(&config.security, &config.cluster, None)?;
         let channel = |address, server| {
             let channel = transport::channel(address, &config.security, &config.cluster, server);
             channel.map(transport::guarded).map_err(|error| Error::Transport(error.into()))

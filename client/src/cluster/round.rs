@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use staircase_proto::in_request;
+use staircase_net::in_request;
 use staircase_proto::v1::Reason;
 use tokio::sync::mpsc;
 use tokio::task::AbortHandle;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Instant;
 
-use staircase_proto::in_request;
+use staircase_net::in_request;
 use staircase_proto::limits::HEARTBEAT;
 use staircase_proto::v1::Reason;
 use tokio::sync::mpsc;

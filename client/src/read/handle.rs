@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use staircase_proto::{Name, Role, in_request};
+use staircase_net::in_request;
+use staircase_proto::{Name, Role};
 
 use super::{Download, ReadOptions, Span};
 use crate::cluster::{Cluster, Depth, Found};

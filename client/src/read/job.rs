@@ -9,7 +9,8 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use staircase_codec::SecretBuf;
 use staircase_codec::sealed::{KeyHash, KeyShare, Layout, Opener};
-use staircase_proto::{Pool, v1};
+use staircase_net::Pool;
+use staircase_proto::v1;
 
 use super::ReadOptions;
 use super::ranges::Ranges;

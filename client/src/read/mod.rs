@@ -21,7 +21,8 @@ use std::task::{Context, Poll, ready};
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt};
 use staircase_codec::SecretBuf;
-use staircase_proto::{Name, Role, in_request, v1};
+use staircase_net::in_request;
+use staircase_proto::{Name, Role, v1};
 use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 

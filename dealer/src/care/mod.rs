@@ -17,7 +17,7 @@ use futures_util::stream::{self, BoxStream};
 use futures_util::{Stream, StreamExt, TryStreamExt};
 use staircase_client::cluster::{Depth, Pages, Survey};
 use staircase_client::{Error, PutOptions, Role};
-use staircase_proto::in_request;
+use staircase_net::in_request;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::Dealer;

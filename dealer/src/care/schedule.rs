@@ -6,7 +6,7 @@ use std::sync::Arc;
 use futures_util::TryStreamExt;
 use parking_lot::Mutex;
 use staircase_client::{Error, NodeFailure};
-use staircase_proto::in_request;
+use staircase_net::in_request;
 use tokio::time::Instant;
 
 use super::{RepairOptions, Scrutiny};

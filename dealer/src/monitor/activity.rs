@@ -11,7 +11,7 @@ use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::registry::Registry;
 use staircase_client::{Error, NodeFailure, ReadReport};
-use staircase_proto::monitor::metric;
+use staircase_net::metrics::metric;
 
 use crate::{ObjectReport, Walk};
 

@@ -11,7 +11,8 @@ use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 use staircase_client::Client;
-use staircase_proto::monitor::{Monitored, metric};
+use staircase_net::metrics::metric;
+use staircase_net::monitor::Monitored;
 
 pub(crate) use activity::Activity;
 use census::Census;

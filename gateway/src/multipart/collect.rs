@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures_util::TryStreamExt;
 use s3s::S3Result;
 use staircase_client::ObjectInfo;
-use staircase_proto::in_request;
+use staircase_net::in_request;
 
 use super::{PARTS, UPLOADS, marker, parts_of};
 use crate::error::OrS3;

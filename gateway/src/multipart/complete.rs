@@ -4,7 +4,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use s3s::dto::{self, CompleteMultipartUploadOutput as Output};
 use s3s::{S3Request, S3Result, s3_error};
 use staircase_client::ObjectInfo;
-use staircase_proto::in_request;
+use staircase_net::in_request;
 
 use super::{CHECKSUM_TYPE, Multipart, marker};
 use crate::checksum::{self, Checksum, Hasher};

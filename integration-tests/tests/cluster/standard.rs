@@ -61,7 +61,7 @@ async fn each_server_describes_itself_and_says_when_it_stops() {
         staircase_dealer::DealerServer::start(config).await.unwrap(),
     );
     let channel =
-        staircase_proto::transport::channel(dealer.address(), &reader, &id, Identity::Dealer)
+        staircase_net::transport::channel(dealer.address(), &reader, &id, Identity::Dealer)
             .unwrap();
     let mut watch =
         HealthClient::new(channel).watch(HealthCheckRequest::default()).await.unwrap().into_inner();

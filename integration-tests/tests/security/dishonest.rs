@@ -7,7 +7,7 @@ use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryStreamExt};
 use staircase_client::{Client, Role};
 use staircase_integration_tests::{Dealt, TestCluster, random_bytes};
-use staircase_proto::server::{Listener, Policy, Rule, Server, Weight};
+use staircase_net::server::{Listener, Policy, Rule, Server, Weight};
 use staircase_proto::v1::party_node_client::PartyNodeClient;
 use staircase_proto::v1::party_node_server::{PartyNode, PartyNodeServer};
 use staircase_proto::v1::{self, Reason};

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use staircase_client::Scheme;
 use staircase_integration_tests::{Dealt, TestCluster, eventually, random_bytes};
-use staircase_proto::server::Limits;
+use staircase_proto::Limits;
 use staircase_proto::v1::party_node_client::PartyNodeClient;
 use staircase_proto::v1::{self, Reason};
 use tokio::io::AsyncReadExt;

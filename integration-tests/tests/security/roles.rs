@@ -10,11 +10,13 @@ use staircase_cli::{Authority, Issued};
 use staircase_client::{Client, ErrorKind, Role, Security};
 use staircase_dealer::{Dealer, DealerConfig, DealerServer};
 use staircase_integration_tests::{Dealt, TestCluster};
+use staircase_net::transport;
 use staircase_party_node::Node;
 use staircase_proto::v1::dealer_client::DealerClient;
 use staircase_proto::v1::party_node_client::PartyNodeClient;
-use staircase_proto::v1::{self, Reason, put_request::Part};
-use staircase_proto::{Address, Identity, transport};
+use staircase_proto::v1::put_request::Part;
+use staircase_proto::v1::{self, Reason};
+use staircase_proto::{Address, Identity};
 use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Status};
 
@@ -268,7 +270,7 @@ async fn a_node_cannot_pass_as_another_node_or_as_the_dealer() {
         PartyNodeClient::new(channel)
             .status(v1::StatusRequest {})
             .await
-            .map_err(|s| staircase_proto::describe(&s))
+            .map_err(|s| staircase_proto::internal::describe(&s))
     };
     ask(Identity::Node(1), own.security()).await.unwrap();
     for pretended in [Identity::Node(2), Identity::Dealer] {

@@ -1,7 +1,8 @@
 //! The changes that a version goes through: staged, then committed or abandoned; truncated.
 
+use staircase_proto::Name;
+use staircase_proto::internal::CheckedManifest;
 use staircase_proto::v1::{StageFinish, Version};
-use staircase_proto::{CheckedManifest, Name};
 
 use super::db::Table;
 use super::record::{Record, State};

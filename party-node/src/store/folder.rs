@@ -6,7 +6,8 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 
 use serde::Deserialize;
-use staircase_proto::config::{self, ClusterId};
+use staircase_net::config;
+use staircase_proto::ClusterId;
 
 use crate::{Error, NodeConfig};
 

@@ -33,8 +33,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
+use staircase_net::Pool;
+use staircase_proto::Name;
 use staircase_proto::v1::Version;
-use staircase_proto::{Name, Pool};
 use tokio_util::sync::{CancellationToken, DropGuard, WaitForCancellationFutureOwned};
 
 use crate::{Error, NodeConfig};

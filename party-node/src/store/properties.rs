@@ -4,7 +4,8 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::Index;
 use proptest::test_runner::RngSeed;
-use staircase_proto::{CheckedManifest, v1};
+use staircase_proto::internal::CheckedManifest;
+use staircase_proto::v1;
 
 use super::blocks::DATA_LEN;
 use super::invariants::{check_blocks, check_record};

@@ -5,9 +5,11 @@ use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 
 use bytes::Bytes;
+use staircase_net::Pool;
+use staircase_proto::Name;
+use staircase_proto::internal::CheckedManifest;
 use staircase_proto::limits::{MAX_NODES, MAX_OPENED_LEN, READ_LEN};
 use staircase_proto::v1::{ByteRange, NameState, ReadResponse, Version};
-use staircase_proto::{CheckedManifest, Name, Pool};
 
 use super::blocks::{self, BlockId, DATA_LEN};
 use super::record::{Record, Share};

@@ -4,8 +4,9 @@ use std::ops::Range;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use prost::Message;
+use staircase_proto::Name;
+use staircase_proto::internal::CheckedManifest;
 use staircase_proto::v1::{self, Version};
-use staircase_proto::{CheckedManifest, Name};
 
 use super::collect::Garbage;
 use super::shares::{Medium, Place, ShareId};

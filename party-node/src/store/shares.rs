@@ -7,7 +7,7 @@ use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use staircase_proto::start_writeback;
+use staircase_net::start_writeback;
 
 use super::blocks::{BLOCK_LEN, BlockId};
 use super::db::{Db, Table};

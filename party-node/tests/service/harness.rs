@@ -3,10 +3,11 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use bytes::Bytes;
+use staircase_net::transport;
 use staircase_party_node::{InlineLimit, Node, NodeConfig};
 use staircase_proto::v1::party_node_client::PartyNodeClient;
 use staircase_proto::v1::{self, Reason};
-use staircase_proto::{Address, Identity, Security, transport};
+use staircase_proto::{Address, Identity, Security};
 use tonic::Status;
 use tonic::transport::Channel;
 

@@ -1,7 +1,6 @@
 //! What must hold of any address, DNS names or certificate. The fuzz targets use this file too.
 
-use staircase_proto::config::ClusterId;
-use staircase_proto::{Address, Certificate, Identity};
+use staircase_proto::{Address, Certificate, ClusterId, Identity};
 
 /// An address has one spelling, which is safe in a URL; an error is safe to print.
 pub(crate) fn check_address(text: &str) {

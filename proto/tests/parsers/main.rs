@@ -11,8 +11,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
-use staircase_proto::config::ClusterId;
-use staircase_proto::{Address, Identity, Role};
+use staircase_proto::{Address, ClusterId, Identity, Role};
 
 const EXPIRES: &[u8] = b"20500101000000Z";
 

@@ -3,10 +3,9 @@
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use prost::Message;
 use prost::encoding::{WireType, encode_key, encode_varint};
+use staircase_proto::limits::MAX_REPLY_LEN;
+use staircase_proto::v1::ReadResponse;
 use tonic::Status;
-
-use crate::limits::MAX_REPLY_LEN;
-use crate::v1::ReadResponse;
 
 const HEADER_LEN: usize = 5;
 

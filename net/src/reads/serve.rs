@@ -8,6 +8,9 @@ use http::HeaderMap;
 use http::header::CONTENT_TYPE;
 use http_body::Frame;
 use http_body_util::StreamBody;
+use staircase_proto::limits::MAX_MESSAGE_LEN;
+use staircase_proto::v1::party_node_server::{PartyNode, PartyNodeServer};
+use staircase_proto::v1::{ReadRequest, ReadResponse};
 use tonic::body::Body;
 use tonic::codec::Codec;
 use tonic::metadata::{GRPC_CONTENT_TYPE, MetadataValue};
@@ -16,9 +19,6 @@ use tonic::{Request, Status, Streaming};
 use tonic_prost::ProstCodec;
 
 use super::frames;
-use crate::limits::MAX_MESSAGE_LEN;
-use crate::v1::party_node_server::{PartyNode, PartyNodeServer};
-use crate::v1::{ReadRequest, ReadResponse};
 
 /// The routes of the whole service. The other methods go through the generated server.
 pub fn routes(node: impl PartyNode) -> Routes {

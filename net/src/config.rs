@@ -1,43 +1,19 @@
 //! Reading the TOML config files of clients, nodes and dealers.
 
-use std::fmt;
 use std::fs::File;
-use std::io::{self, Read};
+use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
+use staircase_proto::ConfigError;
 use zeroize::Zeroizing;
-
-use crate::Escaped;
 
 /// No config comes near this; it keeps a wrong path, such as a device, from filling memory.
 const MAX_FILE_LEN: u64 = 1 << 20;
 
-/// Why a config file could not be used.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-#[allow(missing_docs, reason = "each message documents its variant")]
-pub enum ConfigError {
-    #[error("cannot read {path:?}: {cause}")]
-    Read { path: PathBuf, cause: io::Error },
-    #[error("{path:?} is not a config file, certificate or key: it is over 1 MiB")]
-    TooLarge { path: PathBuf },
-    #[error("{path:?} is not text in UTF-8, or in UTF-16 with a byte-order mark; save it as UTF-8")]
-    Encoding { path: PathBuf },
-    #[error(
-        "the config file {path:?}{}: {}",
-        line.map(|line| format!(", line {line}")).unwrap_or_default(),
-        Escaped(message)
-    )]
-    Invalid { path: PathBuf, line: Option<usize>, message: String },
-}
-
-impl ConfigError {
-    /// The file at `path` parses, but what it says cannot be used.
-    #[doc(hidden)]
-    pub fn invalid(path: &Path, cause: impl ToString) -> Self {
-        Self::Invalid { path: path.to_owned(), line: None, message: cause.to_string() }
-    }
+/// The file at `path` parses, but what it says cannot be used.
+pub fn invalid(path: &Path, cause: impl ToString) -> ConfigError {
+    ConfigError::Invalid { path: path.to_owned(), line: None, message: cause.to_string() }
 }
 
 /// Resolves a path that the config file at `config` names.
@@ -89,35 +65,4 @@ pub fn load<T: DeserializeOwned>(path: &Path) -> Result<T, ConfigError> {
             message: format!("{}{hint}", error.message()),
         }
     })
-}
-
-/// Tells one cluster from another, so that a node is never taken for one of another cluster.
-#[derive(Debug, Clone, PartialEq, Eq, serde::Deserialize)]
-#[serde(try_from = "String")]
-pub struct ClusterId(String);
-
-/// A cluster id had the wrong length or characters.
-#[derive(Debug, Clone, thiserror::Error)]
-#[error("a cluster id must be 1 to 63 lower-case letters, digits and inner hyphens")]
-#[non_exhaustive]
-pub struct ClusterIdError;
-
-impl TryFrom<String> for ClusterId {
-    type Error = ClusterIdError;
-
-    fn try_from(id: String) -> Result<Self, ClusterIdError> {
-        if is_label(&id) { Ok(Self(id)) } else { Err(ClusterIdError) }
-    }
-}
-
-impl fmt::Display for ClusterId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
-    }
-}
-
-/// Whether `text` can be one label of a DNS name, in its only spelling.
-pub(crate) fn is_label(text: &str) -> bool {
-    let plain = text.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'));
-    plain && (1..=63).contains(&text.len()) && !text.starts_with('-') && !text.ends_with('-')
 }

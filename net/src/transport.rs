@@ -1,23 +1,27 @@
 //! Connecting to a server, and making sure that it is the one that was meant.
 
 use std::io;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD};
+use futures_util::future::BoxFuture;
 use http::{HeaderName, Request, Response};
 use http_body_util::BodyExt;
 use hyper_util::rt::TokioIo;
 use rustls::pki_types::ServerName;
+use staircase_proto::internal::TlsParts;
+use staircase_proto::{Address, ClusterId, Identity, RequestId, Security};
 use tokio::net::TcpStream;
 use tokio_util::either::Either;
+use tonic::Status;
 use tonic::body::Body;
 use tonic::transport::{Channel, Endpoint};
-use tower::util::{MapRequest, MapResponse};
+use tower::util::BoxCloneSyncService;
+use tower::{BoxError, Service, ServiceExt};
 
-use crate::config::ClusterId;
-use crate::security::peer_of;
-use crate::{Address, Credentials, Identity, RequestId, Security};
+use crate::tls;
 
 /// HTTP/2 flow control. One stream fills 300 Mbit/s at a round trip of 50 ms, and a connection can
 /// make its receiver buffer no more than its window.
@@ -25,7 +29,7 @@ pub(crate) const STREAM_WINDOW: u32 = 2 << 20;
 pub(crate) const CONNECTION_WINDOW: u32 = 16 << 20;
 /// A whole reply. Streams take turns by the frame, so with smaller ones all of a read's windows would
 /// arrive at once, and the link would then lie idle for a round trip.
-pub(crate) const FRAME_LEN: u32 = crate::limits::MAX_REPLY_LEN as u32;
+pub(crate) const FRAME_LEN: u32 = staircase_proto::limits::MAX_REPLY_LEN as u32;
 
 /// Bytes of TLS records for each system call; rustls alone would write a quarter of this.
 pub(crate) const WRITE_BUFFER: usize = 272 << 10;
@@ -60,11 +64,11 @@ pub fn channel(
     Ok(endpoint.connect_with_connector_lazy(tower::service_fn(move |_| {
         let (address, security, cluster, server) = target.clone();
         async move {
-            let stream = TcpStream::connect(address.parts()).await?;
+            let stream = TcpStream::connect((address.host(), address.port())).await?;
             stream.set_nodelay(true)?;
-            Ok::<_, io::Error>(TokioIo::new(match &security {
-                Security::Tls(own) => Either::Left(secure(stream, own, &cluster, &server).await?),
-                Security::Plaintext => Either::Right(stream),
+            Ok::<_, io::Error>(TokioIo::new(match TlsParts::of(&security) {
+                Some(own) => Either::Left(secure(stream, &own, &cluster, &server).await?),
+                None => Either::Right(stream),
             }))
         }
     })))
@@ -72,7 +76,7 @@ pub fn channel(
 
 async fn secure(
     stream: TcpStream,
-    own: &Credentials,
+    own: &TlsParts<'_>,
     cluster: &ClusterId,
     server: &Identity,
 ) -> io::Result<tokio_rustls::client::TlsStream<TcpStream>> {
@@ -81,35 +85,65 @@ async fn secure(
     let mut stream =
         tokio_rustls::TlsConnector::from(own.client.clone()).connect(name, stream).await?;
     stream.get_mut().1.set_buffer_limit(Some(WRITE_BUFFER));
-    let checked =
-        peer_of(stream.get_ref().1).and_then(|peer| own.check(&peer, cluster, Some(server)));
+    let checked = tls::peer_of(stream.get_ref().1)
+        .and_then(|peer| tls::check(own, &peer, cluster, Some(server)));
     checked.map_err(|error| io::Error::other(error.to_string()))?;
     Ok(stream)
 }
 
-/// A channel whose calls carry their request id, and whose server cannot make its caller panic.
-pub type Guarded = MapResponse<MapRequest<Channel, Change<Request<Body>>>, Change<Response<Body>>>;
+/// The way to one server. Its calls carry their request id, and its server cannot make the caller
+/// panic.
+///
+/// This is the one seam between a caller and a node. Beneath it is a [`channel`], or the simulator's
+/// network.
+#[derive(Clone)]
+pub struct Guarded(BoxCloneSyncService<Request<Body>, Response<Body>, Status>);
 
-type Change<T> = fn(T) -> T;
+/// Guards `channel`.
+pub fn guarded<S>(channel: S) -> Guarded
+where
+    S: Service<Request<Body>, Response = Response<Body>> + Clone + Send + Sync + 'static,
+    S::Error: Into<BoxError>,
+    S::Future: Send,
+{
+    let service = channel
+        .map_request(with_id)
+        .map_response(without_bad_details)
+        .map_err(|error: S::Error| Status::from_error(error.into()));
+    Guarded(BoxCloneSyncService::new(service))
+}
+
+impl Service<Request<Body>> for Guarded {
+    type Response = Response<Body>;
+    type Error = Status;
+    type Future = BoxFuture<'static, Result<Response<Body>, Status>>;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Status>> {
+        self.0.poll_ready(cx)
+    }
+
+    fn call(&mut self, request: Request<Body>) -> Self::Future {
+        self.0.call(request)
+    }
+}
 
 fn with_id(mut request: Request<Body>) -> Request<Body> {
-    let id = RequestId::current().as_str().try_into().ok();
-    request
-        .headers_mut()
-        .extend(id.map(|id| (HeaderName::from_static(crate::request::HEADER), id)));
+    if let Ok(id) = RequestId::current().as_str().try_into() {
+        request.headers_mut().insert(HeaderName::from_static(crate::request::HEADER), id);
+    }
     request
 }
 
 /// tonic panics on status details that are not base64, so this removes those.
-pub fn guarded(channel: Channel) -> Guarded {
-    MapResponse::new(MapRequest::new(channel, with_id as Change<_>), |mut response| {
-        drop_bad_details(response.headers_mut());
-        response.map(|body| {
-            Body::new(body.map_frame(|mut frame| {
-                frame.trailers_mut().into_iter().for_each(drop_bad_details);
-                frame
-            }))
-        })
+fn without_bad_details(mut response: Response<Body>) -> Response<Body> {
+    drop_bad_details(response.headers_mut());
+    response.map(|body| {
+        Body::new(body.map_frame(|mut frame| {
+            if let Some(trailers) = frame.trailers_mut() {
+                drop_bad_details(trailers);
+            }
+            frame
+        }))
     })
 }
 
@@ -123,8 +157,9 @@ fn drop_bad_details(headers: &mut http::HeaderMap) {
 
 #[cfg(test)]
 mod tests {
+    use staircase_proto::v1::Reason;
+
     use super::*;
-    use crate::v1::Reason;
 
     #[test]
     fn only_bad_details_are_dropped() {

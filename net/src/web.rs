@@ -10,6 +10,8 @@ use std::time::Duration;
 use http::{Request, Response};
 use hyper::body::Incoming;
 use hyper_util::rt::{TokioIo, TokioTimer};
+use staircase_proto::limits::IDLE_TIMEOUT;
+use staircase_proto::{Address, ListenError};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
@@ -18,10 +20,7 @@ use tokio_util::either::Either;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::Address;
-use crate::limits::IDLE_TIMEOUT;
-pub use crate::security::https_config;
-use crate::server::{ACCEPT_RETRY, ListenError, bind};
+use crate::listen::{ACCEPT_RETRY, bind};
 use crate::transport::CONNECT_TIMEOUT;
 
 /// How a [`WebServer`] takes connections.

@@ -2,6 +2,7 @@
 
 use http::header::{CONTENT_TYPE, TE};
 use http_body_util::{BodyExt, Full};
+use staircase_proto::v1::{ReadRequest, ReadResponse};
 use tonic::body::Body;
 use tonic::metadata::GRPC_CONTENT_TYPE;
 use tonic::{Code, Response, Status};
@@ -9,7 +10,6 @@ use tower::ServiceExt;
 
 use super::frames::{self, Joiner};
 use crate::transport::Guarded;
-use crate::v1::{ReadRequest, ReadResponse};
 
 /// The replies to one call. Dropping it cancels the call.
 pub struct Replies {
@@ -27,7 +27,7 @@ pub async fn call(channel: Guarded, request: ReadRequest) -> Result<Response<Rep
         .header(CONTENT_TYPE, GRPC_CONTENT_TYPE)
         .body(Body::new(Full::new(frames::whole(&request))))
         .map_err(|error| Status::from_error(error.into()))?;
-    let response = channel.oneshot(request).await.map_err(|e| Status::from_error(e.into()))?;
+    let response = channel.oneshot(request).await?;
     match Status::from_header_map(response.headers()) {
         Some(refusal) if refusal.code() != Code::Ok => Err(refusal),
         None if response.status() != http::StatusCode::OK => {

@@ -8,25 +8,24 @@ mod meter;
 mod standard;
 
 use std::fmt;
-use std::io;
-use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
 
 use prometheus_client::registry::Registry;
+use staircase_proto::v1::Reason;
+use staircase_proto::{
+    Address, Certificate, ClusterId, Identity, Limits, ListenError, Role, Security,
+};
 use tokio::net::TcpListener;
 use tokio::task::JoinHandle;
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tonic::service::Routes;
 
-use crate::config::ClusterId;
-use crate::{Address, Certificate, CredentialsError, Identity, Role, Security, transport};
+use crate::listen::bind;
+use crate::{tls, transport};
 
 pub use meter::Meters;
 pub use standard::Health;
-
-/// The pause after a failed accept, which usually means that file descriptors have run out.
-pub(crate) const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
 /// Calls that a client may cancel before we have looked at them. A node that resumes after a
 /// freeze finds many, and the default of 20 would make it hang up.
@@ -35,35 +34,6 @@ const MAX_EARLY_RESETS: usize = 4096;
 /// Streams on one connection. It is above the default limit on calls, so that a call too many is
 /// refused at once and not left waiting in its client.
 const MAX_STREAMS: u32 = 2048;
-
-/// How much a server takes on, as in a config's `limits` table.
-#[derive(Debug, Clone, serde::Deserialize)]
-#[serde(deny_unknown_fields, default)]
-#[non_exhaustive]
-pub struct Limits {
-    /// Connections of accepted callers.
-    pub connections: u32,
-    /// Calls under way, over all connections.
-    pub calls: u32,
-    /// Of those, calls that stream an object and so hold megabytes.
-    pub transfers: u32,
-    /// How long a peer may hold a connection without a call, or a call without progress.
-    pub idle_seconds: NonZeroU32,
-}
-
-impl Default for Limits {
-    fn default() -> Self {
-        // A backup that is piped into `put` can pause for minutes.
-        const IDLE_SECONDS: NonZeroU32 = NonZeroU32::new(600).unwrap();
-        Self { connections: 1024, calls: 1024, transfers: 128, idle_seconds: IDLE_SECONDS }
-    }
-}
-
-impl Limits {
-    fn idle(&self) -> Duration {
-        Duration::from_secs(self.idle_seconds.get().into())
-    }
-}
 
 /// Who may call a method, and what the call holds.
 #[derive(Debug, Clone, Copy)]
@@ -102,15 +72,26 @@ pub struct Policy {
     pub rule: fn(&str) -> Option<Rule>,
 }
 
+impl Policy {
+    fn idle(&self) -> Duration {
+        Duration::from_secs(self.limits.idle_seconds.get().into())
+    }
+}
+
 /// Who made a call. It displays as it should in a log.
 #[derive(Debug, Clone)]
 pub struct Caller(Option<Arc<Certificate>>);
 
 impl Caller {
+    /// The holder of `certificate`. A [`Server`] makes one from each connection's handshake.
+    pub fn new(certificate: Certificate) -> Self {
+        Self(Some(Arc::new(certificate)))
+    }
+
     /// The caller of a request that a [`Server`] passed on.
     pub fn of<T>(request: &tonic::Request<T>) -> Result<Self, tonic::Status> {
         let caller = request.extensions().get::<Self>().cloned();
-        caller.ok_or_else(|| crate::v1::Reason::Unauthenticated.status("the call has no caller"))
+        caller.ok_or_else(|| Reason::Unauthenticated.status("the call has no caller"))
     }
 
     /// Whether the caller may act as `role`.
@@ -125,7 +106,7 @@ impl Caller {
         }
         let roles: Vec<_> = roles.iter().map(Role::to_string).collect();
         let message = format!("this needs the role {}, which {self} lacks", roles.join(" or "));
-        Err(crate::v1::Reason::Denied.status(message))
+        Err(Reason::Denied.status(message))
     }
 }
 
@@ -148,17 +129,6 @@ pub struct Listener {
     policy: Arc<Policy>,
 }
 
-/// Why a server cannot listen.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-#[allow(missing_docs, reason = "each message documents its variant")]
-pub enum ListenError {
-    #[error("cannot listen on {address}: {cause}")]
-    Bind { address: Address, cause: io::Error },
-    #[error(transparent)]
-    Credentials(#[from] CredentialsError),
-}
-
 /// A running server. Dropping it cuts its connections.
 #[derive(Debug)]
 pub struct Server {
@@ -169,18 +139,10 @@ pub struct Server {
     cut: DropGuard,
 }
 
-/// Also gives the address with the port that was picked, if 0 was asked for.
-pub(crate) async fn bind(address: &Address) -> Result<(TcpListener, Address), ListenError> {
-    let failed = |cause| ListenError::Bind { address: address.clone(), cause };
-    let socket = TcpListener::bind(address.parts()).await.map_err(failed)?;
-    let port = socket.local_addr().map_err(failed)?.port();
-    Ok((socket, address.with_port(port)))
-}
-
 impl Listener {
     /// Checks the server's own credentials, and binds `address`.
     pub async fn bind(address: &Address, policy: Policy) -> Result<Self, ListenError> {
-        policy.security.check_own(&policy.cluster, Some(&policy.identity))?;
+        tls::check_own(&policy.security, &policy.cluster, Some(&policy.identity))?;
         let (socket, address) = bind(address).await?;
         if matches!(policy.security, Security::Plaintext) {
             tracing::warn!(%address, "serving in plaintext: whoever can connect can do anything");

@@ -10,7 +10,7 @@ use prometheus_client::registry::Registry;
 use tonic::Code;
 use tracing::Span;
 
-use crate::monitor::metric;
+use crate::metrics::metric;
 
 type ByMethod<M> = Family<[(&'static str, String); 1], M>;
 

@@ -5,11 +5,10 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::{HeaderValue, Method, Response, StatusCode, header};
 use http_body_util::Full;
-use prometheus_client::registry::{Metric, Registry};
+use prometheus_client::registry::Registry;
+use staircase_proto::limits::IDLE_TIMEOUT;
+use staircase_proto::{Address, ListenError};
 
-use crate::Address;
-use crate::limits::IDLE_TIMEOUT;
-use crate::server::ListenError;
 use crate::web::{WebPolicy, WebServer};
 
 const TEXT: &str = "text/plain; charset=utf-8";
@@ -39,18 +38,6 @@ pub trait Monitored: Send + Sync + 'static {
 
 /// For a server with counters only.
 impl Monitored for () {}
-
-/// An empty registry for one server.
-pub fn registry() -> Registry {
-    Registry::with_prefix("staircase")
-}
-
-/// Makes a metric, and registers it.
-pub fn metric<M: Metric + Clone + Default>(registry: &mut Registry, name: &str, help: &str) -> M {
-    let metric = M::default();
-    registry.register(name, help, metric.clone());
-    metric
-}
 
 /// Starts serving, if there is an address.
 pub async fn serve(

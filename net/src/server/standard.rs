@@ -1,14 +1,14 @@
 //! The services that gRPC tools expect of any server: health and reflection.
 
+use staircase_proto::Role;
+use staircase_proto::internal::DESCRIPTORS;
 use tonic::service::Routes;
 use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 use tonic_reflection::server::Builder;
 
 use super::{Rule, Weight};
-use crate::Role;
 
-const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 const HEALTH: &str = "grpc.health.v1.Health";
 const REFLECTION: [&str; 2] =
     ["grpc.reflection.v1.ServerReflection", "grpc.reflection.v1alpha.ServerReflection"];

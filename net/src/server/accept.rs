@@ -5,6 +5,8 @@ use std::io;
 use std::sync::{Arc, Weak};
 
 use futures_util::Stream;
+use staircase_proto::internal::TlsParts;
+use staircase_proto::v1::Reason;
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Semaphore, mpsc};
@@ -12,11 +14,10 @@ use tokio_util::either::Either;
 use tokio_util::sync::CancellationToken;
 
 use super::connection::{Connection, Peer};
-use super::{ACCEPT_RETRY, Caller, Policy};
-use crate::Security;
-use crate::security::peer_of;
+use super::{Caller, Policy};
+use crate::listen::ACCEPT_RETRY;
+use crate::tls;
 use crate::transport::{CONNECT_TIMEOUT, WRITE_BUFFER};
-use crate::v1::Reason;
 
 /// Connections that are in their handshake, or are open only to be told why they were refused.
 /// When there are more, the oldest is cut, so strangers cannot keep callers out by sitting still.
@@ -108,7 +109,7 @@ async fn host(
     drop(guest);
     match admitted {
         Some(Ok(Ok((peer, _seat)))) => {
-            cut.run_until_cancelled(peer.until_idle(policy.limits.idle())).await;
+            cut.run_until_cancelled(peer.until_idle(policy.idle())).await;
             tracing::debug!(?from, "a connection ended");
         }
         Some(Ok(Err(error))) => tracing::debug!(?from, %error, "a handshake failed"),
@@ -121,7 +122,7 @@ async fn handshake(
     policy: &Policy,
 ) -> io::Result<(super::connection::Stream, Result<Caller, tonic::Status>)> {
     stream.set_nodelay(true)?;
-    let Security::Tls(own) = &policy.security else {
+    let Some(own) = TlsParts::of(&policy.security) else {
         return Ok((Either::Right(stream), Ok(Caller(None))));
     };
     let mut stream = match tokio_rustls::TlsAcceptor::from(own.server.clone())
@@ -138,8 +139,8 @@ async fn handshake(
         }
     };
     stream.get_mut().1.set_buffer_limit(Some(WRITE_BUFFER));
-    let peer = peer_of(stream.get_ref().1)
-        .and_then(|peer| own.check(&peer, &policy.cluster, None).map(|()| peer));
+    let peer = tls::peer_of(stream.get_ref().1)
+        .and_then(|peer| tls::check(&own, &peer, &policy.cluster, None).map(|()| peer));
     let caller = peer
         .map(|peer| Caller(Some(Arc::new(peer))))
         .map_err(|error| Reason::Unauthenticated.status(error));

@@ -8,6 +8,10 @@ use std::time::Duration;
 use bytes::Bytes;
 use http_body::Frame;
 use prometheus_client::metrics::counter::Counter;
+use staircase_proto::RequestId;
+use staircase_proto::internal::with_request_id;
+use staircase_proto::limits::{IDLE_TIMEOUT, MAX_REQUEST_LEN};
+use staircase_proto::v1::Reason;
 use tokio::time::{Instant, Sleep};
 use tonic::Status;
 use tonic::body::Body;
@@ -15,9 +19,6 @@ use tonic::body::Body;
 use super::Weight;
 use super::gate::Admission;
 use super::meter::Metered;
-use crate::RequestId;
-use crate::limits::{IDLE_TIMEOUT, MAX_REQUEST_LEN};
-use crate::v1::Reason;
 
 type NextFrame = Poll<Option<Result<Frame<Bytes>, Status>>>;
 
@@ -113,7 +114,7 @@ impl http_body::Body for Outgoing {
         // A streamed reply does its work here, after its handler has returned.
         let Self { body, id, metered, total, .. } = &mut *self;
         let frame =
-            metered.span.in_scope(|| id.clone().sync_scope(|| Pin::new(body).poll_frame(cx)));
+            metered.span.in_scope(|| with_request_id(id.clone(), || Pin::new(body).poll_frame(cx)));
         if let Poll::Ready(Some(Ok(frame))) = &frame {
             total.inc_by(frame.data_ref().map_or(0, Bytes::len) as u64);
             frame.trailers_ref().inspect(|trailers| metered.saw(trailers));

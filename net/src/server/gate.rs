@@ -6,6 +6,8 @@ use std::task::{Context, Poll};
 
 use futures_util::future::BoxFuture;
 use http::{Request, Response};
+use staircase_proto::v1::Reason;
+use staircase_proto::{Identity, RequestId};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tonic::Status;
 use tonic::body::Body;
@@ -16,9 +18,7 @@ use tracing::Instrument;
 use super::body::{Incoming, Outgoing};
 use super::connection::{Call, Peer};
 use super::{Meters, Policy, Rule, Weight, standard};
-use crate::Identity;
-use crate::request::{self, RequestId};
-use crate::v1::Reason;
+use crate::request;
 
 #[derive(Clone)]
 pub(super) struct Gate {
@@ -105,11 +105,11 @@ impl Service<Request<Body>> for Gate {
         let id = request.headers().get(request::HEADER).and_then(|id| id.to_str().ok());
         let id = id.and_then(RequestId::new).unwrap_or_else(RequestId::random);
         let (method, rule) = self.method(request.uri().path()).unzip();
-        let (method, span) = (method.unwrap_or("unknown").to_owned(), id.span());
+        let (method, span) = (method.unwrap_or("unknown").to_owned(), request::span(&id));
         let admitted = span.in_scope(|| self.admit(&mut request, &method, rule));
         let [received, sent] = self.meters.bytes(&method);
         let mut metered = self.meters.start(method, span.clone());
-        let (routes, idle) = (self.routes.clone(), self.policy.limits.idle());
+        let (routes, idle) = (self.routes.clone(), self.policy.idle());
         let serve = async move {
             let (admission, weight) = match admitted {
                 Ok(admitted) => admitted,

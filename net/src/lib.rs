@@ -1,0 +1,23 @@
+//! How a Staircase process meets the world: config files, TLS, connections, the admission of calls,
+//! monitoring ports, and the machine's clock, randomness and threads.
+//!
+//! This crate is internal to Staircase: any of it may change in any release. It uses only
+//! `staircase-proto`.
+
+pub mod config;
+pub mod host;
+mod listen;
+pub mod metrics;
+pub mod monitor;
+mod pool;
+pub mod reads;
+pub mod request;
+pub mod server;
+pub mod tls;
+pub mod transport;
+pub mod web;
+mod writeback;
+
+pub use pool::Pool;
+pub use request::in_request;
+pub use writeback::start_writeback;

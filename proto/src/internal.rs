@@ -1,0 +1,39 @@
+//! What only the other Staircase crates need. It may change in any release.
+
+use std::sync::Arc;
+
+pub use crate::manifest::{CheckedManifest, ManifestError};
+pub use crate::request::with_request_id;
+pub use crate::security::certificates;
+pub use crate::text::{Escaped, describe};
+use crate::{Certificate, KeyId, Security};
+
+/// The encoded descriptors of the `.proto` files, for gRPC reflection.
+pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+
+/// What it takes to open or accept a TLS connection with some credentials.
+pub struct TlsParts<'a> {
+    /// Our own certificate.
+    pub own: &'a Certificate,
+    /// The keys of peers that are no longer accepted.
+    pub revoked: &'a [KeyId],
+    /// For connections that we open.
+    pub client: &'a Arc<rustls::ClientConfig>,
+    /// For connections that we accept.
+    pub server: &'a Arc<rustls::ServerConfig>,
+}
+
+impl<'a> TlsParts<'a> {
+    /// `None` only if `security` asks for plaintext.
+    pub fn of(security: &'a Security) -> Option<Self> {
+        match security {
+            Security::Tls(credentials) => Some(Self {
+                own: credentials.certificate(),
+                revoked: &credentials.revoked,
+                client: &credentials.client,
+                server: &credentials.server,
+            }),
+            Security::Plaintext => None,
+        }
+    }
+}
