@@ -50,7 +50,7 @@ async fn times(
 }
 
 pub(crate) async fn run(client: Client, args: &BenchArgs, json: bool) -> Result<()> {
-    [Role::Reader, Role::Writer].into_iter().try_for_each(|role| client.cluster().require(role))?;
+    [Role::Reader, Role::Writer].into_iter().try_for_each(|role| client.as_ref().require(role))?;
     let (stop, bar) = (stop_signal()?, console::spinner());
     let bench = Bench {
         dealer: args.direct.then(|| Dealer::new(client.clone())),

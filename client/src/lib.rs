@@ -20,46 +20,42 @@
 //! # }
 //! ```
 //!
-//! This crate uses `staircase-codec` and `staircase-proto`.
+//! This crate is the stable front of `staircase-cluster`, which does the work with the nodes.
 
-#[doc(hidden)]
-pub mod cluster;
-mod config;
-mod error;
-mod list;
-mod object;
-mod read;
-mod status;
-mod threshold;
 mod write;
 
 use std::sync::Arc;
 
+use bytes::Bytes;
+use staircase_cluster::{Cluster, Depth};
 use staircase_net::in_request;
+use staircase_net::transport::Guarded;
+use staircase_proto::v1::dealer_client::DealerClient;
 
-use cluster::{Cluster, Depth};
-pub use config::ClientConfig;
-pub use error::{Error, ErrorKind, NodeFailure};
-pub use list::Listing;
-pub use object::{Attributes, ObjectInfo};
-pub use read::{Download, OpenObject, ReadOptions, ReadReport};
+pub use staircase_cluster::{
+    Attributes, ClientConfig, ClusterStatus, Download, Error, ErrorKind, Listing, NodeFailure,
+    NodeStatus, ObjectInfo, OpenObject, PutOptions, PutReport, ReadOptions, ReadReport, ReadTotals,
+    ThresholdPlan, ThresholdReport,
+};
 pub use staircase_codec::Scheme;
-pub use staircase_proto::{Address, Credentials, Name, RequestId, Role, Security};
-pub use staircase_proto::{ClusterId, ConfigError};
-pub use status::{ClusterStatus, NodeStatus, ReadTotals};
-pub use threshold::{ThresholdPlan, ThresholdReport};
-pub use write::{PutOptions, PutReport};
+pub use staircase_proto::{
+    Address, ClusterId, ConfigError, Credentials, Name, RequestId, Role, Security,
+};
 
 /// A handle to a cluster. Clones are cheap, and share their connections.
 #[derive(Clone)]
 pub struct Client {
     cluster: Arc<Cluster>,
+    dealer: Option<(Address, DealerClient<Guarded>)>,
 }
 
 impl Client {
     /// A client that connects on first use. Call this inside a Tokio runtime.
     pub fn new(config: ClientConfig) -> Result<Self, Error> {
-        Ok(Self { cluster: Arc::new(Cluster::new(config)?) })
+        let cluster = Arc::new(Cluster::new(config)?);
+        let dealer = cluster.dealer_channel()?;
+        let dealer = dealer.map(|(address, channel)| (address, DealerClient::new(channel)));
+        Ok(Self { cluster, dealer })
     }
 
     /// The config that the client was made with.
@@ -72,9 +68,76 @@ impl Client {
         Ok(in_request(self.cluster.find(&Name::new(name)?, Depth::Quick)).await?.info)
     }
 
-    /// The machinery that `staircase-dealer` builds on. It is not a stable API.
-    #[doc(hidden)]
-    pub fn cluster(&self) -> &Arc<Cluster> {
+    /// Reads a whole object into memory.
+    pub async fn get(&self, name: &str) -> Result<Bytes, Error> {
+        self.read(name, ReadOptions::new()).await?.bytes().await
+    }
+
+    /// Starts to read an object. It returns once the first chunk has been verified.
+    pub async fn read(&self, name: &str, options: ReadOptions) -> Result<Download, Error> {
+        self.cluster.read(name, options).await
+    }
+
+    /// Reads an object's attributes, and none of its content.
+    pub async fn attributes(&self, name: &str) -> Result<(ObjectInfo, Attributes), Error> {
+        self.cluster.attributes(name).await
+    }
+
+    /// Finds the current version of an object, to read its attributes and its bytes.
+    pub async fn open(&self, name: &str) -> Result<OpenObject, Error> {
+        self.cluster.open(name).await
+    }
+
+    /// Lists the objects whose names start with `prefix`.
+    pub fn list(&self, prefix: &str) -> Listing {
+        self.list_after(prefix, "")
+    }
+
+    /// Like [`list`](Self::list), but only names that sort after `after`.
+    pub fn list_after(&self, prefix: &str, after: &str) -> Listing {
+        self.cluster.list(prefix, after)
+    }
+
+    /// Proves that an object will still read with its threshold raised to `threshold`, which must
+    /// be one of its steps. Nothing changes until [`ThresholdPlan::apply`].
+    ///
+    /// It reads what would be left of every share, and checks them against the seal and each other.
+    /// `progress` is told how many of the object's bytes are done, of how many.
+    pub async fn plan_threshold(
+        &self,
+        name: &str,
+        threshold: usize,
+        progress: impl FnMut(u64, u64),
+    ) -> Result<ThresholdPlan, Error> {
+        self.cluster.plan_threshold(name, threshold, progress).await
+    }
+
+    /// Asks each node about itself; node 1 comes first.
+    pub async fn node_status(&self) -> Vec<Result<NodeStatus, NodeFailure>> {
+        self.cluster.node_status().await
+    }
+
+    /// Asks each node about itself, and walks the records of the objects under `prefix`, since each
+    /// has its own threshold and its own holders. `progress` is told how many it has seen.
+    pub async fn status(
+        &self,
+        prefix: &str,
+        progress: impl FnMut(u64),
+    ) -> Result<ClusterStatus, Error> {
+        self.cluster.status(prefix, progress).await
+    }
+}
+
+/// How Staircase's other crates reach the engine. [`Cluster`] is internal.
+impl AsRef<Arc<Cluster>> for Client {
+    fn as_ref(&self) -> &Arc<Cluster> {
         &self.cluster
+    }
+}
+
+/// A client that talks to the nodes of `cluster`, and to no dealer.
+impl From<Cluster> for Client {
+    fn from(cluster: Cluster) -> Self {
+        Self { cluster: Arc::new(cluster), dealer: None }
     }
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::Deserialize;
 use staircase_client::ClientConfig;
-use staircase_client::cluster::ClientFile;
+use staircase_cluster::ClientFile;
 use staircase_net::config;
 use staircase_proto::{Address, ConfigError, Limits};
 

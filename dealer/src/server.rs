@@ -11,7 +11,7 @@ use staircase_proto::{Address, Identity, ListenError};
 use tokio_util::task::AbortOnDropHandle;
 use tonic::service::Routes;
 
-use crate::care::schedule::{self, Doubts};
+use crate::maintenance::schedule::{self, Doubts};
 use crate::monitor::{Activity, Monitor};
 use crate::service::Service;
 use crate::{Dealer, DealerConfig};

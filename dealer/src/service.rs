@@ -10,7 +10,7 @@ use staircase_proto::limits::{CHUNK_LEN, page_len};
 use staircase_proto::v1::{self, Reason, dealer_server, get_response, put_request};
 use tonic::{Request, Response, Status, Streaming};
 
-use crate::care::schedule::Doubts;
+use crate::maintenance::schedule::Doubts;
 use crate::monitor::Activity;
 use crate::{Dealer, RepairOptions, Scrutiny, Walk};
 

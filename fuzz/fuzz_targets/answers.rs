@@ -8,7 +8,7 @@ mod layouts;
 
 use libfuzzer_sys::arbitrary::{Result, Unstructured};
 use prost::Message;
-use staircase_client::cluster::invariants::check_answer;
+use staircase_cluster::invariants::check_answer;
 use staircase_proto::{Name, v1};
 
 fn run(mut input: Unstructured<'_>) -> Result<()> {

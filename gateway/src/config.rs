@@ -7,7 +7,7 @@ use s3s::auth::SecretKey;
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer};
 use staircase_client::ClientConfig;
-use staircase_client::cluster::ClientFile;
+use staircase_cluster::ClientFile;
 use staircase_net::config;
 use staircase_proto::{Address, ConfigError};
 

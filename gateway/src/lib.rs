@@ -67,9 +67,9 @@ impl Gateway {
     /// Starts serving. The nodes need not be up yet.
     pub async fn start(config: GatewayConfig) -> Result<Self, StartError> {
         let client = Client::new(config.client)?;
-        client.cluster().require(Role::Reader)?;
+        client.as_ref().require(Role::Reader)?;
         if config.keys.iter().any(|key| key.may_write()) {
-            client.cluster().require(Role::Writer)?;
+            client.as_ref().require(Role::Writer)?;
         }
         let collects = client.config().security().has(Role::Writer);
         let (store, keys) = (Store::new(client, config.region), Keys::new(config.keys));

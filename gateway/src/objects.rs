@@ -7,6 +7,7 @@ use http::{HeaderMap, header};
 use s3s::dto::{self, CopySource, StreamingBlob};
 use s3s::{S3Request, S3Response, S3Result, s3_error};
 use staircase_client::{Download, ObjectInfo, PutOptions};
+use staircase_cluster::options_no_weaker_than;
 use staircase_dealer::Upload;
 
 use crate::body::{self, Content, MAX_PUT_LEN};
@@ -217,19 +218,9 @@ impl Store {
         name: &str,
         sources: &[&ObjectInfo],
     ) -> S3Result<PutOptions> {
-        let (default, mut options) = (self.client().config().scheme(), PutOptions::default());
         let target = self.client().stat(name).await.if_found()?;
-        let strength = |object: &ObjectInfo| (object.threshold, object.scheme.z());
-        let usual = (default.threshold(), default.z());
-        let (threshold, z) = target
-            .iter()
-            .chain(sources.iter().copied())
-            .map(strength)
-            .fold(usual, |a, b| (a.0.max(b.0), a.1.max(b.1)));
-        if (threshold, z) != usual {
-            (options.k, options.z) = (Some(threshold - z), Some(z));
-        }
-        Ok(options)
+        let objects = target.iter().chain(sources.iter().copied());
+        Ok(options_no_weaker_than(self.client().config().scheme(), objects))
     }
 
     pub(crate) async fn delete_many(

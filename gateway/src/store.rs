@@ -10,6 +10,7 @@ use futures_util::stream::{self, BoxStream};
 use futures_util::{StreamExt, TryStreamExt};
 use s3s::{S3Error, S3ErrorCode, S3Result};
 use staircase_client::{Client, Download, Error, ObjectInfo, OpenObject, PutOptions, ReadOptions};
+use staircase_cluster::Lowering;
 use staircase_dealer::{Dealer, Upload};
 
 use crate::error::OrS3;
@@ -17,9 +18,6 @@ use crate::facts::Facts;
 
 /// Objects that one request looks at, or deletes, at a time.
 pub(crate) const CONCURRENCY: usize = 16;
-
-/// A version can be deleted between finding it and reading it; the read then starts again.
-const ATTEMPTS: usize = 8;
 
 #[derive(Clone)]
 pub(crate) struct Store {
@@ -62,18 +60,11 @@ impl Store {
     }
 
     pub(crate) async fn open(&self, name: &str) -> S3Result<Option<Source>> {
-        let attempt = async || {
-            let handle = self.client().open(name).await?;
-            Ok(Source { facts: Facts(handle.attributes().await?), handle })
+        let opened = match self.client().as_ref().open_with_attributes(name).await {
+            Err(Error::Name(_)) => None,
+            opened => opened.if_found()?,
         };
-        for _ in 1..ATTEMPTS {
-            match attempt().await {
-                Err(Error::Changed(_)) => {}
-                Err(Error::Name(_)) => return Ok(None),
-                opened => return opened.if_found(),
-            }
-        }
-        attempt().await.if_found()
+        Ok(opened.map(|(handle, attributes)| Source { handle, facts: Facts(attributes) }))
     }
 
     /// Its error says whether it is the key or the bucket that is missing.
@@ -87,9 +78,7 @@ impl Store {
     }
 
     pub(crate) async fn upload(&self, name: &str, options: &PutOptions) -> S3Result<Upload> {
-        let mut upload = self.dealer.upload(name, options).await.or_s3()?;
-        upload.keep_threshold();
-        Ok(upload)
+        self.client().as_ref().upload(name, options, Lowering::Never).await.or_s3()
     }
 
     /// Stores an object that is all attributes.

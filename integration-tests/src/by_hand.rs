@@ -1,6 +1,6 @@
 use bytes::Bytes;
-use staircase_client::cluster::{scheme_to_wire, seal_context};
 use staircase_client::{Name, Scheme};
+use staircase_cluster::{scheme_to_wire, seal_context};
 use staircase_codec::sealed::{STRIPE_SIZE, Sealer};
 use staircase_proto::v1;
 

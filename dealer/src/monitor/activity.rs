@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::task::{Poll, ready};
-use std::time::Instant;
 
 use futures_util::{Stream, StreamExt, stream};
 use parking_lot::Mutex;
@@ -12,6 +11,7 @@ use prometheus_client::metrics::family::Family;
 use prometheus_client::registry::Registry;
 use staircase_client::{Error, NodeFailure, ReadReport};
 use staircase_net::metrics::metric;
+use tokio::time::Instant;
 
 use crate::{ObjectReport, Walk};
 

@@ -2,11 +2,12 @@
 //! asked for, one walk runs at a time and there is a rest between two.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use staircase_client::{Client, ClusterStatus};
 use tokio::sync::watch;
+use tokio::time::Instant;
 use tokio_util::task::AbortOnDropHandle;
 
 /// The rest after a walk is this many times as long as the walk.
@@ -47,7 +48,7 @@ impl Census {
     }
 
     pub(super) async fn view(&self) -> View {
-        let mut now = self.client.status_of_nodes().await;
+        let mut now = self.client.as_ref().status_of_nodes().await;
         let mut last = self.last.subscribe();
         if self.start_if_due(runs(&now)) {
             let _ = tokio::time::timeout(PATIENCE, last.changed()).await;

@@ -49,7 +49,7 @@ async fn wipe(cluster: &mut TestCluster, node: usize) {
 /// A node's share of the current version, by step, and its key shares.
 async fn share(cluster: &TestCluster, node: usize, name: &str) -> (Vec<Vec<u8>>, Vec<Bytes>) {
     let held = cluster.state(node, name).await.committed.unwrap();
-    let manifest = staircase_client::cluster::Manifest::new(held.manifest.unwrap()).unwrap();
+    let manifest = staircase_cluster::Manifest::new(held.manifest.unwrap()).unwrap();
     let (layout, mut share) = (manifest.layout().unwrap(), (Vec::new(), Vec::new()));
     for step in 0..=layout.scheme().step_for(held.threshold as usize).unwrap() {
         let ranges =

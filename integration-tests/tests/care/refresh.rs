@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use futures_util::{TryStreamExt, stream};
-use staircase_client::cluster::{Manifest, seal_context};
 use staircase_client::{ErrorKind, PutOptions, ReadOptions, Scheme};
+use staircase_cluster::{Manifest, seal_context};
 use staircase_codec::sealed::{KeyShare, Opener};
 use staircase_integration_tests::{Passage, TestCluster, eventually, findings, random_bytes};
 

@@ -1,0 +1,82 @@
+//! The handle that every operation starts from.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use staircase_net::host::{self, Host};
+use staircase_net::transport::{self, Guarded};
+use staircase_proto::v1::Version;
+use staircase_proto::{Address, Identity, Name, Role};
+
+use crate::{ClientConfig, Error, Link, Quorums};
+
+/// The connections of one client.
+pub struct Cluster {
+    /// The caller's own view of the cluster.
+    pub config: ClientConfig,
+    /// Node `i` is at `links[i - 1]`.
+    pub links: Vec<Arc<Link>>,
+    /// From the caller's own config, and never from a node.
+    pub quorums: Quorums,
+    /// The source of the wall clock, of randomness and of threads.
+    pub host: Arc<dyn Host>,
+}
+
+fn channel(config: &ClientConfig, address: &Address, server: Identity) -> Result<Guarded, Error> {
+    let channel = transport::channel(address, &config.security, &config.cluster, server);
+    channel.map(transport::guarded).map_err(|error| Error::Transport(error.into()))
+}
+
+impl Cluster {
+    /// A cluster that connects to each node on first use. Call this inside a Tokio runtime.
+    pub fn new(config: ClientConfig) -> Result<Self, Error> {
+        staircase_net::tls::check_own(&config.security, &config.cluster, None)?;
+        let mut nodes = Vec::new();
+        for (node, address) in (1..).zip(&config.nodes) {
+            nodes.push(channel(&config, address, Identity::Node(node))?);
+        }
+        Self::over(config, nodes, host::system())
+    }
+
+    /// A cluster that is reached through `nodes`, node 1 first, and that runs on `host`.
+    pub fn over(
+        config: ClientConfig,
+        nodes: Vec<Guarded>,
+        host: Arc<dyn Host>,
+    ) -> Result<Self, Error> {
+        let quorums = Quorums::new(&config.scheme);
+        if nodes.len() != quorums.n {
+            return Err(Error::NodeCount { nodes: nodes.len(), n: quorums.n });
+        }
+        let link = |(node, channel)| Arc::new(Link::new(node, channel, config.write_patience));
+        let links = (1..).zip(nodes).map(link).collect();
+        Ok(Self { config, links, quorums, host })
+    }
+
+    /// A new channel to the dealer that the config names, if it names one.
+    pub fn dealer_channel(&self) -> Result<Option<(Address, Guarded)>, Error> {
+        let Some(address) = &self.config.dealer else { return Ok(None) };
+        Ok(Some((address.clone(), channel(&self.config, address, Identity::Dealer)?)))
+    }
+
+    /// Fails as the nodes would if our certificate lacks `role`, and more clearly.
+    pub fn require(&self, role: Role) -> Result<(), Error> {
+        if self.config.security.has(role) { Ok(()) } else { Err(Error::MissingRole(role)) }
+    }
+
+    /// How long a node that still answers may hold a write up. A busy disk can stall for seconds, and
+    /// giving the node up would cost the object a share.
+    pub fn busy_patience(&self) -> Duration {
+        10 * self.config.write_patience
+    }
+
+    /// The links to `nodes`.
+    pub fn links_to(&self, nodes: impl IntoIterator<Item = usize>) -> Vec<Arc<Link>> {
+        nodes.into_iter().map(|node| self.links[node - 1].clone()).collect()
+    }
+}
+
+/// What the seal of a version is bound to, beside its scheme.
+pub fn seal_context(name: &Name, version: Version) -> Vec<u8> {
+    [b"object", &version.to_bytes()[..], name.as_str().as_bytes()].concat()
+}

@@ -1,0 +1,144 @@
+use std::path::Path;
+use std::time::Duration;
+
+use serde::Deserialize;
+use staircase_codec::Scheme;
+use staircase_net::config;
+use staircase_net::tls::TlsFiles;
+use staircase_proto::{Address, ClusterId, ConfigError, KeyId, Security};
+
+use crate::Error;
+
+/// A cluster as a client sees it, as in `client.toml`.
+///
+/// Quorums follow from the scheme, so all clients and dealers of a cluster must have the same n, k
+/// and z here.
+#[derive(Debug, Clone)]
+pub struct ClientConfig {
+    pub(crate) cluster: ClusterId,
+    pub(crate) nodes: Vec<Address>,
+    pub(crate) scheme: Scheme,
+    pub(crate) security: Security,
+    pub(crate) dealer: Option<Address>,
+    pub(crate) read_patience: Duration,
+    pub(crate) write_patience: Duration,
+}
+
+/// The keys of `client.toml`, which a dealer's config has as a table.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ClientFile {
+    tls: Option<TlsFiles>,
+    #[serde(default)]
+    revoked: Vec<KeyId>,
+    #[serde(default)]
+    plaintext: bool,
+    cluster: ClusterId,
+    nodes: Vec<Address>,
+    k: usize,
+    z: usize,
+    steps: Option<Vec<usize>>,
+    dealer: Option<Address>,
+    read_patience_ms: Option<u32>,
+    write_patience_ms: Option<u32>,
+}
+
+impl ClientFile {
+    /// Loads the credentials, given the path of the file that this came from.
+    pub fn resolve(self, path: &Path) -> Result<ClientConfig, ConfigError> {
+        let security = staircase_net::tls::load(path, self.tls, &self.revoked, self.plaintext)?;
+        let scheme = match &self.steps {
+            Some(steps) => Scheme::with_steps(self.nodes.len(), self.k, self.z, steps),
+            None => Scheme::new(self.nodes.len(), self.k, self.z),
+        };
+        let scheme = scheme.map_err(|error| config::invalid(path, error))?;
+        let config = ClientConfig::new(self.cluster, self.nodes, scheme, security);
+        let config = config.map_err(|error| config::invalid(path, error))?;
+        let millis = |ms: u32| Duration::from_millis(ms.into());
+        Ok(ClientConfig {
+            dealer: self.dealer,
+            read_patience: self.read_patience_ms.map_or(config.read_patience, millis),
+            write_patience: self.write_patience_ms.map_or(config.write_patience, millis),
+            ..config
+        })
+    }
+}
+
+/// Patience is multiplied and added to instants; a day is as good as for ever, and cannot overflow.
+const MAX_PATIENCE: Duration = Duration::from_secs(24 * 3600);
+
+impl ClientConfig {
+    /// A cluster whose node `i` is at `nodes[i - 1]`, with `scheme` as its default.
+    pub fn new(
+        cluster: ClusterId,
+        nodes: Vec<Address>,
+        scheme: Scheme,
+        security: Security,
+    ) -> Result<Self, Error> {
+        if nodes.len() != scheme.n() {
+            return Err(Error::NodeCount { nodes: nodes.len(), n: scheme.n() });
+        }
+        if let Some((_, node)) =
+            nodes.iter().enumerate().find(|(i, node)| nodes[..*i].contains(node))
+        {
+            return Err(Error::SameAddress(node.clone()));
+        }
+        Ok(Self {
+            cluster,
+            nodes,
+            scheme,
+            security,
+            dealer: None,
+            // Giving up on a node costs a read some bytes, and costs a write a share for good.
+            read_patience: Duration::from_millis(150),
+            write_patience: Duration::from_secs(1),
+        })
+    }
+
+    /// Reads a config file, and the credentials that it names.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        config::load::<ClientFile>(path.as_ref())?.resolve(path.as_ref())
+    }
+
+    /// Sends puts and deletes to the dealer at `address`.
+    #[must_use]
+    pub fn with_dealer(self, address: Address) -> Self {
+        Self { dealer: Some(address), ..self }
+    }
+
+    /// Sets how far a node may lag behind the others before a read, or a write, goes on without it.
+    #[must_use]
+    pub fn with_patience(self, read: Duration, write: Duration) -> Self {
+        Self {
+            read_patience: read.min(MAX_PATIENCE),
+            write_patience: write.min(MAX_PATIENCE),
+            ..self
+        }
+    }
+
+    /// Acts with other credentials.
+    #[must_use]
+    pub fn with_security(self, security: Security) -> Self {
+        Self { security, ..self }
+    }
+
+    /// The cluster's id.
+    pub fn cluster(&self) -> &ClusterId {
+        &self.cluster
+    }
+
+    /// The credentials that it acts with.
+    pub fn security(&self) -> &Security {
+        &self.security
+    }
+
+    /// The cluster's default scheme.
+    pub fn scheme(&self) -> &Scheme {
+        &self.scheme
+    }
+
+    /// The nodes' addresses; node 1 comes first.
+    pub fn nodes(&self) -> &[Address] {
+        &self.nodes
+    }
+}

@@ -1,0 +1,101 @@
+//! Which scheme and threshold a new version gets. Nothing here does I/O.
+//!
+//! The rule is that nothing weakens a secret by accident: bytes that had a higher threshold or z
+//! than the cluster's keep them, unless the caller names a scheme.
+
+use staircase_codec::Scheme;
+
+use crate::{Attributes, Error, ObjectInfo};
+
+/// How to store an object.
+///
+/// If none of k, z and steps is set, it gets the cluster's scheme; but if it replaces an object
+/// with a higher threshold or z, it gets that object's scheme and threshold.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct PutOptions {
+    /// Overrides the cluster's k.
+    pub k: Option<usize>,
+    /// Overrides the cluster's z.
+    pub z: Option<usize>,
+    /// Overrides the cluster's steps, if not empty. Otherwise a changed k + z gets every step.
+    pub steps: Vec<usize>,
+    /// Sealed with the object.
+    pub attributes: Attributes,
+}
+
+/// Whether a put may leave a name with a lower threshold than it has when the put ends.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Lowering {
+    /// Only if its options name a scheme, which shows that the caller means it.
+    IfSchemeNamed,
+    /// Never: the put fails instead.
+    Never,
+}
+
+/// How well bytes are kept secret.
+#[derive(Clone, Copy)]
+struct Protection {
+    threshold: usize,
+    z: usize,
+}
+
+impl Protection {
+    fn of(object: &ObjectInfo) -> Self {
+        Self { threshold: object.threshold, z: object.scheme.z() }
+    }
+
+    /// Whether storing the bytes with `scheme` would weaken them in either way.
+    fn exceeds(self, scheme: &Scheme) -> bool {
+        self.threshold > scheme.threshold() || self.z > scheme.z()
+    }
+}
+
+/// The scheme that `options` name, if any. What they leave open comes from `default`.
+pub fn named_scheme(options: &PutOptions, default: &Scheme) -> Result<Option<Scheme>, Error> {
+    if options.k.is_none() && options.z.is_none() && options.steps.is_empty() {
+        return Ok(None);
+    }
+    let n = default.n();
+    let k = options.k.unwrap_or(default.k());
+    let z = options.z.unwrap_or(default.z());
+    let scheme = if !options.steps.is_empty() {
+        Scheme::with_steps(n, k, z, &options.steps)?
+    } else if k.saturating_add(z) == default.threshold() {
+        Scheme::with_steps(n, k, z, default.steps())?
+    } else {
+        Scheme::new(n, k, z)?
+    };
+    Ok(Some(scheme))
+}
+
+/// The scheme and threshold of a put that names none, and that replaces `old`.
+pub(crate) fn inherited(default: &Scheme, old: Option<ObjectInfo>) -> (Scheme, usize) {
+    if let Some(old) = old.filter(|old| old.scheme.n() == default.n()) {
+        // An admin chose a raised threshold, so it stays even if it is not above the cluster's.
+        let raised = old.threshold > old.scheme.threshold();
+        if raised || Protection::of(&old).exceeds(default) {
+            return (old.scheme, old.threshold);
+        }
+    }
+    (default.clone(), default.threshold())
+}
+
+/// Options for bytes that come from `objects`, or that are on their way to replace one of them.
+///
+/// Several objects may have no one scheme to inherit, so these name the highest threshold and the
+/// highest z among them and `default`. They name nothing if `default` is enough.
+pub fn options_no_weaker_than<'a>(
+    default: &Scheme,
+    objects: impl IntoIterator<Item = &'a ObjectInfo>,
+) -> PutOptions {
+    let mut needed = Protection { threshold: default.threshold(), z: default.z() };
+    for own in objects.into_iter().map(Protection::of) {
+        needed.threshold = needed.threshold.max(own.threshold);
+        needed.z = needed.z.max(own.z);
+    }
+    if !needed.exceeds(default) {
+        return PutOptions::default();
+    }
+    PutOptions { k: Some(needed.threshold - needed.z), z: Some(needed.z), ..PutOptions::default() }
+}

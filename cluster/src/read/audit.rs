@@ -1,0 +1,135 @@
+//! Reading every step of every share, to check them against each other and to make lost ones again.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use staircase_codec::sealed::{KeyShare, Opener, ShareBytes};
+use staircase_proto::v1::Reason;
+
+use super::ReadOptions;
+use super::job::{Delivery, Job};
+use crate::{Cluster, Error, Found, NodeFailure, Round, Tally};
+
+/// A pass over one version, a window at a time. Plaintext exists only while a stripe's seal is
+/// checked.
+pub struct Audit {
+    job: Arc<Job>,
+    opener: Option<Opener>,
+    /// How many steps each node owes, from node 1.
+    owed: Vec<usize>,
+    /// The next window, and the calls that are already fetching it.
+    next: Option<(u64, Round<Delivery>)>,
+    /// The nodes that sent something wrong, or could not send it for damage.
+    pub damaged: BTreeMap<usize, NodeFailure>,
+    /// The nodes that could not be asked.
+    pub unchecked: BTreeMap<usize, NodeFailure>,
+}
+
+impl Audit {
+    /// Starts a pass over the shares of `nodes`, as far as a read from `threshold` of them needs.
+    pub fn start(
+        cluster: &Arc<Cluster>,
+        found: &Found,
+        nodes: &[usize],
+        threshold: usize,
+    ) -> Result<Self, Error> {
+        let options = ReadOptions {
+            threshold: Some(threshold),
+            ..ReadOptions::new().from_nodes(nodes.iter().copied())
+        };
+        let job = Arc::new(Job::new(cluster, found, &options)?);
+        let owed = |node| {
+            found
+                .manifest
+                .checked()
+                .steps_at(found.threshold_on(node).max(threshold) as u32)
+                .unwrap_or(0)
+        };
+        let owed = (1..=cluster.quorums.n).map(owed).collect();
+        let mut audit = Self {
+            job,
+            owed,
+            opener: None,
+            next: None,
+            damaged: BTreeMap::new(),
+            unchecked: BTreeMap::new(),
+        };
+        audit.fetch(0);
+        Ok(audit)
+    }
+
+    /// A damaged share is still asked for, since most of it may be all that some stripe has left.
+    fn fetch(&mut self, window: u64) {
+        let nodes =
+            self.job.sources().into_iter().filter(|node| !self.unchecked.contains_key(node));
+        let start = |link: Arc<crate::Link>| {
+            self.job.clone().fetch_rest(
+                link.number,
+                self.job.stripes_of(window),
+                Delivery::default(),
+            )
+        };
+        self.next = (window < self.job.windows())
+            .then(|| (window, Round::start(&self.job.cluster.links_to(nodes), start).scoped()));
+    }
+
+    /// What every share should have of the next stripes; `None` after the last.
+    pub async fn next(&mut self) -> Result<Option<ShareBytes>, Error> {
+        let Some((window, mut round)) = self.next.take() else { return Ok(None) };
+        let (job, needed) = (self.job.clone(), self.job.threshold());
+        round.reach(needed).await;
+        round.linger_while_alive(job.cluster.busy_patience()).await;
+        let Tally { successes, failures } = round.end();
+        for failure in &failures {
+            let list = match failure.reason {
+                Some(Reason::Damaged | Reason::NotFound | Reason::Range) => &mut self.damaged,
+                _ => &mut self.unchecked,
+            };
+            list.insert(failure.node(), failure.clone());
+        }
+        for (node, _) in
+            successes.iter().filter(|(node, sent)| sent.steps.len() < self.owed[node - 1])
+        {
+            self.damaged.insert(*node, NodeFailure::new(*node, "has fewer steps than it says"));
+        }
+        if successes.len() < needed {
+            return Err(Error::TooFewNodes { needed, have: successes.len(), failures });
+        }
+        self.fetch(window + 1);
+        let mut opener = self.opener.take();
+        let work = move || (rebuild(&job, &mut opener, job.stripes_of(window), &successes), opener);
+        let rebuilt;
+        (rebuilt, self.opener) = self.job.cluster.host.run_blocking(work).await?;
+        let (shares, wrong) = rebuilt
+            .map_err(|cause| Error::Damaged { name: self.job.object.name.clone(), cause })?;
+        self.damaged.extend(wrong.into_iter().map(|failure| (failure.node(), failure)));
+        Ok(Some(shares))
+    }
+
+    /// How many of the object's bytes have been covered.
+    pub fn done(&self) -> u64 {
+        let size = self.job.object.size;
+        let start = |(window, _): &(u64, _)| {
+            self.job.stripes_of(*window).start * self.job.layout.stripe_size() as u64
+        };
+        self.next.as_ref().map_or(size, start).min(size)
+    }
+
+    /// What every share's key shares should be, once the first window is in.
+    pub fn key_shares(&self) -> Vec<&[KeyShare]> {
+        self.opener.iter().flat_map(Opener::key_shares).map(|all| &all[..self.job.steps]).collect()
+    }
+}
+
+fn rebuild(
+    job: &Job,
+    opener: &mut Option<Opener>,
+    stripes: Range<u64>,
+    deliveries: &[(usize, Delivery)],
+) -> Result<(ShareBytes, Vec<NodeFailure>), staircase_codec::Error> {
+    let (opener, mut wrong) = job.opener(opener, deliveries)?;
+    let (shares, numbers) = opener.rebuild(stripes, job.threshold(), &job.by_share(deliveries))?;
+    wrong.extend(job.nodes_of(&numbers).map(super::job::wrong_bytes));
+    Ok((shares, wrong))
+}

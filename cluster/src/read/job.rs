@@ -1,0 +1,283 @@
+//! What the tasks of one read share, and the request that they all make of nodes.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use staircase_codec::SecretBuf;
+use staircase_codec::sealed::{KeyHash, KeyShare, Layout, Opener};
+use staircase_net::Pool;
+use staircase_proto::v1;
+
+use super::ReadOptions;
+use super::ranges::Ranges;
+use crate::{
+    Answer, Cluster, Error, Found, Manifest, NodeFailure, ObjectInfo, Round, seal_context,
+};
+
+/// Share bytes in a window, over t nodes: large enough that a request's cost is small beside it,
+/// and small enough that little is wasted when a node is given up.
+const WINDOW_BYTES: usize = 4200 << 10;
+
+pub(super) struct Job {
+    pub(super) cluster: Arc<Cluster>,
+    pub(super) manifest: Manifest,
+    pub(super) object: ObjectInfo,
+    pub(super) layout: Layout,
+    key_hash: KeyHash,
+    pub(super) bytes: Range<u64>,
+    pub(super) stripes: Range<u64>,
+    window_stripes: u64,
+    /// The steps that a window may be decoded at while no node is caught lying.
+    pub(super) allowed: Range<usize>,
+    /// How many steps the read may ever use.
+    pub(super) steps: usize,
+    /// The nodes that may be asked for share bytes. One that sends wrong bytes is taken out.
+    sources: Mutex<Vec<usize>>,
+    suspects: Mutex<BTreeMap<usize, NodeFailure>>,
+    /// Share bytes from each node.
+    pub(super) received: Vec<AtomicU64>,
+    /// The buffers of chunks that the caller has let go of.
+    pub(super) spare: Pool<SecretBuf>,
+}
+
+/// What one node has sent of one window.
+#[derive(Default, Clone)]
+pub(super) struct Delivery {
+    pub(super) steps: Vec<Bytes>,
+    /// If they were asked for, at least one for each step.
+    pub(super) key_shares: Vec<KeyShare>,
+}
+
+/// Some stripes, and what nodes sent of them.
+#[derive(Clone)]
+pub(super) struct Window {
+    pub(super) stripes: Range<u64>,
+    pub(super) deliveries: Vec<(usize, Delivery)>,
+}
+
+pub(super) fn wrong_bytes(node: usize) -> NodeFailure {
+    NodeFailure::new(node, "sent wrong share bytes")
+}
+
+impl Job {
+    pub(super) fn new(
+        cluster: &Arc<Cluster>,
+        found: &Found,
+        options: &ReadOptions,
+    ) -> Result<Self, Error> {
+        let (object, content) = (&found.info, found.manifest.content().cloned());
+        let (layout, key_hash) = content.ok_or_else(|| Error::NotFound(object.name.clone()))?;
+        let bytes = options.bytes(object.size)?;
+        let needed = options.threshold.unwrap_or(object.threshold);
+        let steps = object.scheme.step_for(needed)? + 1;
+        let mut sources: Vec<_> = (1..=cluster.links.len()).collect();
+        let mut allowed = 0..steps;
+        if let Some(from) = &options.from {
+            if from.len() < needed {
+                return Err(Error::TooFewNodes { needed, have: from.len(), failures: Vec::new() });
+            }
+            let step = object.scheme.step_for(options.threshold.unwrap_or(from.len()))?;
+            (sources, allowed) = (from.clone(), step..step + 1);
+        }
+        sources.retain(|&node| found.manifest.share_of(node).is_some());
+        Ok(Self {
+            cluster: cluster.clone(),
+            manifest: found.manifest.clone(),
+            object: object.clone(),
+            stripes: layout.stripes_for(bytes.clone()),
+            window_stripes: layout.stripes_within(WINDOW_BYTES, layout.scheme().threshold()),
+            received: cluster.links.iter().map(|_| AtomicU64::new(0)).collect(),
+            spare: Pool::new(2),
+            sources: Mutex::new(sources),
+            suspects: Mutex::new(found.suspects.iter().map(|s| (s.node(), s.clone())).collect()),
+            layout,
+            key_hash,
+            bytes,
+            allowed,
+            steps,
+        })
+    }
+
+    pub(super) fn windows(&self) -> u64 {
+        (self.stripes.end - self.stripes.start).div_ceil(self.window_stripes)
+    }
+
+    pub(super) fn stripes_of(&self, window: u64) -> Range<u64> {
+        let start = self.stripes.start + window * self.window_stripes;
+        start..self.stripes.end.min(start + self.window_stripes)
+    }
+
+    pub(super) fn sources(&self) -> Vec<usize> {
+        self.sources.lock().clone()
+    }
+
+    pub(super) fn suspects(&self) -> Vec<NodeFailure> {
+        self.suspects.lock().values().cloned().collect()
+    }
+
+    pub(super) fn suspect(&self, failure: NodeFailure) {
+        self.suspects.lock().insert(failure.node(), failure);
+    }
+
+    /// Notes that a node sent wrong share bytes, and asks it for no more.
+    pub(super) fn convict(&self, node: usize) {
+        self.suspect(wrong_bytes(node));
+        self.sources.lock().retain(|&source| source != node);
+    }
+
+    fn request(&self, ranges: Vec<v1::ByteRange>, key_shares: bool) -> v1::ReadRequest {
+        let name = self.object.name.as_str().to_owned();
+        v1::ReadRequest { name, version: Some(self.object.version), ranges, key_shares }
+    }
+
+    /// Asks a node for `steps` of `stripes`. The key shares come with the read's first stripes.
+    pub(super) async fn fetch(
+        &self,
+        node: usize,
+        stripes: Range<u64>,
+        steps: Range<usize>,
+    ) -> Result<Delivery, NodeFailure> {
+        let delivery = self.receive(node, stripes, steps).await;
+        delivery.inspect_err(|failure| {
+            if failure.reason == Some(v1::Reason::Damaged) {
+                self.suspect(failure.clone());
+            }
+        })
+    }
+
+    /// The first step of the read's only window, if a node sent it whole with its answer.
+    pub(super) fn sent_early(&self, node: usize, answer: &Answer) -> Option<Delivery> {
+        let (sent, held) = (answer.first_step.as_ref()?, answer.committed.as_ref()?);
+        if held.manifest != self.manifest || sent.data.len() as u64 != self.layout.step_len(0) {
+            return None;
+        }
+        self.received[node - 1].fetch_add(sent.data.len() as u64, Ordering::Relaxed);
+        let key_shares = sent.key_shares.iter().take(self.steps);
+        let key_shares: Vec<_> =
+            key_shares.map_while(|bytes| KeyShare::from_bytes(bytes)).collect();
+        let range = self.layout.range_in_step(0, self.stripes.clone());
+        let steps = vec![sent.data.slice(range.start as usize..range.end as usize)];
+        (self.windows() == 1 && !key_shares.is_empty()).then_some(Delivery { steps, key_shares })
+    }
+
+    /// The fewest nodes that the read may decode from.
+    pub(super) fn threshold(&self) -> usize {
+        self.object.scheme.steps()[self.steps - 1]
+    }
+
+    /// Adds to `sent` as many more steps as the node has; its threshold may have been raised.
+    pub(super) async fn fetch_rest(
+        self: Arc<Self>,
+        node: usize,
+        stripes: Range<u64>,
+        mut sent: Delivery,
+    ) -> Result<Delivery, NodeFailure> {
+        for steps in (sent.steps.len() + 1..=self.steps).rev() {
+            match self.fetch(node, stripes.clone(), sent.steps.len()..steps).await {
+                Err(failure) if failure.reason == Some(v1::Reason::Range) && steps > 1 => continue,
+                more => {
+                    let more = more?;
+                    sent.steps.extend(more.steps);
+                    sent.key_shares.extend(more.key_shares.into_iter().skip(sent.key_shares.len()));
+                    break;
+                }
+            }
+        }
+        Ok(sent)
+    }
+
+    /// Each node's steps, under the number of its share.
+    pub(super) fn by_share<'a>(
+        &self,
+        deliveries: &'a [(usize, Delivery)],
+    ) -> Vec<(usize, &'a [Bytes])> {
+        deliveries
+            .iter()
+            .filter_map(|(node, sent)| Some((self.manifest.share_of(*node)?, &sent.steps[..])))
+            .collect()
+    }
+
+    /// The nodes that hold these shares.
+    pub(super) fn nodes_of(&self, shares: &[usize]) -> impl Iterator<Item = usize> {
+        (1..=self.received.len())
+            .filter(|&node| self.manifest.share_of(node).is_some_and(|i| shares.contains(&i)))
+    }
+
+    /// Makes the opener from the key shares in `deliveries` if there is none yet, and gives the
+    /// nodes whose key shares are wrong.
+    pub(super) fn opener<'a>(
+        &self,
+        opener: &'a mut Option<Opener>,
+        deliveries: &[(usize, Delivery)],
+    ) -> Result<(&'a mut Opener, Vec<NodeFailure>), staircase_codec::Error> {
+        let numbered = |(node, sent): &'_ (usize, Delivery)| {
+            Some((self.manifest.share_of(*node)?, sent.key_shares.clone()))
+        };
+        let held: Vec<_> = deliveries.iter().filter_map(numbered).collect();
+        let keys: Vec<_> = held.iter().map(|(number, keys)| (*number, &keys[..])).collect();
+        let opener = match opener {
+            Some(opener) => opener,
+            None => opener.insert(Opener::new(
+                &self.layout,
+                &seal_context(&self.object.name, self.object.version),
+                &self.key_hash,
+                &keys,
+            )?),
+        };
+        let wrong: Vec<_> = keys
+            .iter()
+            .filter(|(i, keys)| !opener.are_genuine(*i, keys))
+            .map(|(i, _)| *i)
+            .collect();
+        Ok((
+            opener,
+            self.nodes_of(&wrong)
+                .map(|node| NodeFailure::new(node, "sent a wrong key share"))
+                .collect(),
+        ))
+    }
+
+    async fn receive(
+        &self,
+        node: usize,
+        stripes: Range<u64>,
+        steps: Range<usize>,
+    ) -> Result<Delivery, NodeFailure> {
+        let (link, with_keys) =
+            (&self.cluster.links[node - 1], stripes.start == self.stripes.start);
+        let range = |step| {
+            let range = self.layout.range(step, stripes.clone());
+            v1::ByteRange { offset: range.start, length: range.end - range.start }
+        };
+        let ranges: Vec<_> = steps.clone().map(range).collect();
+        let mut data = Ranges::new(ranges.iter().map(|range| range.length as usize));
+        let mut replies = link.read(self.request(ranges, with_keys)).await?;
+        let mut key_shares = None;
+        while let Some(reply) = link.wait(replies.message()).await? {
+            self.received[node - 1].fetch_add(reply.data.len() as u64, Ordering::Relaxed);
+            // Only the first message may be empty, or a node could keep us here for ever.
+            if (reply.data.is_empty() && key_shares.is_some()) || data.push(reply.data).is_none() {
+                return Err(link.malformed());
+            }
+            key_shares.get_or_insert(reply.key_shares);
+        }
+        let key_shares = key_shares.iter().flatten().take(if with_keys { self.steps } else { 0 });
+        let key_shares: Vec<_> =
+            key_shares.map_while(|bytes| KeyShare::from_bytes(bytes)).collect();
+        let whole = data.finish().filter(|_| !with_keys || key_shares.len() >= steps.end);
+        let steps = whole.ok_or_else(|| link.malformed())?;
+        Ok(Delivery { steps, key_shares })
+    }
+
+    /// Tells the nodes that the version is in use, even by a reader who has paused.
+    pub(super) fn keep_alive(&self) {
+        Round::start(&self.cluster.links, |link| {
+            let request = self.request(Vec::new(), false);
+            async move { link.read(request).await.map(drop) }
+        });
+    }
+}

@@ -1,0 +1,276 @@
+//! Reading an object. [`plan`] decides whom to ask for what, [`fetch`] asks, and [`open`] turns
+//! the replies into verified plaintext.
+
+mod audit;
+mod fetch;
+mod handle;
+mod job;
+mod lag;
+mod open;
+mod plan;
+mod ranges;
+#[cfg(test)]
+mod simulation;
+
+use std::ops::Range;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use futures_util::{Stream, StreamExt};
+use staircase_codec::SecretBuf;
+use staircase_net::in_request;
+use staircase_proto::{Name, Role, v1};
+use tokio::sync::mpsc;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::{Attributes, Cluster, Depth, Error, Found, NodeFailure, ObjectInfo};
+pub use audit::Audit;
+use fetch::Fetcher;
+pub use handle::OpenObject;
+use job::Job;
+use open::Piece;
+
+/// A version can be deleted between finding it and reading it; the read then starts again.
+const ATTEMPTS: usize = 8;
+
+/// Which bytes to read, and from where.
+#[derive(Debug, Clone, Default)]
+pub struct ReadOptions {
+    span: Span,
+    from: Option<Vec<usize>>,
+    /// Reads as if the threshold had been raised to this, and at that step.
+    threshold: Option<usize>,
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+enum Span {
+    #[default]
+    All,
+    Bytes {
+        first: u64,
+        last: Option<u64>,
+    },
+    /// The closing stripe alone.
+    Attributes,
+}
+
+impl ReadOptions {
+    /// The whole object, from as many nodes as are healthy.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Bytes `first` to `last` inclusive, or to the end. The range must start within the object;
+    /// one that ends past it is clipped.
+    #[must_use]
+    pub fn range(self, first: u64, last: Option<u64>) -> Self {
+        Self { span: Span::Bytes { first, last }, ..self }
+    }
+
+    /// Takes share bytes from these nodes only, at the largest step that their number allows, and
+    /// falls to a smaller step only if one of them sends wrong bytes.
+    #[must_use]
+    pub fn from_nodes(self, nodes: impl IntoIterator<Item = usize>) -> Self {
+        let mut nodes: Vec<_> = nodes.into_iter().collect();
+        nodes.sort_unstable();
+        nodes.dedup();
+        Self { from: Some(nodes), ..self }
+    }
+
+    fn check(&self, n: usize) -> Result<(), Error> {
+        if let Some(&node) = self.from.iter().flatten().find(|node| !(1..=n).contains(node)) {
+            return Err(Error::NoSuchNode { node, n });
+        }
+        match self.span {
+            Span::Bytes { first, last: Some(last) } if last < first => {
+                Err(Error::BackwardRange { first, last })
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn bytes(&self, size: u64) -> Result<Range<u64>, Error> {
+        match self.span {
+            Span::All => Ok(0..size),
+            Span::Attributes => Ok(size..size),
+            Span::Bytes { first, .. } if first >= size => Err(Error::Range { first, size }),
+            Span::Bytes { first, last } => Ok(first..last.unwrap_or(size).min(size - 1) + 1),
+        }
+    }
+}
+
+/// What a read has cost. Manifests and key shares are not counted.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ReadReport {
+    /// The fewest nodes that any stripe was decoded from.
+    pub d: usize,
+    /// Each node that sent share bytes, and how many.
+    pub nodes: Vec<(usize, u64)>,
+    /// The nodes whose answers were wrong, or differed from the rest. Only what a read fetches is
+    /// checked, so it misses a lie in a step that it did not need.
+    pub suspects: Vec<NodeFailure>,
+}
+
+impl ReadReport {
+    /// Share bytes from all nodes together.
+    pub fn downloaded_bytes(&self) -> u64 {
+        self.nodes.iter().map(|(_, bytes)| bytes).sum()
+    }
+}
+
+impl From<ReadReport> for v1::ReadReport {
+    fn from(report: ReadReport) -> Self {
+        let node = |(node, bytes)| v1::NodeBytes { node: node as u32, bytes };
+        Self {
+            d: report.d as u32,
+            nodes: report.nodes.into_iter().map(node).collect(),
+            suspects: report.suspects.into_iter().map(Into::into).collect(),
+        }
+    }
+}
+
+/// A read under way: a stream of verified chunks of one version. It reads a few megabytes ahead,
+/// and stops when dropped.
+pub struct Download {
+    object: ObjectInfo,
+    job: Arc<Job>,
+    pieces: mpsc::Receiver<Result<Piece, Error>>,
+    /// Received, and not handed out yet.
+    ready: Option<Bytes>,
+    finished: bool,
+    d: usize,
+    attributes: Option<Attributes>,
+    _tasks: [AbortOnDropHandle<()>; 2],
+}
+
+impl Cluster {
+    /// Starts to read an object. It returns once the first chunk has been verified.
+    #[tracing::instrument(skip_all, fields(name = ?name))]
+    pub async fn read(
+        self: &Arc<Self>,
+        name: &str,
+        options: ReadOptions,
+    ) -> Result<Download, Error> {
+        let name = Name::new(name)?;
+        options.check(self.quorums.n)?;
+        self.require(Role::Reader)?;
+        let depth = if options.from.is_some() { Depth::Quick } else { Depth::Open };
+        in_request(retry_if_changed(|| async {
+            let found = self.find(&name, depth).await?;
+            self.download(&found, &options).await
+        }))
+        .await
+    }
+
+    /// Reads an object's attributes, and none of its content.
+    pub async fn attributes(
+        self: &Arc<Self>,
+        name: &str,
+    ) -> Result<(ObjectInfo, Attributes), Error> {
+        let download =
+            self.read(name, ReadOptions { span: Span::Attributes, ..ReadOptions::new() }).await?;
+        Ok((download.object, download.attributes.unwrap_or_default()))
+    }
+
+    /// Reads a version that has been found.
+    pub async fn download(
+        self: &Arc<Self>,
+        found: &Found,
+        options: &ReadOptions,
+    ) -> Result<Download, Error> {
+        let job = Arc::new(Job::new(self, found, options)?);
+        let fetcher = Fetcher::new(job.clone(), &found.survey)?;
+        let (fetched, windows) = mpsc::channel(1);
+        let (opened, pieces) = mpsc::channel(1);
+        let tasks = [
+            tokio::spawn(in_request(fetcher.run(fetched))),
+            tokio::spawn(in_request(open::run(job.clone(), windows, opened))),
+        ];
+        let mut download = Download {
+            object: found.info.clone(),
+            d: found.info.scheme.n(),
+            job,
+            pieces,
+            ready: None,
+            finished: false,
+            attributes: None,
+            _tasks: tasks.map(AbortOnDropHandle::new),
+        };
+        download.ready = download.chunk().await?;
+        Ok(download)
+    }
+}
+
+async fn retry_if_changed<T, F>(attempt: impl Fn() -> F) -> Result<T, Error>
+where
+    F: Future<Output = Result<T, Error>>,
+{
+    for _ in 1..ATTEMPTS {
+        match attempt().await {
+            Err(Error::Changed(_)) => {}
+            result => return result,
+        }
+    }
+    attempt().await
+}
+
+impl Download {
+    /// The version that is being read.
+    pub fn object(&self) -> &ObjectInfo {
+        &self.object
+    }
+
+    /// The bytes of the object that are being read.
+    pub fn range(&self) -> Range<u64> {
+        self.job.bytes.clone()
+    }
+
+    /// The next chunk, or `None` after the last.
+    pub async fn chunk(&mut self) -> Result<Option<Bytes>, Error> {
+        self.next().await.transpose()
+    }
+
+    /// All the chunks that are left, as one.
+    pub async fn bytes(&mut self) -> Result<Bytes, Error> {
+        let mut all = SecretBuf::default();
+        while let Some(chunk) = self.chunk().await? {
+            all.extend_from_slice(&chunk);
+        }
+        Ok(Bytes::from_owner(all))
+    }
+
+    /// The object's attributes, once a read that includes its last byte has ended.
+    pub fn attributes(&self) -> Option<&Attributes> {
+        self.attributes.as_ref()
+    }
+
+    /// What the read has cost so far.
+    pub fn report(&self) -> ReadReport {
+        let counts = self.job.received.iter().map(|count| count.load(Ordering::Relaxed));
+        ReadReport {
+            d: self.d,
+            nodes: (1..).zip(counts).filter(|(_, bytes)| *bytes > 0).collect(),
+            suspects: self.job.suspects(),
+        }
+    }
+}
+
+impl Stream for Download {
+    type Item = Result<Bytes, Error>;
+
+    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        while self.ready.is_none() && !self.finished {
+            // After an error the tasks are gone, so a caller that carries on never sees an end.
+            let piece = ready!(self.pieces.poll_recv(cx)).unwrap_or(Err(Error::Stopped))?;
+            self.d = self.d.min(piece.d);
+            self.finished = piece.last;
+            self.attributes = piece.attributes;
+            self.ready = Some(piece.data).filter(|data| !data.is_empty());
+        }
+        Poll::Ready(self.ready.take().map(Ok))
+    }
+}

@@ -1,0 +1,280 @@
+//! Deciding whom to ask for which steps. Nothing here does I/O, and time is an argument.
+//!
+//! A read is cut into windows of stripes. Each window aims at the largest step that the healthy
+//! nodes allow. When a node fails or lags it is rested, and the others are asked for the next step
+//! only. A window decodes from whichever set of nodes is complete first. A rested node is later
+//! given a trial, on which no window depends.
+//!
+//! Nodes and steps are positions here, from 0.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::lag::Lag;
+
+/// A node's first rest. Each further one is twice as long, up to the second figure.
+const FIRST_REST: Duration = Duration::from_millis(250);
+const LONGEST_REST: Duration = Duration::from_secs(8);
+
+/// Failures after which a node is not asked for a window again.
+const MAX_FAILURES: u8 = 2;
+
+#[derive(Debug, PartialEq, Eq)]
+pub(super) enum Action {
+    /// A trial outlives its window; other fetches are cancelled when it decodes.
+    Fetch { window: u64, node: usize, steps: Range<usize>, trial: bool },
+    /// These nodes have each sent the first `steps` steps. The window is closed.
+    Decode { window: u64, nodes: Vec<usize>, steps: usize },
+}
+
+/// A window cannot be completed.
+#[derive(Debug, PartialEq, Eq)]
+pub(super) struct Stuck {
+    pub(super) needed: usize,
+    pub(super) have: usize,
+}
+
+/// Why a node is rested.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Fault {
+    Slow,
+    Failed,
+}
+
+struct Node {
+    /// Steps that the node has and may be asked for.
+    holds: usize,
+    /// Why it is rested, and when it is due a trial.
+    rest: Option<(Fault, Instant)>,
+    next_rest: Duration,
+    trial: Option<(u64, Instant)>,
+}
+
+/// One node's part in one window.
+#[derive(Default, Clone)]
+struct Slot {
+    /// Steps received.
+    have: usize,
+    /// When the request under way went out. There is at most one.
+    asked: Option<Instant>,
+    failures: u8,
+}
+
+pub(super) struct Planner {
+    /// d for each step.
+    sizes: Vec<usize>,
+    allowed: Range<usize>,
+    nodes: Vec<Node>,
+    windows: BTreeMap<u64, Vec<Slot>>,
+    lag: Lag,
+}
+
+impl Planner {
+    /// Node `i` holds the first `holds[i]` steps. Windows decode at the `allowed` steps only.
+    pub(super) fn new(
+        sizes: &[usize],
+        allowed: Range<usize>,
+        holds: &[usize],
+        patience: Duration,
+    ) -> Self {
+        let node = |&holds| Node { holds, rest: None, next_rest: FIRST_REST, trial: None };
+        let lag = Lag::new(holds.len(), sizes[allowed.end - 1], patience);
+        let nodes = holds.iter().map(node).collect();
+        Self { sizes: sizes.to_vec(), allowed, nodes, windows: BTreeMap::new(), lag }
+    }
+
+    pub(super) fn open(&mut self, window: u64) {
+        self.windows.insert(window, vec![Slot::default(); self.nodes.len()]);
+    }
+
+    /// The node sent this before it was asked, which sets the pace for those that did not.
+    pub(super) fn has_first_step(&mut self, window: u64, node: usize, now: Instant) {
+        self.lag.delivered(node, now, now);
+        if let Some(slots) = self.windows.get_mut(&window) {
+            slots[node].have = self.nodes[node].holds.min(1);
+        }
+    }
+
+    /// Stops counting on a node until it passes a trial, or nothing else will do.
+    pub(super) fn rest(&mut self, node: usize, fault: Fault, now: Instant) {
+        // How fast it once was must not be the standard for the nodes that are left.
+        self.lag.forget(node);
+        let node = &mut self.nodes[node];
+        if let Some((known, _)) = &mut node.rest {
+            *known = fault;
+            return;
+        }
+        node.rest = Some((fault, now + node.next_rest));
+        node.next_rest = (node.next_rest * 2).min(LONGEST_REST);
+    }
+
+    /// The node has now sent the first `steps` steps of the window.
+    pub(super) fn delivered(&mut self, window: u64, node: usize, steps: usize, now: Instant) {
+        match self.end_trial(window, node) {
+            Some(since) if self.lag.is_prompt(now - since) => {}
+            Some(_) => self.rest(node, Fault::Slow, now),
+            None if self.nodes[node].rest.is_some() => {}
+            None => self.lag.delivered(node, self.oldest_request(node).unwrap_or(now), now),
+        }
+        if let Some(slots) = self.windows.get_mut(&window) {
+            (slots[node].have, slots[node].asked) = (steps.min(self.nodes[node].holds), None);
+        }
+    }
+
+    /// A request failed. If `for_good`, asking again for the same window is no use.
+    pub(super) fn failed(&mut self, window: u64, node: usize, for_good: bool, now: Instant) {
+        self.end_trial(window, node);
+        self.rest(node, Fault::Failed, now);
+        if let Some(slots) = self.windows.get_mut(&window) {
+            let slot = &mut slots[node];
+            slot.asked = None;
+            slot.failures = if for_good { MAX_FAILURES } else { slot.failures + 1 };
+        }
+    }
+
+    /// Nothing that the node has sent, or will send, is of use. To make up for it, windows may now
+    /// use up to `steps` steps.
+    pub(super) fn exclude(&mut self, node: usize, steps: usize) {
+        (self.nodes[node].holds, self.allowed.end) = (0, steps);
+        self.windows.values_mut().for_each(|slots| slots[node] = Slot::default());
+    }
+
+    /// The node's threshold was raised during the read: it has at most `holds` steps now.
+    pub(super) fn truncated(&mut self, window: u64, node: usize, holds: usize) {
+        self.end_trial(window, node);
+        self.nodes[node].holds = self.nodes[node].holds.min(holds);
+        if let Some(slots) = self.windows.get_mut(&window) {
+            slots[node].asked = None;
+        }
+    }
+
+    /// If this was the node's trial, ends its rest and says when the trial began.
+    fn end_trial(&mut self, window: u64, node: usize) -> Option<Instant> {
+        let (_, since) = self.nodes[node].trial.take_if(|(tried, _)| *tried == window)?;
+        self.nodes[node].rest = None;
+        Some(since)
+    }
+
+    /// What to do now. Call it after every event, and at [`deadline`](Self::deadline).
+    pub(super) fn poll(&mut self, now: Instant) -> Result<Vec<Action>, Stuck> {
+        let mut actions = Vec::new();
+        let mut open: Vec<u64> = self.windows.keys().copied().collect();
+        open.retain(|&window| self.close(window).map(|decode| actions.push(decode)).is_none());
+        self.rest_laggards(now);
+        for &window in &open {
+            let step = self.aim(window)?;
+            self.ask(window, step, now, &mut actions);
+        }
+        self.start_trials(now, &mut actions);
+        Ok(actions)
+    }
+
+    /// When a node will next be overdue.
+    pub(super) fn deadline(&self, now: Instant) -> Option<Instant> {
+        self.due().map(|(_, due)| due).filter(|&due| due > now).min()
+    }
+
+    fn oldest_request(&self, node: usize) -> Option<Instant> {
+        self.windows.values().filter_map(|slots| slots[node].asked).min()
+    }
+
+    /// Each node that we are counting on for a reply, and when that is due.
+    fn due(&self) -> impl Iterator<Item = (usize, Instant)> {
+        let active = (0..self.nodes.len()).filter(|&node| self.nodes[node].rest.is_none());
+        active.filter_map(|node| Some((node, self.lag.due(node, self.oldest_request(node)?))))
+    }
+
+    /// Closes a window if it can be decoded.
+    fn close(&mut self, window: u64) -> Option<Action> {
+        let slots = &self.windows[&window];
+        let complete = |step| (0..slots.len()).filter(move |&node| slots[node].have > step);
+        let step = self.allowed.clone().find(|&step| complete(step).count() >= self.sizes[step])?;
+        let nodes = complete(step).take(self.sizes[step]).collect();
+        self.windows.remove(&window);
+        Some(Action::Decode { window, nodes, steps: step + 1 })
+    }
+
+    /// The nodes that have sent a window's `step`, or that can be counted on to and are not in
+    /// `without`.
+    fn able(&self, window: u64, step: usize, without: &[usize]) -> Vec<usize> {
+        let able = |i: &usize| {
+            let (slot, node) = (&self.windows[&window][*i], &self.nodes[*i]);
+            let willing = node.rest.is_none() && slot.failures < MAX_FAILURES;
+            slot.have > step || (willing && node.holds > step && !without.contains(i))
+        };
+        (0..self.nodes.len()).filter(able).collect()
+    }
+
+    fn best_step(&self, window: u64, without: &[usize]) -> Option<usize> {
+        self.allowed
+            .clone()
+            .find(|&step| self.able(window, step, without).len() >= self.sizes[step])
+    }
+
+    /// Overdue nodes are rested only if the read can do without them all. When most are overdue, it
+    /// is the few that are unusually fast; or one that was rested earlier is now the better bet.
+    fn rest_laggards(&mut self, now: Instant) {
+        for _ in 0..2 {
+            let overdue = self.due().filter(|&(_, due)| due <= now);
+            let laggards: Vec<_> = overdue.map(|(node, _)| node).collect();
+            let spared = |&window: &u64| self.best_step(window, &laggards).is_some();
+            if laggards.is_empty() || self.windows.keys().all(spared) {
+                return laggards.into_iter().for_each(|node| self.rest(node, Fault::Slow, now));
+            }
+            self.nodes.iter_mut().for_each(|node| node.rest = None);
+            self.lag.forgive();
+        }
+    }
+
+    /// The step to aim at, calling back rested nodes if there is no other way.
+    fn aim(&mut self, window: u64) -> Result<usize, Stuck> {
+        for recall in [None, Some(Fault::Slow), Some(Fault::Failed)] {
+            for node in &mut self.nodes {
+                node.rest.take_if(|(fault, _)| Some(*fault) == recall);
+            }
+            if let Some(step) = self.best_step(window, &[]) {
+                return Ok(step);
+            }
+        }
+        let last = self.allowed.end - 1;
+        Err(Stuck { needed: self.sizes[last], have: self.able(window, last, &[]).len() })
+    }
+
+    fn ask(&mut self, window: u64, step: usize, now: Instant, actions: &mut Vec<Action>) {
+        let mut chosen = self.able(window, step, &[]);
+        let Some(slots) = self.windows.get_mut(&window) else { return };
+        // With nodes to spare, keep to those that have started.
+        chosen.sort_by_key(|&node| {
+            std::cmp::Reverse((slots[node].have, slots[node].asked.is_some()))
+        });
+        for node in chosen.into_iter().take(self.sizes[step]) {
+            let slot = &mut slots[node];
+            if slot.have <= step && slot.asked.is_none() {
+                slot.asked = Some(now);
+                actions.push(Action::Fetch {
+                    window,
+                    node,
+                    steps: slot.have..step + 1,
+                    trial: false,
+                });
+            }
+        }
+    }
+
+    /// Trials take the newest window, whose bytes have the best chance of being useful.
+    fn start_trials(&mut self, now: Instant, actions: &mut Vec<Action>) {
+        let Some((&window, slots)) = self.windows.iter_mut().next_back() else { return };
+        let steps = 0..self.allowed.start + 1;
+        for (i, (node, slot)) in self.nodes.iter_mut().zip(slots).enumerate() {
+            let due = node.rest.is_some_and(|(_, until)| until <= now) && node.trial.is_none();
+            let untouched = slot.have == 0 && slot.asked.is_none() && slot.failures == 0;
+            if due && untouched && node.holds >= steps.end {
+                (node.trial, slot.asked) = (Some((window, now)), Some(now));
+                actions.push(Action::Fetch { window, node: i, steps: steps.clone(), trial: true });
+            }
+        }
+    }
+}

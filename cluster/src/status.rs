@@ -1,0 +1,213 @@
+//! How the cluster is, and how much more it can lose.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use staircase_proto::limits::MAX_NODES;
+use staircase_proto::v1;
+use tokio::time::Instant;
+
+use crate::{Cluster, Depth, Error, NodeFailure, Pages, Round, Verdict};
+
+/// What a node says about itself.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct NodeStatus {
+    /// How long it took to answer, on a connection that was open already.
+    pub latency: Duration,
+    /// The version of its software.
+    pub release: String,
+    /// Objects whose current version it has a share of.
+    pub objects: u64,
+    /// Share bytes that it holds, of any version.
+    pub bytes: u64,
+    /// Bytes free on its disk.
+    pub free_bytes: u64,
+    /// Shares that it knows to be damaged.
+    pub damaged: u64,
+    /// Whether it refuses new shares, because its disk is full or has failed a sync.
+    pub read_only: bool,
+    /// Share bytes that it has sent since it started.
+    pub share_bytes_sent: u64,
+    /// Different each time that the node starts.
+    pub run: u64,
+    /// What it has served since then.
+    pub reads: Vec<ReadTotals>,
+}
+
+/// Reads that asked a node for the steps that `d` nodes need.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ReadTotals {
+    /// How many nodes they were to be decoded from.
+    pub d: usize,
+    /// How many began this way. Each of a read's nodes counts it.
+    pub reads: u64,
+    /// Share bytes sent.
+    pub bytes: u64,
+    /// The node's part of what a classic code with the same threshold and z would have sent.
+    pub classic_bytes: u64,
+}
+
+impl NodeStatus {
+    fn new(latency: Duration, reply: v1::StatusResponse) -> Self {
+        let v1::StatusResponse {
+            objects, bytes, free_bytes, damaged, share_bytes_sent, run, ..
+        } = reply;
+        let totals = |v1::ReadTotals { d, reads, bytes, classic_bytes }| ReadTotals {
+            d: d as usize,
+            reads,
+            bytes,
+            classic_bytes,
+        };
+        let release = reply.release.chars().filter(char::is_ascii_graphic).take(32).collect();
+        let reads = reply.reads.into_iter().take(MAX_NODES).map(totals).collect();
+        Self {
+            latency,
+            release,
+            objects,
+            bytes,
+            free_bytes,
+            damaged,
+            read_only: reply.read_only,
+            share_bytes_sent,
+            run,
+            reads,
+        }
+    }
+}
+
+/// The nodes, and the objects under some prefix.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct ClusterStatus {
+    /// Node 1 comes first.
+    pub nodes: Vec<Result<NodeStatus, NodeFailure>>,
+    /// How many objects there are; 0 if too few nodes are up to tell.
+    pub objects: u64,
+    /// How many of them lack a share on a node that is up.
+    pub degraded: u64,
+    /// How many more nodes can fail with every object still readable. `None` if some are not now.
+    pub reads_survive: Option<usize>,
+    /// The same for writes at the cluster's scheme.
+    pub writes_survive: Option<usize>,
+}
+
+impl Cluster {
+    /// Asks each node about itself; node 1 comes first.
+    pub async fn node_status(&self) -> Vec<Result<NodeStatus, NodeFailure>> {
+        let mut round = Round::start(&self.links, |link| async move {
+            link.identify().await?;
+            let asked = Instant::now();
+            let reply = link.probe(link.node().status(v1::StatusRequest {})).await?;
+            Ok(NodeStatus::new(asked.elapsed(), reply))
+        });
+        // Opening connections can be slow for all of them at once, which is no sign that any is down.
+        let (quorums, patience) = (self.quorums, self.config.write_patience);
+        if tokio::time::timeout(5 * patience, round.reach(quorums.t)).await.is_ok() {
+            round.linger(quorums.n, patience).await;
+        }
+        let tally = round.end();
+        let mut all: Vec<_> =
+            tally.successes.into_iter().map(|(node, status)| (node, Ok(status))).collect();
+        all.extend(tally.failures.into_iter().map(|failure| (failure.node(), Err(failure))));
+        all.sort_by_key(|(node, _)| *node);
+        all.into_iter().map(|(_, status)| status).collect()
+    }
+
+    /// The status as if there were no objects.
+    pub async fn status_of_nodes(&self) -> ClusterStatus {
+        let (nodes, quorums) = (self.node_status().await, self.quorums);
+        let up = nodes.iter().flatten().count();
+        let writable = nodes.iter().flatten().filter(|node| !node.read_only).count();
+        let (reads_survive, writes_survive) =
+            (up.checked_sub(quorums.t), writable.checked_sub(quorums.write));
+        ClusterStatus { nodes, objects: 0, degraded: 0, reads_survive, writes_survive }
+    }
+
+    /// Asks each node about itself, and walks the records of the objects under `prefix`, since each
+    /// has its own threshold and its own holders. `progress` is told how many it has seen.
+    pub async fn status(
+        self: &Arc<Self>,
+        prefix: &str,
+        mut progress: impl FnMut(u64),
+    ) -> Result<ClusterStatus, Error> {
+        let (mut status, quorums) = (self.status_of_nodes().await, self.quorums);
+        let up = status.nodes.iter().flatten().count();
+        let mut pages = Pages::new(self, prefix, "", Depth::Thorough);
+        while up >= quorums.t
+            && let Some(page) = pages.next().await?
+        {
+            for mut survey in page {
+                if !survey.is_unanimous(quorums.n) {
+                    survey = self.survey(&survey.name, Depth::Thorough).await?;
+                }
+                let answers = &survey.tally.successes;
+                let (holders, spare) = match &survey.verdict {
+                    Verdict::Current(current) if current.manifest.layout().is_some() => {
+                        let shares =
+                            answers.iter().filter_map(|(_, a)| a.holding(&current.manifest));
+                        let sound: Vec<_> =
+                            shares.filter(|held| held.staged && !held.damaged).collect();
+                        // A change that reached only some nodes leaves shares that serve different steps.
+                        let spare_at = |d| {
+                            sound.iter().filter(|held| held.threshold <= d).count().checked_sub(d)
+                        };
+                        let steps = current.manifest.checked().steps().iter().map(|&d| d as usize);
+                        (
+                            sound.len(),
+                            steps.filter(|&d| d >= current.threshold).filter_map(spare_at).max(),
+                        )
+                    }
+                    Verdict::Unsure => (0, None),
+                    _ => continue,
+                };
+                status.objects += 1;
+                status.degraded += u64::from(holders < answers.len());
+                status.reads_survive = status.reads_survive.min(spare);
+            }
+            progress(status.objects);
+        }
+        Ok(status)
+    }
+}
+
+impl From<ClusterStatus> for v1::ClusterStatusResponse {
+    fn from(status: ClusterStatus) -> Self {
+        let node = |(node, status): (u32, Result<NodeStatus, NodeFailure>)| match status {
+            Err(failure) => {
+                v1::NodeHealth { node, failure: failure.cause().to_owned(), ..Default::default() }
+            }
+            Ok(NodeStatus {
+                latency,
+                release,
+                objects,
+                bytes,
+                free_bytes,
+                damaged,
+                read_only,
+                ..
+            }) => {
+                let latency_us = latency.as_micros() as u64;
+                v1::NodeHealth {
+                    node,
+                    failure: String::new(),
+                    latency_us,
+                    release,
+                    objects,
+                    bytes,
+                    free_bytes,
+                    damaged,
+                    read_only,
+                }
+            }
+        };
+        Self {
+            nodes: (1..).zip(status.nodes).map(node).collect(),
+            objects: status.objects,
+            degraded: status.degraded,
+            reads_survive: status.reads_survive.map(|count| count as u32),
+            writes_survive: status.writes_survive.map(|count| count as u32),
+        }
+    }
+}

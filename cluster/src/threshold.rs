@@ -1,0 +1,129 @@
+//! Raising an object's threshold: first prove that it will still read, then truncate.
+
+use std::sync::Arc;
+
+use staircase_proto::{Name, Role};
+
+use crate::quorum::threshold_in_force;
+use crate::{Audit, Cluster, Depth, Error, Found, NodeFailure, ObjectInfo, Round};
+
+/// A threshold change that has been shown to be safe, and not made yet.
+pub struct ThresholdPlan {
+    cluster: Arc<Cluster>,
+    object: ObjectInfo,
+    threshold: usize,
+    intact: Vec<usize>,
+}
+
+/// What came of a threshold change.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct ThresholdReport {
+    /// The fewest nodes that may still be able to read, counting the missed ones as unchanged.
+    pub threshold_in_force: usize,
+    /// The change is unfinished on these nodes. Plan and apply it again to complete it.
+    pub missed: Vec<NodeFailure>,
+}
+
+impl Cluster {
+    /// Proves that an object will still read with its threshold raised to `threshold`, which must
+    /// be one of its steps. Nothing changes until [`ThresholdPlan::apply`].
+    ///
+    /// It reads what would be left of every share, and checks them against the seal and each other.
+    /// `progress` is told how many of the object's bytes are done, of how many.
+    #[tracing::instrument(skip_all, fields(name = ?name, threshold))]
+    pub async fn plan_threshold(
+        self: &Arc<Self>,
+        name: &str,
+        threshold: usize,
+        mut progress: impl FnMut(u64, u64),
+    ) -> Result<ThresholdPlan, Error> {
+        let cluster = self.clone();
+        cluster.require(Role::Admin)?;
+        let found = cluster.find(&Name::new(name)?, Depth::Thorough).await?;
+        let object = found.info.clone();
+        object.scheme.raised_to(threshold)?;
+        if threshold < object.threshold {
+            let (name, current) = (object.name, object.threshold);
+            return Err(Error::LowerThreshold { name, current, wanted: threshold });
+        }
+        let mut intact = found.holders();
+        intact.retain(|&node| found.threshold_on(node) <= threshold);
+        let mut failures = found.survey.tally.failures.clone();
+        if intact.len() >= threshold {
+            let mut audit = Audit::start(&cluster, &found, &intact, threshold)?;
+            while let Some(window) = audit.next().await.transpose() {
+                if let Err(error) = window {
+                    cluster.find_again(&object, Depth::Quick).await?;
+                    return Err(error);
+                }
+                progress(audit.done(), object.size);
+            }
+            failures.extend(audit.damaged.into_values().chain(audit.unchecked.into_values()));
+            intact.retain(|&node| failures.iter().all(|failure| failure.node() != node));
+        }
+        if intact.len() < threshold {
+            return Err(Error::TooFewNodes { needed: threshold, have: intact.len(), failures });
+        }
+        Ok(ThresholdPlan { cluster, object, threshold, intact })
+    }
+}
+
+impl ThresholdPlan {
+    /// The object as it is now.
+    pub fn object(&self) -> &ObjectInfo {
+        &self.object
+    }
+
+    /// The nodes whose shares are intact.
+    pub fn intact_nodes(&self) -> &[usize] {
+        &self.intact
+    }
+
+    /// How many of those nodes can be lost after the change, without losing the object.
+    pub fn losses_survived(&self) -> usize {
+        self.intact.len() - self.threshold
+    }
+
+    /// Tells every node to truncate its share. This cannot be undone.
+    ///
+    /// It names the version that was checked, so it cannot touch one that was written since.
+    #[tracing::instrument(skip_all, fields(name = %self.object.name, threshold = self.threshold))]
+    pub async fn apply(self) -> Result<ThresholdReport, Error> {
+        let Self { cluster, object, threshold, intact } = self;
+        let Found { manifest, survey, .. } = cluster.find_again(&object, Depth::Thorough).await?;
+        // The lowest threshold that each node's share may have; `None` if it has no share.
+        let mut shares = vec![Some(object.scheme.threshold()); cluster.quorums.n];
+        let mut have = 0;
+        for (node, answer) in &survey.tally.successes {
+            let share = answer.holding(&manifest).filter(|held| held.staged);
+            shares[node - 1] = share.map(|held| held.threshold);
+            have += usize::from(
+                intact.contains(node) && share.is_some_and(|s| s.threshold <= threshold),
+            );
+        }
+        // The plan may have waited long for a person to approve it.
+        if have < threshold {
+            return Err(Error::TooFewNodes {
+                needed: threshold,
+                have,
+                failures: survey.tally.failures,
+            });
+        }
+        let mut round =
+            Round::start(&cluster.links, |link| link.truncate(manifest.clone(), threshold));
+        round.reach(threshold).await;
+        round.linger_while_alive(cluster.busy_patience()).await;
+        let tally = round.end();
+        for (node, now) in &tally.successes {
+            shares[node - 1] = shares[node - 1].and(Some(threshold.max(*now)));
+        }
+        // If the nodes have gone meanwhile, the report says more than that error would.
+        if let Err(changed @ Error::Changed(_)) = cluster.find_again(&object, Depth::Quick).await {
+            return Err(changed);
+        }
+        let shares: Vec<_> = shares.into_iter().flatten().collect();
+        let in_force = threshold_in_force(object.scheme.steps(), &shares).unwrap_or(threshold);
+        Ok(ThresholdReport { threshold_in_force: in_force, missed: tally.failures })
+    }
+}

@@ -1,0 +1,140 @@
+//! Keeping objects alive: verifying, repairing and refreshing everything under a prefix.
+
+mod inspect;
+mod leftovers;
+mod rebuild;
+mod refresh;
+mod report;
+pub(crate) mod schedule;
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use futures_util::stream::{self, BoxStream};
+use futures_util::{Stream, StreamExt, TryStreamExt};
+use staircase_client::{Error, PutOptions, Role};
+use staircase_cluster::{Depth, Pages, Survey};
+use staircase_net::in_request;
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::Dealer;
+pub use report::{Finding, ObjectReport, Problem};
+
+/// Objects in hand at once. Small ones are all round trips; large ones each hold some 30 MiB.
+const CONCURRENCY: usize = 8;
+
+/// How closely shares are looked at.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+#[non_exhaustive]
+pub enum Scrutiny {
+    /// What the nodes' records say, which includes the damage that they have come across.
+    Records,
+    /// Each node also checks its share against its own checksums. No share bytes move.
+    Checksums,
+    /// Every step of every share is fetched and checked against the others, which finds lies too.
+    #[default]
+    Bytes,
+}
+
+/// How to repair.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct RepairOptions {
+    /// How closely to look.
+    pub scrutiny: Scrutiny,
+    /// Only say what would be done.
+    pub dry_run: bool,
+    /// How old a tombstone, or a write that was never committed, must be before it is erased. It
+    /// must be longer than a message can be delayed.
+    pub grace: Duration,
+}
+
+impl Default for RepairOptions {
+    fn default() -> Self {
+        // A writer that has waited this long has long since timed out, and lost its connections.
+        Self { scrutiny: Scrutiny::default(), dry_run: false, grace: Duration::from_secs(3600) }
+    }
+}
+
+/// A stream of one report for each name, in order. An error ends it; trouble with one object is in
+/// that object's report. Dropping it stops the work, and leaves every object whole.
+pub struct Walk {
+    reports: BoxStream<'static, Result<ObjectReport, Error>>,
+    bytes: Arc<AtomicU64>,
+}
+
+/// What the work on each object needs.
+#[derive(Clone)]
+struct Caretaker {
+    dealer: Dealer,
+    bytes: Arc<AtomicU64>,
+}
+
+impl Dealer {
+    /// Finds missing, damaged and inconsistent shares under `prefix`, and changes nothing.
+    pub fn verify(&self, prefix: &str, scrutiny: Scrutiny) -> Walk {
+        self.repair(prefix, RepairOptions { scrutiny, dry_run: true, grace: Duration::MAX })
+    }
+
+    /// Rebuilds what [`verify`](Self::verify) would find, brings stale nodes up to date, and erases
+    /// leftovers. It writes only to nodes that need it.
+    pub fn repair(&self, prefix: &str, options: RepairOptions) -> Walk {
+        self.walk(prefix, move |caretaker, survey| caretaker.repair(survey, options.clone()))
+    }
+
+    /// Deals each object under `prefix` again, with a new key and new randomness. The k, z and steps
+    /// of `options` override the object's own; if none is set, it keeps its threshold too.
+    pub fn refresh(&self, prefix: &str, options: PutOptions) -> Walk {
+        self.walk(prefix, move |caretaker, survey| caretaker.refresh(survey, options.clone()))
+    }
+
+    fn walk<F>(&self, prefix: &str, work: impl Fn(Caretaker, Survey) -> F + Send + 'static) -> Walk
+    where
+        F: Future<Output = Option<ObjectReport>> + Send + 'static,
+    {
+        let (cluster, bytes) = (self.client.as_ref().clone(), Arc::<AtomicU64>::default());
+        let caretaker = Caretaker { dealer: self.clone(), bytes: bytes.clone() };
+        let pages = Pages::new(&cluster, prefix, "", Depth::Thorough);
+        let pages = stream::try_unfold((cluster, pages), |(cluster, mut pages)| async {
+            cluster.require(Role::Admin)?;
+            Ok::<_, Error>(
+                pages.next().await?.map(|page| (stream::iter(page).map(Ok), (cluster, pages))),
+            )
+        });
+        // Each is a task, so that a caller who is slow with the reports cannot time its calls out.
+        let spawn = move |survey| {
+            let task =
+                AbortOnDropHandle::new(tokio::spawn(in_request(work(caretaker.clone(), survey))));
+            async { task.await.map_err(|_| Error::Stopped) }
+        };
+        let reports = pages.try_flatten().map_ok(spawn).try_buffered(CONCURRENCY);
+        Walk {
+            reports: reports.try_filter_map(|report| std::future::ready(Ok(report))).boxed(),
+            bytes,
+        }
+    }
+}
+
+impl Caretaker {
+    fn count(&self, bytes: usize) {
+        self.bytes.fetch_add(bytes as u64, Ordering::Relaxed);
+    }
+}
+
+impl Walk {
+    /// Bytes worked through so far, for showing progress within a large object.
+    pub fn bytes_done(&self) -> u64 {
+        self.bytes.load(Ordering::Relaxed)
+    }
+}
+
+impl Stream for Walk {
+    type Item = Result<ObjectReport, Error>;
+
+    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        self.reports.poll_next_unpin(cx)
+    }
+}
