@@ -74,13 +74,14 @@ fn check_more(reader: &mut ShareReader) -> Result<Option<v1::CheckResponse>, Err
 }
 
 impl Service {
-    pub(crate) fn new(
-        store: Arc<Store>,
-        config: &NodeConfig,
-        lanes: Lanes,
-        metrics: Metrics,
-    ) -> Self {
-        Self { store, lanes, config: config.clone(), metrics, run: rand::random() }
+    pub(crate) fn new(store: Arc<Store>, lanes: Lanes, metrics: Metrics) -> Self {
+        Self {
+            config: store.config().clone(),
+            run: store.host().random_u64(),
+            store,
+            lanes,
+            metrics,
+        }
     }
 
     async fn run<T: Send + 'static>(

@@ -1,22 +1,26 @@
-//! sled and the files block, and sled's async flush can deadlock, so all of it runs on threads.
+//! Where the store's work runs.
 //!
+//! sled and the files block, and sled's async flush can deadlock, so all of it runs on threads.
 //! They are few, because each thread that has used sled holds on to dead pages and a malloc arena.
 //! They come in lanes, so that writes that wait for a sync cannot keep reads waiting, nor either of
 //! them the question whether the node is alive.
 
 use std::sync::Arc;
 
+use staircase_net::host::Host;
 use tokio::sync::Semaphore;
-use tracing::Span;
 
-use crate::Error;
+use crate::error::Error;
 
-/// So many threads at a time.
+/// Runs blocking work on at most so many threads at a time.
 #[derive(Clone)]
-pub(crate) struct Lane(Arc<Semaphore>);
+pub(crate) struct Lane {
+    host: Arc<dyn Host>,
+    threads: Arc<Semaphore>,
+}
 
 pub(crate) struct Lanes {
-    /// This many changes can share one sync.
+    /// Its width is how many changes can share one sync.
     pub(crate) writes: Lane,
     pub(crate) reads: Lane,
     /// For answers that show a change whose sync is still under way.
@@ -24,11 +28,10 @@ pub(crate) struct Lanes {
     pub(crate) status: Lane,
 }
 
-impl Default for Lanes {
-    fn default() -> Self {
-        let [writes, reads, syncs, status] =
-            [24, 12, 2, 2].map(|count| Lane(Semaphore::new(count).into()));
-        Self { writes, reads, syncs, status }
+impl Lanes {
+    pub(crate) fn new(host: &Arc<dyn Host>) -> Self {
+        let lane = |width| Lane { host: host.clone(), threads: Arc::new(Semaphore::new(width)) };
+        Self { writes: lane(24), reads: lane(12), syncs: lane(2), status: lane(2) }
     }
 }
 
@@ -38,19 +41,19 @@ impl Lane {
         work: impl FnOnce() -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
         // Work that is queued cannot be cancelled with its call, so calls wait here instead.
-        let permit = self.0.clone().acquire_owned().await;
-        blocking(move || {
+        let permit = self.threads.clone().acquire_owned().await;
+        let work_with_permit = move || {
             let _permit = permit;
             work()
-        })
-        .await
+        };
+        blocking(&*self.host, work_with_permit).await
     }
 }
 
-/// For the node's own chores, which run one at a time.
+/// Runs blocking work outside any lane. It is for the node's own chores, which run one at a time.
 pub(crate) async fn blocking<T: Send + 'static>(
+    host: &dyn Host,
     work: impl FnOnce() -> Result<T, Error> + Send + 'static,
 ) -> Result<T, Error> {
-    let span = Span::current();
-    tokio::task::spawn_blocking(move || span.in_scope(work)).await.map_err(|_| Error::Stopping)?
+    host.run_blocking(work).await.map_err(|_| Error::Stopping)?
 }

@@ -4,11 +4,11 @@ use staircase_proto::Name;
 use staircase_proto::internal::CheckedManifest;
 use staircase_proto::v1::{StageFinish, Version};
 
-use super::db::Table;
 use super::record::{Record, State};
 use super::writer::ShareWriter;
 use super::{FLOOR, Store, Versions};
 use crate::Error;
+use crate::disk::Table;
 
 /// Who asks for a commit.
 #[derive(Clone, Copy)]
@@ -26,7 +26,7 @@ impl Versions<'_> {
     fn record_for(&self, manifest: &CheckedManifest) -> Result<Record, Error> {
         match self.get(manifest.version())? {
             Some(record) if record.manifest != *manifest => Err(Error::OtherManifest),
-            found => Ok(found.unwrap_or_else(|| Record::new(manifest))),
+            found => Ok(found.unwrap_or_else(|| Record::new(manifest, self.store.now_ms()))),
         }
     }
 
@@ -53,7 +53,9 @@ impl Store {
         let current_threshold = self.with_name(name, |versions| {
             let before = versions.get(version)?.filter(|_| finish.replace);
             let mut record = match &before {
-                Some(before) if before.manifest != manifest => Record::new(&manifest),
+                Some(before) if before.manifest != manifest => {
+                    Record::new(&manifest, self.now_ms())
+                }
                 _ => versions.record_for(&manifest)?,
             };
             let current = versions.current()?;
@@ -179,7 +181,7 @@ impl Store {
             // sled keeps writes in order, so the floor is on disk before the tombstone is gone.
             let mut floor = self.floor.lock();
             if version.counter > *floor {
-                self.space.make_room()?;
+                self.make_room()?;
                 self.db.put(Table::Meta, FLOOR, &version.counter.to_be_bytes())?;
                 *floor = version.counter;
             }

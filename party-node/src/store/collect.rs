@@ -1,13 +1,14 @@
 //! Erasing what no record owns: at once, or after a delay.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::atomic::Ordering;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use staircase_proto::Name;
 use staircase_proto::v1::Version;
+use tokio::time::Instant;
 
 use super::Store;
 
@@ -27,7 +28,7 @@ pub(super) struct Collector {
     /// Held while erasing, so that whoever gets it next knows that earlier garbage is gone.
     erasing: Mutex<()>,
     /// Superseded versions.
-    due: Mutex<HashMap<(Name, Version), Due>>,
+    due: Mutex<BTreeMap<(Name, Version), Due>>,
 }
 
 /// How long reads can keep a superseded version, however busy they are.
@@ -61,7 +62,8 @@ impl Store {
     /// Erases the superseded versions that are due, and all other garbage.
     pub(crate) fn collect(&self) -> Result<(), Error> {
         let now = Instant::now();
-        let due: Vec<_> = self.collector.due.lock().extract_if(|_, due| due.at <= now).collect();
+        let due: Vec<_> =
+            self.collector.due.lock().extract_if(.., |_, due| due.at <= now).collect();
         let mut result = Ok(());
         for ((name, version), _) in due {
             let (removed, _) = self.with_name_unsynced(&name, |versions| {
@@ -73,8 +75,8 @@ impl Store {
             }
         }
         self.erase_garbage()?;
-        if self.space.admit(0).is_ok() && self.unmarked.swap(false, Ordering::Relaxed) {
-            super::mark::advance(&self.db, &self.config.data)?;
+        if self.admit(0).is_ok() && self.unmarked.swap(false, Ordering::Relaxed) {
+            super::mark::advance(&self.db, &*self.disk)?;
         }
         result
     }
@@ -103,7 +105,7 @@ impl Store {
         garbage.sort_by_key(|garbage| garbage.place.medium == Medium::Sled);
         for Garbage { place, steps, .. } in garbage.iter() {
             if place.medium == Medium::Sled {
-                self.space.make_room()?;
+                self.make_room()?;
             }
             self.shares.remove(*place, steps.clone())?;
         }

@@ -78,8 +78,8 @@ impl Store {
         Ok(StatusResponse {
             objects: self.health.objects.load(Relaxed),
             bytes: self.health.bytes.load(Relaxed),
-            free_bytes: self.space.free()?,
-            read_only: self.has_failed() || self.space.admit(0).is_err(),
+            free_bytes: self.disk.volume().free_bytes()?,
+            read_only: self.has_failed() || self.admit(0).is_err(),
             damaged: self.health.damaged.lock().len() as u64,
             ..Default::default()
         })

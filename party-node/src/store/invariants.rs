@@ -32,7 +32,7 @@ pub fn check_record(key: &[u8], value: &[u8], threshold: u32) -> bool {
 
 fn check_sound(key: &[u8], record: &Record) {
     assert_eq!(Record::decode(key, &record.encode(key)).ok().flatten().as_ref(), Some(record));
-    let holding = record.holding();
+    let holding = record.holding(0);
     assert_eq!(holding.manifest.as_ref(), Some(record.manifest.as_message()));
     // Clients refuse a whole answer in which one threshold is not a step.
     let steps = record.manifest.steps_at(holding.threshold);

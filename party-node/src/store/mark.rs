@@ -1,34 +1,49 @@
-//! Noticing that sled has lost records.
+//! Noticing that the database has lost records.
 //!
 //! When sled finds damage in the end of its log, it opens without everything from there on, and
-//! says nothing. So a count is kept in sled, and copied to a file once sled has it on disk.
+//! says nothing. So a count, the mark, is kept in the database, and copied to a file once the
+//! database has it on disk. The file can then be ahead only if the database has gone back.
 
-use std::fs;
-use std::path::Path;
+use super::db::Db;
+use crate::disk::{Disk, Table};
+use crate::error::Error;
 
-use super::db::{Db, Table};
-use crate::Error;
+/// The key of the mark in the meta table.
+pub(crate) const KEY: &[u8] = b"mark";
 
-const KEY: &[u8] = b"mark";
-const FILE: &str = "mark";
-
-fn number(bytes: Option<&[u8]>) -> u64 {
-    bytes.and_then(<[u8]>::first_chunk).map_or(0, |bytes| u64::from_be_bytes(*bytes))
+/// The two copies of the mark.
+pub(crate) struct Marks {
+    in_database: u64,
+    in_file: u64,
 }
 
-fn marks(db: &Db, data: &Path) -> Result<(u64, u64), Error> {
-    let (inside, outside) = (db.get(Table::Meta, KEY)?, fs::read(data.join(FILE)).ok());
-    Ok((number(inside.as_deref()), number(outside.as_deref())))
+impl Marks {
+    pub(super) fn read(disk: &dyn Disk) -> Result<Self, Error> {
+        let in_database = disk.get(Table::Meta, KEY)?;
+        let in_file = disk.read_mark().ok();
+        Ok(Self::decode(in_database.as_deref(), in_file.as_deref()))
+    }
+
+    /// A copy that is missing or short counts as 0.
+    pub(crate) fn decode(in_database: Option<&[u8]>, in_file: Option<&[u8]>) -> Self {
+        let number = |bytes: Option<&[u8]>| match bytes.and_then(<[u8]>::first_chunk) {
+            Some(bytes) => u64::from_be_bytes(*bytes),
+            None => 0,
+        };
+        Self { in_database: number(in_database), in_file: number(in_file) }
+    }
+
+    pub(crate) fn show_lost_records(&self) -> bool {
+        self.in_database < self.in_file
+    }
 }
 
-pub(super) fn has_lost_records(db: &Db, data: &Path) -> Result<bool, Error> {
-    marks(db, data).map(|(inside, outside)| inside < outside)
-}
-
-/// The file needs no sync: if it is behind, a loss merely goes unnoticed.
-pub(super) fn advance(db: &Db, data: &Path) -> Result<(), Error> {
-    let (inside, outside) = marks(db, data)?;
-    let next = inside.max(outside).saturating_add(1).to_be_bytes();
-    db.sync(db.put(Table::Meta, KEY, &next)?)?;
-    Ok(fs::write(data.join(FILE), next)?)
+/// Raises both copies, so that the loss of any record written so far will be noticed.
+pub(super) fn advance(db: &Db, disk: &dyn Disk) -> Result<(), Error> {
+    let marks = Marks::read(disk)?;
+    let next = marks.in_database.max(marks.in_file).saturating_add(1).to_be_bytes();
+    let ticket = db.put(Table::Meta, KEY, &next)?;
+    db.sync(ticket)?;
+    // The file needs no sync: if it is behind, a loss merely goes unnoticed.
+    Ok(disk.write_mark(&next)?)
 }

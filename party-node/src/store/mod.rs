@@ -8,14 +8,14 @@
 mod blocks;
 mod change;
 mod collect;
-mod compact;
 mod db;
-mod folder;
 mod group_sync;
 mod health;
+#[cfg(feature = "simulation")]
+pub(crate) mod inspect;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod invariants;
-mod mark;
+pub(crate) mod mark;
 #[cfg(test)]
 mod properties;
 mod query;
@@ -25,26 +25,25 @@ mod recover;
 mod scrub;
 mod shares;
 mod slots;
-mod space;
+pub(crate) mod space;
 mod writer;
 
-use std::hash::{BuildHasher, RandomState};
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 use staircase_net::Pool;
+use staircase_net::host::Host;
 use staircase_proto::Name;
 use staircase_proto::v1::Version;
 use tokio_util::sync::{CancellationToken, DropGuard, WaitForCancellationFutureOwned};
 
+use crate::disk::{Disk, Table};
 use crate::{Error, NodeConfig};
 pub(crate) use change::Committer;
 use collect::Collector;
-pub(crate) use compact::compact;
-use db::{Db, Table};
-use folder::Folder;
-pub(crate) use folder::create_blank;
+use db::Db;
 use group_sync::Ticket;
 use health::Health;
 pub(crate) use query::Unsynced;
@@ -53,7 +52,6 @@ use record::Record;
 pub(crate) use scrub::Scrubber;
 use shares::Shares;
 use slots::Slots;
-use space::Space;
 
 /// Names share this many locks; enough that unrelated calls rarely meet.
 const LOCKS: usize = 1024;
@@ -63,12 +61,13 @@ const FLOOR: &[u8] = b"floor";
 
 pub(crate) struct Store {
     config: NodeConfig,
+    host: Arc<dyn Host>,
+    disk: Arc<dyn Disk>,
     db: Arc<Db>,
     shares: Shares,
     /// For large reads.
     buffers: Pool<Vec<u8>>,
     slots: Slots,
-    space: Space,
     collector: Collector,
     health: Health,
     /// The highest counter of a forgotten tombstone.
@@ -77,9 +76,8 @@ pub(crate) struct Store {
     unmarked: AtomicBool,
     /// Each lock holds the ticket of the last change that was made under it.
     locks: Vec<Mutex<Ticket>>,
-    hasher: RandomState,
-    // Fields drop in order: the folder is unlocked after sled has closed, and then waiters wake.
-    _folder: Folder,
+    lock_seed: u64,
+    // Fields drop in order: waiters wake after the disk has closed.
     closed: DropGuard,
 }
 
@@ -91,41 +89,63 @@ struct Versions<'a> {
 }
 
 impl Store {
-    pub(crate) fn open(config: &NodeConfig) -> Result<Self, Error> {
-        let folder = Folder::open(config)?;
-        let space = Space::new(&config.data, config.reserve);
-        // Even with no room to be had, sled may open, and then the node can serve reads.
-        let _ = space.make_room();
-        let db = Arc::new(Db::open(&config.data.join(folder::DB))?);
-        if mark::has_lost_records(&db, &config.data)? {
+    pub(crate) fn open(
+        config: NodeConfig,
+        disk: Arc<dyn Disk>,
+        host: Arc<dyn Host>,
+    ) -> Result<Self, Error> {
+        let db = Arc::new(Db::new(disk.clone()));
+        if mark::Marks::read(&*disk)?.show_lost_records() {
             tracing::error!(
                 "the database is damaged, and has lost its latest records; a repair will restore them"
             );
         }
-        let shares = Shares::open(&config.data.join(folder::SHARES), db.clone())?;
-        let slots = Slots::open(&config.data.join(folder::KEYS))?;
-        folder.finish_creating(config)?;
-        let floor = db
+        let shares = Shares::new(disk.clone(), db.clone());
+        let slots = Slots::open(disk.clone())?;
+        let floor = disk
             .get(Table::Meta, FLOOR)?
             .and_then(|bytes| Some(u64::from_be_bytes(*bytes.first_chunk()?)));
         let store = Self {
-            config: config.clone(),
+            config,
+            lock_seed: host.random_u64(),
+            host,
+            disk,
             db,
             shares,
             buffers: Pool::new(8),
             slots,
-            space,
             collector: Collector::default(),
             health: Health::default(),
             unmarked: AtomicBool::new(true),
             floor: Mutex::new(floor.unwrap_or(0)),
             locks: (0..LOCKS).map(|_| Mutex::default()).collect(),
-            hasher: RandomState::new(),
-            _folder: folder,
             closed: CancellationToken::new().drop_guard(),
         };
         store.recover()?;
         Ok(store)
+    }
+
+    pub(crate) fn config(&self) -> &NodeConfig {
+        &self.config
+    }
+
+    pub(crate) fn host(&self) -> &Arc<dyn Host> {
+        &self.host
+    }
+
+    fn now_ms(&self) -> u64 {
+        self.host
+            .now()
+            .duration_since(std::time::UNIX_EPOCH)
+            .map_or(0, |since| since.as_millis() as u64)
+    }
+
+    fn make_room(&self) -> Result<(), Error> {
+        space::make_room(self.disk.volume())
+    }
+
+    fn admit(&self, len: u64) -> Result<(), Error> {
+        space::admit(self.disk.volume(), len, self.config.reserve)
     }
 
     /// Completes when the store has been dropped, and its folder is free.
@@ -150,7 +170,9 @@ impl Store {
         name: &Name,
         work: impl FnOnce(&mut Versions<'_>) -> T,
     ) -> (T, Ticket) {
-        let mut ticket = self.locks[self.hasher.hash_one(name) as usize % LOCKS].lock();
+        let mut hasher = DefaultHasher::new();
+        (self.lock_seed, name).hash(&mut hasher);
+        let mut ticket = self.locks[hasher.finish() as usize % LOCKS].lock();
         (work(&mut Versions { store: self, name, ticket: &mut ticket }), *ticket)
     }
 }
@@ -158,7 +180,7 @@ impl Store {
 impl Versions<'_> {
     fn get(&self, version: Version) -> Result<Option<Record>, Error> {
         let key = record::key(self.name, version);
-        match self.store.db.get(Table::Records, &key)? {
+        match self.store.disk.get(Table::Records, &key)? {
             Some(value) => Record::decode(&key, &value),
             None => Ok(None),
         }
@@ -166,7 +188,7 @@ impl Versions<'_> {
 
     /// The versions before `end`, or all of them.
     fn newest_first(&self, end: Option<Version>) -> impl Iterator<Item = Result<Record, Error>> {
-        let entries = self.store.db.scan(Table::Records, record::keys_of(self.name, end)).rev();
+        let entries = self.store.disk.scan(Table::Records, record::keys_of(self.name, end)).rev();
         entries.filter_map(|entry| entry.and_then(|(k, v)| Record::decode(&k, &v)).transpose())
     }
 
@@ -176,7 +198,7 @@ impl Versions<'_> {
     }
 
     fn put(&mut self, record: &Record) -> Result<(), Error> {
-        self.store.space.make_room()?;
+        self.store.make_room()?;
         let key = record::key(self.name, record.manifest.version());
         *self.ticket = self.store.db.put(Table::Records, &key, &record.encode(&key))?;
         self.store.unmarked.store(true, Ordering::Relaxed);
@@ -186,7 +208,7 @@ impl Versions<'_> {
 
     /// Removes a record that is not a current object, and queues what it owned to be erased.
     fn remove(&mut self, record: Record) -> Result<(), Error> {
-        self.store.space.make_room()?;
+        self.store.make_room()?;
         let key = record::key(self.name, record.manifest.version());
         *self.ticket = self.store.db.remove(Table::Records, &key)?;
         self.store.health.count_bytes(record.share_len(), 0);

@@ -29,7 +29,7 @@ fn record(steps: &[u32]) -> Record {
         proof_hash: vec![2; 32].into(),
         ..v1::Manifest::default()
     };
-    Record::new(&CheckedManifest::new(Some(manifest)).unwrap())
+    Record::new(&CheckedManifest::new(Some(manifest)).unwrap(), 1_700_000_000_000)
 }
 
 prop_compose! {

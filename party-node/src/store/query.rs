@@ -1,15 +1,17 @@
 //! What the node holds of one name, or of many.
 
+use std::ops::Bound::{Excluded, Included};
+
 use prost::Message;
 use staircase_proto::Name;
 use staircase_proto::limits::{MAX_REPLY_LEN, MAX_STAGED_REPORTED, page_len};
 use staircase_proto::v1::{Holding, ListRequest, ListResponse, NameState};
 
 use super::Store;
-use super::db::Table;
 use super::group_sync::Ticket;
 use super::record::{self, Record};
 use crate::Error;
+use crate::disk::Table;
 
 /// A page ends once it is this long, which leaves room in a message for one more name.
 const PAGE_LEN: usize = MAX_REPLY_LEN / 2;
@@ -55,7 +57,7 @@ impl Store {
                     break;
                 }
                 if state.staged.len() < MAX_STAGED_REPORTED {
-                    state.staged.push(record.holding());
+                    state.staged.push(record.holding(self.now_ms()));
                 }
             }
             state.staged.reverse();
@@ -83,7 +85,7 @@ impl Store {
                     state.committed = Some(self.committed(&record));
                 } else {
                     state.staged.drain(..usize::from(state.staged.len() == MAX_STAGED_REPORTED));
-                    state.staged.push(record.holding());
+                    state.staged.push(record.holding(self.now_ms()));
                 }
                 let same_name = |next: &Result<Record, _>| {
                     next.as_ref().is_ok_and(|next| *next.manifest.name() == name)
@@ -105,7 +107,7 @@ impl Store {
 
     fn committed(&self, record: &Record) -> Holding {
         let damaged = self.health.is_damaged(record.manifest.name(), record.manifest.version());
-        Holding { damaged, ..record.holding() }
+        Holding { damaged, ..record.holding(self.now_ms()) }
     }
 
     /// The records of the names with `prefix` that come after `after`, in order.
@@ -117,7 +119,7 @@ impl Store {
         let (prefix, past) = (record::shifted(prefix), [record::shifted(after), vec![1]].concat());
         let end = [&prefix[..], &[0xFF]].concat();
         let from = if after.is_empty() { prefix } else { prefix.max(past).min(end.clone()) };
-        let entries = self.db.walk(Table::Records, from..end);
+        let entries = self.disk.walk(Table::Records, (Included(from), Excluded(end)));
         entries.filter_map(|entry| entry.and_then(|(k, v)| Record::decode(&k, &v)).transpose())
     }
 }

@@ -73,7 +73,7 @@ impl Store {
             let mut record = versions.get(version)?.ok_or(Error::NoShare)?;
             let share = record.state.share.take().ok_or(Error::NoShare)?;
             let slots = if with_keys { &share.slots[..] } else { &[] };
-            let key_shares = self.slots.read(share.place().id, slots)?;
+            let key_shares = super::slots::read(&*self.disk, share.place().id, slots)?;
             self.collector.touch(name, version, self.config.retention);
             Ok::<_, Error>((record, share, key_shares))
         });
@@ -116,8 +116,7 @@ impl Store {
             let steps = record.steps_at(threshold)?;
             let share = record.state.share.ok_or(Error::NoShare)?;
             let slots = share.slots.get(..steps).ok_or(Error::Raised(record.state.threshold))?;
-            self.slots
-                .read(share.place().id, slots)
+            super::slots::read(&*self.disk, share.place().id, slots)
                 .map_err(|e| self.health.note(name, version, e))?;
             Ok((share, steps))
         })?;
@@ -189,7 +188,7 @@ impl ShareReader {
         let mut data = pool.map(Pool::take).unwrap_or_default();
         data.reserve_exact(stored_len.saturating_sub(data.len()));
         data.resize(stored_len, 0);
-        self.store.shares.read(place.medium, first, &mut data, &mut self.file)?;
+        super::shares::read(&*self.store.disk, place.medium, first, &mut data, &mut self.file)?;
         blocks::unframe(first, &mut data)?;
         let data = match pool {
             Some(pool) => pool.lend(data),

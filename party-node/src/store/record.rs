@@ -1,7 +1,6 @@
 //! The record of one version: its key in sled, and its bytes.
 
-use std::ops::Range;
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::ops::Bound::{Excluded, Included};
 
 use prost::Message;
 use staircase_proto::Name;
@@ -11,6 +10,7 @@ use staircase_proto::v1::{self, Version};
 use super::collect::Garbage;
 use super::shares::{Medium, Place, ShareId};
 use crate::Error;
+use crate::disk::KeyRange;
 
 const FORMAT: u8 = 1;
 
@@ -66,10 +66,6 @@ struct Body {
     state: State,
 }
 
-pub(super) fn now_ms() -> u64 {
-    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
-}
-
 /// A name may hold zeros but never 0xFF, so adding one to each byte frees zero to end it. Keys then
 /// sort by name and then by version.
 pub(super) fn shifted(name: &str) -> Vec<u8> {
@@ -81,9 +77,9 @@ pub(super) fn key(name: &Name, version: Version) -> Vec<u8> {
 }
 
 /// The keys of a name's versions before `end`, or of all of them.
-pub(super) fn keys_of(name: &Name, end: Option<Version>) -> Range<Vec<u8>> {
+pub(super) fn keys_of(name: &Name, end: Option<Version>) -> KeyRange {
     let bound = |last: u8| [&shifted(name.as_str())[..], &[last]].concat();
-    bound(0)..end.map_or_else(|| bound(1), |end| key(name, end))
+    (Included(bound(0)), Excluded(end.map_or_else(|| bound(1), |end| key(name, end))))
 }
 
 fn checksum(key: &[u8], bytes: &[u8]) -> [u8; 4] {
@@ -95,9 +91,9 @@ fn checksum(key: &[u8], bytes: &[u8]) -> [u8; 4] {
 
 impl Record {
     /// A version that is neither staged nor committed yet.
-    pub(super) fn new(manifest: &CheckedManifest) -> Self {
+    pub(super) fn new(manifest: &CheckedManifest, now_ms: u64) -> Self {
         let threshold = manifest.steps().last().copied().unwrap_or(0);
-        let state = State { threshold, stored_at_ms: now_ms(), ..State::default() };
+        let state = State { threshold, stored_at_ms: now_ms, ..State::default() };
         Self { manifest: manifest.clone(), state }
     }
 
@@ -128,14 +124,14 @@ impl Record {
         self.state.share.iter().flat_map(|share| &share.step_lengths).sum()
     }
 
-    pub(super) fn holding(&self) -> v1::Holding {
+    pub(super) fn holding(&self, now_ms: u64) -> v1::Holding {
         v1::Holding {
             damaged: false,
             manifest: Some(self.manifest.as_message().clone()),
             staged: self.state.staged,
             proof: self.state.proof.clone().into(),
             threshold: self.state.threshold,
-            age_ms: now_ms().saturating_sub(self.state.stored_at_ms),
+            age_ms: now_ms.saturating_sub(self.state.stored_at_ms),
         }
     }
 
@@ -207,7 +203,7 @@ mod tests {
             proof_hash: vec![0; 32].into(),
             ..Default::default()
         };
-        let record = Record::new(&CheckedManifest::new(Some(manifest)).unwrap());
+        let record = Record::new(&CheckedManifest::new(Some(manifest)).unwrap(), 1);
         let bytes = record.encode(b"key");
         assert_eq!(Record::decode(b"key", &bytes).unwrap(), Some(record));
         assert_eq!(Record::decode(b"other key", &bytes).unwrap(), None);

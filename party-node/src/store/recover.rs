@@ -1,15 +1,16 @@
 //! What a start does: count the objects, find the superseded versions again, and erase what a crash
 //! left without an owner.
 
+use std::ops::Bound::Unbounded;
 use std::time::Duration;
 
 use super::Store;
 use super::collect::Garbage;
-use super::db::Table;
 use super::record::Record;
 use super::shares::{Medium, Place};
 use super::slots::SlotSet;
 use crate::Error;
+use crate::disk::Table;
 
 /// A share's step in eight bytes, so that the owners of millions fit in a few megabytes. Were two
 /// places to have the same fingerprint, a leftover might be kept; no share could be lost.
@@ -39,12 +40,12 @@ impl Store {
     fn take_stock(&self) -> Result<(Vec<u64>, SlotSet), Error> {
         let (mut last_steps, mut slots, mut damaged) = (Vec::new(), SlotSet::default(), 0);
         let mut current: Option<Record> = None;
-        for entry in self.db.walk(Table::Records, ..).rev() {
+        for entry in self.disk.walk(Table::Records, (Unbounded, Unbounded)).rev() {
             let (key, value) = entry?;
             let Some(record) = Record::decode(&key, &value)? else {
                 // What it owned is erased, and a repair brings the version back.
                 damaged += 1;
-                if self.space.make_room().is_ok() {
+                if self.make_room().is_ok() {
                     self.db.remove(Table::Records, &key)?;
                 }
                 continue;

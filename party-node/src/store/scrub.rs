@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use staircase_proto::Name;
 
-use super::db::Table;
-use super::{ShareReader, Store, record};
+use super::{ShareReader, Store};
 use crate::Error;
+use crate::disk::Table;
 
 /// In the meta table: when the last pass ended (8 bytes), then the last name of the one under way.
 const KEY: &[u8] = b"scrub";
@@ -29,7 +29,7 @@ pub(crate) struct Scrubber {
 
 impl Scrubber {
     pub(crate) fn new(store: Arc<Store>) -> Result<Self, Error> {
-        let saved = store.db.get(Table::Meta, KEY)?;
+        let saved = store.disk.get(Table::Meta, KEY)?;
         let (finished, after) =
             saved.as_deref().and_then(<[u8]>::split_first_chunk).unwrap_or((&[0; 8], &[]));
         let (finished_ms, after) =
@@ -40,7 +40,7 @@ impl Scrubber {
     /// Does a little work, and says how long to rest.
     pub(crate) fn step(&mut self) -> Result<Duration, Error> {
         let (rate, interval) = (self.store.config.scrub_rate, self.store.config.scrub_interval);
-        let rested = Duration::from_millis(record::now_ms().abs_diff(self.finished_ms));
+        let rested = Duration::from_millis(self.store.now_ms().abs_diff(self.finished_ms));
         if self.after.is_empty() && rested < interval {
             return Ok(interval - rested);
         }
@@ -58,10 +58,10 @@ impl Scrubber {
         let next = self.store.records_after("", &self.after).next().transpose()?;
         let next = next.map(|record| record.manifest.name().clone());
         if next.is_none() {
-            (self.finished_ms, self.after) = (record::now_ms(), String::new());
+            (self.finished_ms, self.after) = (self.store.now_ms(), String::new());
         }
         if next.is_none() || self.unsaved >= SAVE_EVERY {
-            self.store.space.make_room()?;
+            self.store.make_room()?;
             self.store.db.put(
                 Table::Meta,
                 KEY,

@@ -2,10 +2,7 @@
 //! place.
 
 use std::collections::BTreeMap;
-use std::fs::{File, OpenOptions};
-
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
-use std::path::Path;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -16,12 +13,13 @@ use super::blocks::BlockId;
 use super::group_sync::GroupSync;
 use super::shares::ShareId;
 use crate::Error;
+use crate::disk::Disk;
 
 /// A key share, its checksum and zeros. The length divides a sector, so a slot is never torn.
 const SLOT_LEN: usize = 64;
 
 pub(super) struct Slots {
-    file: File,
+    disk: Arc<dyn Disk>,
     free: Mutex<FreeSlots>,
     group: GroupSync,
 }
@@ -60,14 +58,29 @@ fn offset(slot: u32) -> u64 {
     u64::from(slot) * SLOT_LEN as u64
 }
 
+/// Reads and checks the key shares of a share's first steps, which are in `slots`.
+pub(super) fn read(disk: &dyn Disk, share: ShareId, slots: &[u32]) -> Result<Vec<Bytes>, Error> {
+    let mut key_shares = Vec::with_capacity(slots.len());
+    for (step, &slot) in slots.iter().enumerate() {
+        let mut bytes = Zeroizing::new([0; SLOT_LEN]);
+        let len = disk
+            .read_key_file(offset(slot), &mut *bytes)
+            .map_err(|error| Error::unreadable("key share", error))?;
+        let (key_share, rest) = bytes.split_at(KEY_SHARE_LEN);
+        if len < SLOT_LEN || !rest.starts_with(&checksum(share, step, key_share)) {
+            return Err(Error::Damaged("key share"));
+        }
+        key_shares.push(Bytes::from_owner(Zeroizing::new(key_share.to_vec())));
+    }
+    Ok(key_shares)
+}
+
 impl Slots {
-    pub(super) fn open(path: &Path) -> Result<Self, Error> {
-        let mut options = OpenOptions::new();
-        let file = options.read(true).write(true).create(true).mode(0o600).open(path)?;
-        let end = u32::try_from(file.metadata()?.len().div_ceil(SLOT_LEN as u64));
+    pub(super) fn open(disk: Arc<dyn Disk>) -> Result<Self, Error> {
+        let end = u32::try_from(disk.key_file_len()?.div_ceil(SLOT_LEN as u64));
         let end = end.map_err(|_| Error::Damaged("key file"))?;
         let free = Mutex::new(FreeSlots { reusable: Vec::new(), end });
-        Ok(Self { file, free, group: GroupSync::default() })
+        Ok(Self { disk, free, group: GroupSync::default() })
     }
 
     /// Given every slot that a record owns, returns the others.
@@ -94,24 +107,9 @@ impl Slots {
             let mut bytes = Zeroizing::new([0; SLOT_LEN]);
             bytes[..KEY_SHARE_LEN].copy_from_slice(key_share);
             bytes[KEY_SHARE_LEN..][..4].copy_from_slice(&checksum(share, step, key_share));
-            self.file.write_all_at(&*bytes, offset(slot))?;
+            self.disk.write_key_file(offset(slot), &*bytes)?;
         }
         self.sync()
-    }
-
-    pub(super) fn read(&self, share: ShareId, slots: &[u32]) -> Result<Vec<Bytes>, Error> {
-        let read = |(step, &slot)| {
-            let mut bytes = Zeroizing::new([0; SLOT_LEN]);
-            self.file
-                .read_exact_at(&mut *bytes, offset(slot))
-                .map_err(|e| Error::unreadable("key share", e))?;
-            let (key_share, rest) = bytes.split_at(KEY_SHARE_LEN);
-            if !rest.starts_with(&checksum(share, step, key_share)) {
-                return Err(Error::Damaged("key share"));
-            }
-            Ok(Bytes::from_owner(Zeroizing::new(key_share.to_vec())))
-        };
-        slots.iter().enumerate().map(read).collect()
     }
 
     /// Durably zeros `slots`, and frees them.
@@ -122,9 +120,9 @@ impl Slots {
         for &slot in slots {
             // A slot that a full disk never let us write needs no zeros, and would get none.
             let mut bytes = Zeroizing::new([0; SLOT_LEN]);
-            let len = self.file.read_at(&mut *bytes, offset(slot))?;
+            let len = self.disk.read_key_file(offset(slot), &mut *bytes)?;
             if *bytes != [0; SLOT_LEN] {
-                self.file.write_all_at(&[0; SLOT_LEN][..len], offset(slot))?;
+                self.disk.write_key_file(offset(slot), &[0; SLOT_LEN][..len])?;
             }
         }
         self.sync()?;
@@ -137,6 +135,6 @@ impl Slots {
     }
 
     fn sync(&self) -> Result<(), Error> {
-        self.group.sync(self.group.ticket(), || Ok(self.file.sync_data()?))
+        self.group.sync(self.group.ticket(), || Ok(self.disk.sync_key_file()?))
     }
 }

@@ -34,7 +34,10 @@ impl Store {
     pub(crate) fn writer(self: &Arc<Self>) -> ShareWriter {
         ShareWriter {
             store: self.clone(),
-            place: Place { id: ShareId::new(), medium: Medium::Sled },
+            place: Place {
+                id: ShareId::new(self.now_ms(), self.host.random_bytes()),
+                medium: Medium::Sled,
+            },
             steps: Vec::new(),
             slots: Vec::new(),
             received: 0,
@@ -57,7 +60,7 @@ impl ShareWriter {
             return Err(Error::StepCount);
         }
         let len: u64 = steps.iter().map(|bytes| bytes.len() as u64).sum();
-        self.store.space.admit(len)?;
+        self.store.admit(len)?;
         let inline_limit = self.store.config.inline_limit;
         if self.place.medium == Medium::Sled && !inline_limit.allows(self.received + len) {
             self.move_to_files()?;
@@ -91,7 +94,13 @@ impl ShareWriter {
         (0..self.steps[step].data_len() / DATA_LEN as u64).try_for_each(|index| {
             let id = BlockId { share: self.place.id, step, index };
             let mut block = [0; BLOCK_LEN];
-            shares.read(Medium::Sled, id, &mut block, &mut OpenFile::default())?;
+            super::shares::read(
+                &*self.store.disk,
+                Medium::Sled,
+                id,
+                &mut block,
+                &mut OpenFile::default(),
+            )?;
             shares.write(Medium::Files, id, &block)
         })
     }

@@ -1,0 +1,176 @@
+//! Making a data folder, and taking it for one node: its lock, identity and format version.
+
+use std::fs::{self, DirBuilder, File, TryLockError};
+use std::io::{self, Write};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use rustix::fs::FallocateFlags;
+use serde::Deserialize;
+use staircase_proto::ClusterId;
+
+use super::layout::{self, BALLAST, BLANK_IDENTITY, DATABASE, IDENTITY};
+use crate::config::NodeConfig;
+use crate::disk::Volume;
+use crate::error::Error;
+
+const FORMAT: u32 = 1;
+
+/// The part of the identity file that every release can read.
+#[derive(Deserialize)]
+struct Format {
+    format: u32,
+}
+
+#[derive(Deserialize)]
+struct Identity {
+    cluster: ClusterId,
+    number: u8,
+}
+
+/// A data folder that belongs to this node, and that no other process is using.
+pub(crate) struct LockedFolder {
+    path: PathBuf,
+    /// The folder itself, which carries the lock.
+    handle: File,
+    is_blank: bool,
+    has_ballast: AtomicBool,
+}
+
+/// Makes the folder of a node that has no data yet. A node never does this by itself: a disk that
+/// failed to mount would then pass for one that never had a share.
+pub(crate) fn create_blank(config: &NodeConfig) -> Result<(), Error> {
+    let path = &config.data;
+    let failed = |cause| Error::Folder { path: path.clone(), cause };
+    DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(failed)?;
+    if !is_empty(path).map_err(failed)? {
+        return Err(Error::NotEmpty(path.clone()));
+    }
+    write_blank_identity(config).map_err(failed)
+}
+
+/// The root of a fresh file system counts as empty.
+fn is_empty(path: &Path) -> io::Result<bool> {
+    let mut entries = fs::read_dir(path)?;
+    Ok(entries.all(|entry| entry.is_ok_and(|entry| entry.file_name() == "lost+found")))
+}
+
+fn write_blank_identity(config: &NodeConfig) -> io::Result<()> {
+    let NodeConfig { cluster, number, data, .. } = config;
+    let mut file = File::create(data.join(BLANK_IDENTITY))?;
+    write!(file, "format = {FORMAT}\ncluster = \"{cluster}\"\nnumber = {number}\n")?;
+    file.sync_all()?;
+    File::open(data)?.sync_all()
+}
+
+impl LockedFolder {
+    /// Locks the folder, checks that it is this node's, and leaves its database ready to open.
+    pub(crate) fn open(config: &NodeConfig) -> Result<Self, Error> {
+        let path = &config.data;
+        let failed = |cause| Error::Folder { path: path.clone(), cause };
+        let has = |file| path.join(file).try_exists().map_err(failed);
+        if !has(BLANK_IDENTITY)? && !has(IDENTITY)? {
+            return Err(Error::NoData(path.clone()));
+        }
+
+        let handle = File::open(path).map_err(failed)?;
+        handle.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => Error::Locked(path.clone()),
+            TryLockError::Error(cause) => failed(cause),
+        })?;
+        let folder = Self {
+            path: path.clone(),
+            handle,
+            is_blank: !has(IDENTITY)?,
+            has_ballast: AtomicBool::new(false),
+        };
+
+        if folder.is_blank {
+            check_identity(config, BLANK_IDENTITY)?;
+            // A database whose creation was cut short may not open, and cannot hold anything yet.
+            layout::ignore_missing(fs::remove_dir_all(path.join(DATABASE))).map_err(failed)?;
+            return Ok(folder);
+        }
+
+        check_identity(config, IDENTITY)?;
+        layout::clean_up_compaction(path).map_err(failed)?;
+        // sled would make a fresh database. Every share would then look like a leftover, and be
+        // erased.
+        let log = fs::metadata(path.join(DATABASE).join("db"));
+        if !log.is_ok_and(|log| log.len() > 0) {
+            return Err(Error::DamagedFolder { path: path.clone(), part: "database" });
+        }
+        Ok(folder)
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// Whether the node has never started.
+    pub(crate) fn is_blank(&self) -> bool {
+        self.is_blank
+    }
+
+    /// Call this once the database, the share folder and the key file exist.
+    pub(super) fn finish_creating(&self) -> io::Result<()> {
+        if self.is_blank {
+            // They must be durable before the identity says that they are there.
+            self.handle.sync_all()?;
+            fs::rename(self.path.join(BLANK_IDENTITY), self.path.join(IDENTITY))?;
+            File::open(self.path.join(".."))?.sync_all()?;
+        }
+        self.handle.sync_all()
+    }
+}
+
+impl Volume for LockedFolder {
+    fn free_bytes(&self) -> io::Result<u64> {
+        let stats = rustix::fs::statvfs(&self.path)?;
+        Ok(stats.f_bavail.saturating_mul(stats.f_frsize))
+    }
+
+    fn hold_ballast(&self, len: u64) -> io::Result<()> {
+        if self.has_ballast.swap(true, Ordering::Relaxed) {
+            return Ok(());
+        }
+        // The file holds blocks, but its length stays 0.
+        let file = File::create(self.path.join(BALLAST))?;
+        Ok(rustix::fs::fallocate(file, FallocateFlags::KEEP_SIZE, 0, len)?)
+    }
+
+    fn release_ballast(&self) -> io::Result<()> {
+        fs::remove_file(self.path.join(BALLAST))?;
+        self.has_ballast.store(false, Ordering::Relaxed);
+        Ok(())
+    }
+}
+
+impl Drop for LockedFolder {
+    fn drop(&mut self) {
+        // Closing alone would leave the lock with any child process that is starting just now.
+        let _ = self.handle.unlock();
+    }
+}
+
+fn check_identity(config: &NodeConfig, file: &'static str) -> Result<(), Error> {
+    let path = config.data.join(file);
+    let damaged = |_| Error::DamagedFolder { path: config.data.clone(), part: file };
+
+    // The format comes first, because a newer one may spell the identity differently.
+    let Format { format } = staircase_net::config::load(&path).map_err(damaged)?;
+    if format > FORMAT {
+        return Err(Error::NewerFormat(format));
+    }
+
+    let found: Identity = staircase_net::config::load(&path).map_err(damaged)?;
+    if found.cluster != config.cluster || found.number != config.number.get() {
+        return Err(Error::OtherNode {
+            path: config.data.clone(),
+            found: format!("{} of cluster {}", found.number, found.cluster),
+            expected: format!("{} of cluster {}", config.number, config.cluster),
+        });
+    }
+    Ok(())
+}

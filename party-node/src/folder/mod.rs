@@ -1,0 +1,156 @@
+//! The real [`Disk`]: a node's data folder.
+
+mod database;
+pub(crate) mod layout;
+mod lock;
+
+use std::fs::{self, File, OpenOptions};
+use std::io;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::PathBuf;
+
+use staircase_net::start_writeback;
+
+use crate::disk::{Disk, Entries, KeyRange, OpenShareFile, ShareFile, Stored, Table, Volume};
+use crate::error::Error;
+pub(crate) use database::Sled;
+pub(crate) use lock::{LockedFolder, create_blank};
+
+/// Only the node's own user may read shares and key shares.
+const PRIVATE_FILE: u32 = 0o600;
+
+pub(crate) struct DataFolder {
+    database: Sled,
+    shares_path: PathBuf,
+    shares_folder: File,
+    key_file: File,
+    // Fields drop in order, so the folder is unlocked only after sled has closed.
+    folder: LockedFolder,
+}
+
+impl DataFolder {
+    /// Opens what the folder holds. On a node's first start, that creates it.
+    pub(crate) fn open(folder: LockedFolder) -> Result<Self, Error> {
+        let database = Sled::open(&folder.path().join(layout::DATABASE))?;
+
+        let shares_path = folder.path().join(layout::SHARES);
+        fs::create_dir_all(&shares_path)?;
+        let shares_folder = File::open(&shares_path)?;
+
+        let mut options = OpenOptions::new();
+        options.read(true).write(true).create(true).mode(PRIVATE_FILE);
+        let key_file = options.open(folder.path().join(layout::KEYS))?;
+
+        folder.finish_creating()?;
+        Ok(Self { database, shares_path, shares_folder, key_file, folder })
+    }
+
+    fn path_of(&self, file: ShareFile) -> PathBuf {
+        self.shares_path.join(layout::share_file_name(file))
+    }
+}
+
+impl Disk for DataFolder {
+    fn get(&self, table: Table, key: &[u8]) -> Result<Option<Stored>, Error> {
+        self.database.get(table, key)
+    }
+
+    fn put(&self, table: Table, key: &[u8], value: &[u8]) -> Result<(), Error> {
+        self.database.put(table, key, value)
+    }
+
+    fn remove(&self, table: Table, key: &[u8]) -> Result<(), Error> {
+        self.database.remove(table, key)
+    }
+
+    fn scan(&self, table: Table, keys: KeyRange) -> Entries<'_> {
+        self.database.scan(table, keys)
+    }
+
+    fn walk(&self, table: Table, keys: KeyRange) -> Entries<'_> {
+        self.database.walk(table, keys)
+    }
+
+    fn sync_database(&self) -> Result<(), Error> {
+        self.database.sync()
+    }
+
+    fn write_share_file(&self, file: ShareFile, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        // A share can have 254 steps, so no file is kept open between writes.
+        let mut options = OpenOptions::new();
+        options.write(true).create_new(offset == 0).mode(PRIVATE_FILE);
+        let file = options.open(self.path_of(file))?;
+        file.write_all_at(bytes, offset)?;
+        start_writeback(&file, offset, bytes.len());
+        Ok(())
+    }
+
+    fn open_share_file(&self, file: ShareFile) -> io::Result<Box<dyn OpenShareFile>> {
+        Ok(Box::new(File::open(self.path_of(file))?))
+    }
+
+    fn sync_share_file(&self, file: ShareFile) -> io::Result<()> {
+        File::open(self.path_of(file))?.sync_data()
+    }
+
+    fn remove_share_file(&self, file: ShareFile) -> io::Result<()> {
+        layout::ignore_missing(fs::remove_file(self.path_of(file)))
+    }
+
+    fn list_share_files(&self, visit: &mut dyn FnMut(ShareFile)) -> io::Result<()> {
+        for entry in fs::read_dir(&self.shares_path)? {
+            let name = entry?.file_name();
+            if let Some(file) = name.to_str().and_then(layout::parse_share_file_name) {
+                visit(file);
+            }
+        }
+        Ok(())
+    }
+
+    fn sync_share_folder(&self) -> io::Result<()> {
+        self.shares_folder.sync_all()
+    }
+
+    fn key_file_len(&self) -> io::Result<u64> {
+        Ok(self.key_file.metadata()?.len())
+    }
+
+    fn read_key_file(&self, offset: u64, bytes: &mut [u8]) -> io::Result<usize> {
+        let mut filled = 0;
+        while filled < bytes.len() {
+            match self.key_file.read_at(&mut bytes[filled..], offset + filled as u64) {
+                Ok(0) => break,
+                Ok(len) => filled += len,
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(filled)
+    }
+
+    fn write_key_file(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.key_file.write_all_at(bytes, offset)
+    }
+
+    fn sync_key_file(&self) -> io::Result<()> {
+        self.key_file.sync_data()
+    }
+
+    fn read_mark(&self) -> io::Result<Vec<u8>> {
+        fs::read(self.folder.path().join(layout::MARK))
+    }
+
+    fn write_mark(&self, bytes: &[u8]) -> io::Result<()> {
+        fs::write(self.folder.path().join(layout::MARK), bytes)
+    }
+
+    fn volume(&self) -> &dyn Volume {
+        &self.folder
+    }
+}
+
+impl OpenShareFile for File {
+    fn read_exact_at(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
+        FileExt::read_exact_at(self, bytes, offset)
+    }
+}

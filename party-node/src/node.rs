@@ -1,0 +1,105 @@
+//! A real node: the store on its data folder, behind a server.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use staircase_net::server::{Listener, Policy, Server};
+use staircase_net::web::WebServer;
+use staircase_net::{host, monitor, reads};
+use staircase_proto::v1::party_node_server::SERVICE_NAME;
+use staircase_proto::{Address, Identity};
+
+use crate::chores::Chores;
+use crate::config::NodeConfig;
+use crate::error::Error;
+use crate::folder::{self, DataFolder, LockedFolder};
+use crate::metrics::{Metrics, Monitor};
+use crate::service::{self, Service};
+use crate::store::{Store, space};
+use crate::threads::{Lanes, blocking};
+
+/// A running node. Dropping it cuts its connections.
+pub struct Node {
+    server: Server,
+    monitor: Option<WebServer>,
+    chores: Chores,
+    store: Arc<Store>,
+}
+
+impl Node {
+    /// Makes the data folder of a node that has no data: a new one, or one that replaces a lost one.
+    pub fn init(config: &NodeConfig) -> Result<(), Error> {
+        folder::create_blank(config)
+    }
+
+    /// Rewrites the database of a node that is stopped, and returns its size before and after. It
+    /// needs room for the copy, and can be interrupted at any point.
+    pub fn compact(config: &NodeConfig) -> Result<(u64, u64), Error> {
+        crate::compact::compact(config)
+    }
+
+    /// Opens the data folder, which [`init`](Self::init) must have made, and starts serving.
+    pub async fn start(config: NodeConfig) -> Result<Self, Error> {
+        let policy = Policy {
+            cluster: config.cluster.clone(),
+            identity: Identity::Node(config.number.get().into()),
+            security: config.security.clone(),
+            limits: config.limits.clone(),
+            service: SERVICE_NAME,
+            rule: service::rule,
+        };
+        let listener = Listener::bind(&config.listen, policy).await?;
+        let store = open_store(config.clone()).await?;
+
+        let mut registry = staircase_net::metrics::registry();
+        let lanes = Lanes::new(store.host());
+        let monitored = Monitor::new(&mut registry, store.clone(), lanes.status.clone());
+        let service = Service::new(store.clone(), lanes, Metrics::new(&mut registry));
+        let server = listener.serve(reads::routes(service), &mut registry).await;
+        let monitor = monitor::serve(config.monitor.as_ref(), registry, monitored).await?;
+        tracing::info!(node = config.number, address = %server.address(), "node is serving");
+
+        let chores = Chores::spawn(&store, Some(server.health().clone()));
+        Ok(Self { server, monitor, chores, store })
+    }
+
+    /// The address that the node listens on.
+    pub fn address(&self) -> &Address {
+        self.server.address()
+    }
+
+    /// The address of its metrics, if it serves them.
+    pub fn monitor_address(&self) -> Option<&Address> {
+        self.monitor.as_ref().map(WebServer::address)
+    }
+
+    /// Gives calls under way until `deadline` to finish, then closes the data folder.
+    pub async fn stop(self, deadline: Duration) {
+        let Self { server, monitor, chores, store } = self;
+        if let Some(monitor) = monitor {
+            monitor.stop(Duration::ZERO).await;
+        }
+        server.stop(deadline).await;
+        drop(chores);
+
+        // Closing sled blocks. And work that is still on a thread may be the store's last owner, so
+        // we wait for the store itself to say that it has closed.
+        let closed = store.closed();
+        let host = store.host().clone();
+        host.spawn_blocking(Box::new(move || drop(store)));
+        closed.await;
+    }
+}
+
+async fn open_store(config: NodeConfig) -> Result<Arc<Store>, Error> {
+    let host = host::system();
+    let store_host = host.clone();
+    let open = move || {
+        let folder = LockedFolder::open(&config)?;
+        // Even with no room to be had, sled may open, and then the node can serve reads.
+        let _ = space::make_room(&folder);
+        let disk = Arc::new(DataFolder::open(folder)?);
+        Store::open(config, disk, store_host)
+    };
+    Ok(Arc::new(blocking(&*host, open).await?))
+}

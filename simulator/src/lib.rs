@@ -1,0 +1,3 @@
+//! A deterministic simulator of a Staircase cluster.
+
+pub mod disk;
