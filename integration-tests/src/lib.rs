@@ -70,7 +70,7 @@ pub fn disk_use(path: &Path) -> u64 {
 
 /// A loopback address for one cluster alone, so that no other test takes the port of a node that is
 /// stopped. Systems other than Linux have just the one.
-fn own_host() -> String {
+pub fn own_host() -> String {
     let [a, b, c] = [(); 3].map(|()| rand::random_range(1..255));
     let host = format!("127.{a}.{b}.{c}");
     if TcpListener::bind((&*host, 0)).is_ok() { host } else { "127.0.0.1".to_owned() }

@@ -4,11 +4,13 @@
 mod configs;
 mod costs;
 mod crashes;
+mod docs;
 mod frozen;
 mod monitoring;
 mod objects;
 mod servers;
 mod share_files;
+mod tutorial;
 
 use staircase_integration_tests::Staircase;
 
