@@ -1,16 +1,17 @@
 //! What one node says of one name, checked.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use staircase_codec::sealed::{KeyHash, Layout};
+use staircase_net::host::Host;
 use staircase_proto::internal::CheckedManifest;
 use staircase_proto::limits::MAX_STAGED_REPORTED;
-use staircase_proto::{Name, v1};
+use staircase_proto::{Name, NodeNumber, v1};
 
-use crate::ObjectInfo;
 use crate::object::scheme_from_wire;
+use crate::{Error, ObjectInfo};
 
 /// A manifest that the codec accepts too. Clones are cheap.
 #[derive(Debug, Clone)]
@@ -41,6 +42,26 @@ impl Manifest {
         Some(Self { parsed: Arc::new((checked, Some((layout, key_hash)))), proof: Bytes::new() })
     }
 
+    /// The manifest of a new version, with a new proof. Without `content` it is a tombstone.
+    pub(crate) fn author(
+        host: &(dyn Host + 'static),
+        name: &Name,
+        version: v1::Version,
+        content: Option<v1::Content>,
+        written_at: SystemTime,
+    ) -> Result<Self, Error> {
+        let since_epoch = written_at.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+        let proof = Bytes::copy_from_slice(&host.random_bytes::<32>());
+        let message = v1::Manifest {
+            name: name.as_str().to_owned(),
+            version: Some(version),
+            content,
+            written_at_ms: since_epoch.as_millis() as u64,
+            proof_hash: v1::Manifest::hash_of_proof(&proof),
+        };
+        Self::new(message).and_then(|manifest| manifest.with_proof(proof)).ok_or(Error::Manifest)
+    }
+
     /// The same with the proof that a commit needs, if that is what `proof` is.
     pub fn with_proof(self, proof: Bytes) -> Option<Self> {
         self.checked().is_proven_by(&proof).then_some(Self { proof, ..self })
@@ -69,13 +90,18 @@ impl Manifest {
     }
 
     /// The share that `node` holds, from 1.
-    pub fn share_of(&self, node: usize) -> Option<usize> {
-        self.checked().share_of(node)
+    pub fn share_of(&self, node: NodeNumber) -> Option<usize> {
+        self.checked().share_of(node.get())
     }
 
     /// The version.
     pub fn version(&self) -> v1::Version {
         self.checked().version()
+    }
+
+    /// Whether it records a delete, and so has no content.
+    pub fn is_tombstone(&self) -> bool {
+        self.content().is_none()
     }
 
     /// `None` for a tombstone.
@@ -171,11 +197,21 @@ impl Answer {
 
     /// The node's current version, if that is a tombstone.
     pub fn tombstone(&self) -> Option<&Held> {
-        self.committed.as_ref().filter(|held| held.manifest.layout().is_none())
+        self.committed.as_ref().filter(|held| held.manifest.is_tombstone())
     }
 
     pub(crate) fn all(&self) -> impl Iterator<Item = &Held> {
         self.committed.iter().chain(&self.staged)
+    }
+
+    /// The highest counter that the node has seen for the name, or its floor if that is higher.
+    pub(crate) fn highest_counter(&self) -> u64 {
+        self.all().map(|held| held.manifest.version().counter).fold(self.counter_floor, u64::max)
+    }
+
+    /// What the node holds of one version, if that includes its share.
+    pub(crate) fn share(&self, manifest: &Manifest) -> Option<&Held> {
+        self.holding(manifest).filter(|held| held.staged)
     }
 
     /// What the node holds of one version.

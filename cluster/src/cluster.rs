@@ -6,7 +6,7 @@ use std::time::Duration;
 use staircase_net::host::{self, Host};
 use staircase_net::transport::{self, Guarded};
 use staircase_proto::v1::Version;
-use staircase_proto::{Address, Identity, Name, Role};
+use staircase_proto::{Address, Identity, Name, NodeNumber, Role};
 
 use crate::{ClientConfig, Error, Link, Quorums};
 
@@ -14,7 +14,7 @@ use crate::{ClientConfig, Error, Link, Quorums};
 pub struct Cluster {
     /// The caller's own view of the cluster.
     pub config: ClientConfig,
-    /// Node `i` is at `links[i - 1]`.
+    /// One for each node, node 1 first.
     pub links: Vec<Arc<Link>>,
     /// From the caller's own config, and never from a node.
     pub quorums: Quorums,
@@ -49,7 +49,7 @@ impl Cluster {
             return Err(Error::NodeCount { nodes: nodes.len(), n: quorums.n });
         }
         let link = |(node, channel)| Arc::new(Link::new(node, channel, config.write_patience));
-        let links = (1..).zip(nodes).map(link).collect();
+        let links = NodeNumber::all(quorums.n).zip(nodes).map(link).collect();
         Ok(Self { config, links, quorums, host })
     }
 
@@ -70,9 +70,14 @@ impl Cluster {
         10 * self.config.write_patience
     }
 
+    /// The link to one of the cluster's nodes.
+    pub fn link(&self, node: NodeNumber) -> &Arc<Link> {
+        &self.links[node.index()]
+    }
+
     /// The links to `nodes`.
-    pub fn links_to(&self, nodes: impl IntoIterator<Item = usize>) -> Vec<Arc<Link>> {
-        nodes.into_iter().map(|node| self.links[node - 1].clone()).collect()
+    pub fn links_to(&self, nodes: impl IntoIterator<Item = NodeNumber>) -> Vec<Arc<Link>> {
+        nodes.into_iter().map(|node| self.link(node).clone()).collect()
     }
 }
 

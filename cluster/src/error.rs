@@ -1,8 +1,11 @@
+//! Why an operation failed, and why a node took no part in one.
+
+use std::collections::BTreeMap;
 use std::{fmt, io};
 
 use staircase_proto::internal::Escaped;
 use staircase_proto::v1::{self, Reason};
-use staircase_proto::{Address, CredentialsError, Name, NameError, Role};
+use staircase_proto::{Address, CredentialsError, Name, NameError, NodeNumber, Role};
 
 /// Why an operation failed. No variant holds plaintext, keys or share bytes.
 #[derive(Debug, thiserror::Error)]
@@ -200,16 +203,51 @@ impl NodeFailure {
         matches!(self.reason, Some(Reason::Damaged | Reason::NotFound))
     }
 
-    pub(crate) fn new(node: usize, cause: &str) -> Self {
+    /// Whether the connection failed, in which case a new one may work.
+    pub(crate) fn is_lost_connection(&self) -> bool {
+        self.reason.is_none()
+    }
+
+    pub(crate) fn new(node: NodeNumber, cause: &str) -> Self {
+        Self::reported(node.get(), cause)
+    }
+
+    /// A dealer may send any number, so this one is not known to be a node's.
+    fn reported(node: usize, cause: &str) -> Self {
         Self { node, cause: Escaped(cause).to_string(), reason: Some(Reason::Unspecified) }
     }
 
-    pub(crate) fn from_status(node: usize, status: &tonic::Status) -> Self {
+    pub(crate) fn from_status(node: NodeNumber, status: &tonic::Status) -> Self {
         Self {
-            node,
+            node: node.get(),
             cause: staircase_proto::internal::describe(status),
             reason: Reason::of(status),
         }
+    }
+}
+
+/// The latest failure of each node, in the order of their numbers.
+#[derive(Clone, Default)]
+pub struct Failures(BTreeMap<usize, NodeFailure>);
+
+impl Failures {
+    pub(crate) fn insert(&mut self, failure: NodeFailure) {
+        self.0.insert(failure.node, failure);
+    }
+
+    pub(crate) fn extend(&mut self, failures: impl IntoIterator<Item = NodeFailure>) {
+        for failure in failures {
+            self.insert(failure);
+        }
+    }
+
+    pub(crate) fn contains(&self, node: NodeNumber) -> bool {
+        self.0.contains_key(&node.get())
+    }
+
+    /// The failures, node 1's first.
+    pub fn to_vec(&self) -> Vec<NodeFailure> {
+        self.0.values().cloned().collect()
     }
 }
 
@@ -227,6 +265,6 @@ impl From<NodeFailure> for v1::NodeFailure {
 
 impl From<v1::NodeFailure> for NodeFailure {
     fn from(failure: v1::NodeFailure) -> Self {
-        Self::new(failure.node as usize, &failure.cause)
+        Self::reported(failure.node as usize, &failure.cause)
     }
 }

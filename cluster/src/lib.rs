@@ -7,11 +7,16 @@
 //! It uses `staircase-codec`, `staircase-proto` and `staircase-net`. It reaches a node only through
 //! a [`Guarded`](staircase_net::transport::Guarded) channel, and takes the wall clock, randomness
 //! and threads only from a [`Host`](staircase_net::host::Host), so that a simulator can run it.
+//!
+//! Start with `put.rs` and `get.rs`, which each tell one operation from top to bottom, and with
+//! `quorum.rs`, which has the rules that they follow.
 
 mod answer;
 mod cluster;
 mod config;
+mod delete;
 mod error;
+mod get;
 #[cfg(any(test, fuzzing))]
 pub mod invariants;
 mod link;
@@ -27,10 +32,12 @@ mod put;
 mod quorum;
 mod read;
 mod round;
+mod sealing;
 mod staging;
 mod status;
 mod suspects;
 mod threshold;
+mod write_back;
 
 // The types that `staircase-client` and `staircase-dealer` re-export. Every public method of these
 // is a released API, so what only our own crates need goes on `Cluster`, or in a free function.
@@ -48,12 +55,12 @@ pub use threshold::{ThresholdPlan, ThresholdReport};
 pub use answer::{Answer, Held, Manifest};
 pub use cluster::{Cluster, seal_context};
 pub use config::ClientFile;
-pub use error::error_from_dealer;
-pub use link::Link;
+pub use error::{Failures, error_from_dealer};
+pub use link::{Abandonment, CommitKind, Link};
 pub use lookup::{Depth, Found, Survey};
 pub use object::scheme_to_wire;
 pub use pages::Pages;
-pub use protection::{Lowering, named_scheme, options_no_weaker_than};
+pub use protection::{Coding, Lowering, named_scheme, options_no_weaker_than};
 pub use put::{StagedObject, put_report_from_wire};
 pub use quorum::{Current, Quorums, Verdict};
 pub use read::Audit;

@@ -6,6 +6,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use staircase_net::reads::{self, Replies};
 use staircase_net::transport::Guarded;
+use staircase_proto::NodeNumber;
 use staircase_proto::limits::{CHUNK_LEN, IDLE_TIMEOUT, MAX_REPLY_LEN};
 use staircase_proto::v1::party_node_client::PartyNodeClient;
 use staircase_proto::v1::{self, Reason};
@@ -19,10 +20,28 @@ const MAX_UNANSWERED: usize = 64;
 
 type NodeClient = PartyNodeClient<Guarded>;
 
+/// On whose word a node is asked to commit.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum CommitKind {
+    /// The version's writer. The node refuses unless it has the version staged and not abandoned.
+    ByWriter,
+    /// A caller that saw the version committed on another node, so that it is too late to refuse.
+    WriteBack,
+}
+
+/// How far a node goes in giving up a staged version.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Abandonment {
+    /// It keeps the share, but will refuse the writer's commit.
+    RefuseCommit,
+    /// It erases the share too. That is safe only once no node has committed the version or ever will.
+    Erase,
+}
+
 /// One node.
 pub struct Link {
-    /// The node's number, from 1.
-    pub number: usize,
+    /// The node's number.
+    pub number: NodeNumber,
     channel: Guarded,
     patience: Duration,
     health: Mutex<Health>,
@@ -53,7 +72,7 @@ impl Drop for Unanswered<'_> {
 }
 
 impl Link {
-    pub(crate) fn new(number: usize, channel: Guarded, patience: Duration) -> Self {
+    pub(crate) fn new(number: NodeNumber, channel: Guarded, patience: Duration) -> Self {
         Self { number, channel, patience, health: Mutex::default() }
     }
 
@@ -86,15 +105,18 @@ impl Link {
         &self,
         call: impl Future<Output = Result<Response<T>, Status>>,
     ) -> Result<T, NodeFailure> {
-        let _unanswered = {
-            let mut health = self.health.lock();
-            if health.is_silent_for(self.patience) && health.unanswered >= MAX_UNANSWERED {
-                return Err(self.silent());
-            }
-            health.unanswered += 1;
-            Unanswered(self)
-        };
+        let _unanswered = self.admit()?;
         self.wait(call).await.map(Response::into_inner)
+    }
+
+    /// Counts one more call, unless too many have piled up behind a silent node.
+    fn admit(&self) -> Result<Unanswered<'_>, NodeFailure> {
+        let mut health = self.health.lock();
+        if health.is_silent_for(self.patience) && health.unanswered >= MAX_UNANSWERED {
+            return Err(self.silent());
+        }
+        health.unanswered += 1;
+        Ok(Unanswered(self))
     }
 
     /// Waits for a reply, or the next message of one, for at most [`IDLE_TIMEOUT`].
@@ -110,25 +132,30 @@ impl Link {
     /// waiting; one that times out does not.
     pub fn heard<T>(&self, reply: Result<T, Status>) -> Result<T, NodeFailure> {
         let reply = reply.map_err(|status| NodeFailure::from_status(self.number, &status));
-        let reason = reply.as_ref().err().map(|failure| failure.reason);
+        let failure = reply.as_ref().err();
+        let lost_connection = failure.is_some_and(NodeFailure::is_lost_connection);
+        let wrong_node = failure.is_some_and(|failure| failure.reason == Some(Reason::WrongNode));
         let mut health = self.health.lock();
-        if reason != Some(None) || !health.is_silent_for(self.patience) {
+        let timed_out = lost_connection && health.is_silent_for(self.patience);
+        if !timed_out {
             health.silent_since = None;
         }
-        health.identified = !matches!(reason, Some(None | Some(Reason::WrongNode)));
+        // A new connection may lead to another process.
+        health.identified = !lost_connection && !wrong_node;
         reply.inspect_err(|failure| tracing::debug!(%failure, "a call failed"))
     }
 
     /// Completes once the node has been silent for the write patience and `slack`. It asks the node
     /// now and then, to tell one that is frozen or cut off from one whose disk is busy.
     pub async fn until_silent(self: Arc<Self>, slack: Duration) {
+        let pause = self.patience / 4 + Duration::from_millis(1);
         loop {
-            let (since, pause) =
-                (self.silent_since(), self.patience / 4 + Duration::from_millis(1));
+            let since = self.silent_since();
             let due = since.map(|since| since + self.patience + slack);
-            let next = Instant::now() + pause;
-            tokio::time::sleep_until(due.map_or(next, |due| due.min(next))).await;
-            if due.is_some_and(|due| due <= Instant::now()) && self.silent_since() == since {
+            let next_probe = Instant::now() + pause;
+            tokio::time::sleep_until(due.map_or(next_probe, |due| due.min(next_probe))).await;
+            let overdue = due.is_some_and(|due| due <= Instant::now());
+            if overdue && self.silent_since() == since {
                 return;
             }
             // Even if another call is unanswered: that one may be waiting for the disk.
@@ -150,20 +177,21 @@ impl Link {
         Ok(())
     }
 
-    /// Commits a version or a tombstone. See `CommitRequest` for `seen_committed`.
+    /// Commits a version or a tombstone.
     pub async fn commit(
         self: Arc<Self>,
         manifest: Manifest,
-        seen_committed: bool,
+        kind: CommitKind,
     ) -> Result<(), NodeFailure> {
         let request = v1::CommitRequest {
             manifest: Some(manifest.to_message()),
-            seen_committed,
+            seen_committed: kind == CommitKind::WriteBack,
             proof: manifest.proof(),
         };
-        match manifest.layout() {
-            Some(_) => self.call(self.node().commit(request)).await.map(drop),
-            None => self.call(self.node().delete(request)).await.map(drop),
+        if manifest.is_tombstone() {
+            self.call(self.node().delete(request)).await.map(drop)
+        } else {
+            self.call(self.node().commit(request)).await.map(drop)
         }
     }
 
@@ -173,9 +201,10 @@ impl Link {
         manifest: Manifest,
         threshold: usize,
     ) -> Result<usize, NodeFailure> {
-        let (name, version) = (manifest.name().as_str().to_owned(), Some(manifest.version()));
+        let name = manifest.name().as_str().to_owned();
+        let version = Some(manifest.version());
         // A node that missed the write must learn of it, to erase the version before it.
-        self.clone().commit(manifest, true).await?;
+        self.clone().commit(manifest, CommitKind::WriteBack).await?;
         let request = v1::TruncateRequest { name, version, threshold: threshold as u32 };
         Ok(self.call(self.node().truncate(request)).await?.threshold as usize)
     }
@@ -188,14 +217,15 @@ impl Link {
     ) -> Result<(), NodeFailure> {
         let steps = manifest.checked().steps_at(threshold as u32).unwrap_or(0);
         let len = manifest.layout().map_or(0, |layout| layout.prefix_len(steps));
-        let (name, version) = (manifest.name().as_str().to_owned(), Some(manifest.version()));
+        let name = manifest.name().as_str().to_owned();
+        let version = Some(manifest.version());
         let request = v1::CheckRequest { name, version, threshold: threshold as u32 };
-        let (mut replies, mut checked) = (self.call(self.node().check(request)).await?, 0);
+        let mut replies = self.call(self.node().check(request)).await?;
+        let mut checked = 0;
         while let Some(reply) = self.wait(replies.message()).await? {
             // A node must not be able to draw this out a byte at a time.
-            if !(len.min(checked + CHUNK_LEN as u64).max(checked + 1)..=len)
-                .contains(&reply.checked_bytes)
-            {
+            let least = (checked + CHUNK_LEN as u64).min(len).max(checked + 1);
+            if !(least..=len).contains(&reply.checked_bytes) {
                 return Err(self.malformed());
             }
             checked = reply.checked_bytes;
@@ -205,17 +235,20 @@ impl Link {
 
     /// Has the node drop a tombstone.
     pub async fn forget(&self, tombstone: Manifest) -> Result<(), NodeFailure> {
-        let (name, version) = (tombstone.name().as_str().to_owned(), Some(tombstone.version()));
+        let name = tombstone.name().as_str().to_owned();
+        let version = Some(tombstone.version());
         self.call(self.node().forget(v1::ForgetRequest { name, version })).await.map(drop)
     }
 
-    /// Gives up a staged version. See `AbandonRequest` for `erase`.
+    /// Gives up a staged version.
     pub async fn abandon(
         self: Arc<Self>,
         manifest: Manifest,
-        erase: bool,
+        how: Abandonment,
     ) -> Result<(), NodeFailure> {
-        let (name, version) = (manifest.name().as_str().to_owned(), Some(manifest.version()));
+        let name = manifest.name().as_str().to_owned();
+        let version = Some(manifest.version());
+        let erase = how == Abandonment::Erase;
         self.call(self.node().abandon(v1::AbandonRequest { name, version, erase })).await.map(drop)
     }
 
@@ -224,6 +257,7 @@ impl Link {
         NodeFailure::new(self.number, "was too slow to answer")
     }
 
+    /// The failure of a node whose reply no honest, healthy node would send.
     pub(crate) fn malformed(&self) -> NodeFailure {
         NodeFailure {
             reason: Some(Reason::Damaged),

@@ -1,12 +1,13 @@
-//! Finding the current version of a name, and finishing it if its writer did not.
+//! Asking the nodes what they hold of a name, until their answers prove something.
 
+use std::sync::Arc;
 use std::time::Duration;
 
-use staircase_proto::{Name, Role, v1};
+use staircase_proto::{Name, NodeNumber, v1};
 
+use crate::quorum::Attempt;
 use crate::{
-    Answer, Cluster, Current, Error, Manifest, NodeFailure, ObjectInfo, Quorums, Round, Tally,
-    Verdict,
+    Answer, Cluster, Current, Error, Link, Manifest, NodeFailure, ObjectInfo, Round, Tally, Verdict,
 };
 
 /// Nodes answer at different instants, so while many writers race their answers may not add up.
@@ -17,7 +18,7 @@ const RETRY_PAUSE: Duration = Duration::from_millis(2);
 /// How many answers to wait for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Depth {
-    /// Every node that keeps up with a read, and at least as many as settle the question.
+    /// Every node that keeps up with a read, and at least as many as decide the question.
     Quick,
     /// The same, for a read: each node also sends the first step of a small share.
     Open,
@@ -35,7 +36,7 @@ pub struct Survey {
     /// The answers. Nodes that were not waited for count as failed.
     pub tally: Tally<Answer>,
     /// The nodes that were not waited for.
-    pub unheard: Vec<usize>,
+    pub unheard: Vec<NodeNumber>,
     /// What the answers prove.
     pub verdict: Verdict,
 }
@@ -62,37 +63,47 @@ impl Survey {
 
     /// Whether each of the `n` nodes either failed or has the same current version.
     pub fn is_unanimous(&self, n: usize) -> bool {
-        self.tally.successes.len() + self.tally.failures.len() == n
-            && self.verdict != Verdict::Unsure
-            && self.tally.successes.iter().all(|(_, a)| a.head() == self.version())
+        let Tally { successes, failures } = &self.tally;
+        let all_accounted_for = successes.len() + failures.len() == n;
+        let all_agree = successes.iter().all(|(_, answer)| answer.head() == self.version());
+        all_accounted_for && all_agree && self.verdict != Verdict::Unsure
     }
 }
 
 impl Found {
     /// `None` for a tombstone.
     pub fn new(survey: &Survey, current: &Current) -> Option<Self> {
-        let (info, manifest) =
-            (current.manifest.info(current.threshold)?, current.manifest.clone());
-        Some(Self { info, manifest, survey: survey.clone(), suspects: Vec::new() })
+        Some(Self {
+            info: current.info()?,
+            manifest: current.manifest.clone(),
+            survey: survey.clone(),
+            suspects: Vec::new(),
+        })
     }
 
     /// A version that this process has just staged on `nodes`. `None` for a tombstone.
-    pub fn staged(manifest: &Manifest, threshold: usize, nodes: &[usize]) -> Option<Self> {
-        let (name, tally) =
-            (manifest.name().clone(), Tally { successes: Vec::new(), failures: Vec::new() });
-        let survey = Survey { name, tally, unheard: nodes.to_vec(), verdict: Verdict::Unsure };
+    pub(crate) fn staged(
+        manifest: &Manifest,
+        threshold: usize,
+        nodes: &[NodeNumber],
+    ) -> Option<Self> {
+        // A read hopes for a share from each node that was not heard, and so from these.
+        let survey = Survey {
+            name: manifest.name().clone(),
+            tally: Tally::default(),
+            unheard: nodes.to_vec(),
+            verdict: Verdict::Unsure,
+        };
         Self::new(&survey, &Current { manifest: manifest.clone(), threshold })
     }
 
     /// The nodes that said that they have their share.
-    pub fn holders(&self) -> Vec<usize> {
-        let holds =
-            |(_, a): &&(usize, Answer)| a.holding(&self.manifest).is_some_and(|held| held.staged);
-        self.survey.tally.successes.iter().filter(holds).map(|(node, _)| *node).collect()
+    pub fn holders(&self) -> Vec<NodeNumber> {
+        self.survey.tally.nodes_where(|answer| answer.share(&self.manifest).is_some())
     }
 
     /// The object's threshold, or the higher one that a node says its share has.
-    pub fn threshold_on(&self, node: usize) -> usize {
+    pub fn threshold_on(&self, node: NodeNumber) -> usize {
         let held = self.survey.tally.reply(node).and_then(|answer| answer.holding(&self.manifest));
         self.info.threshold.max(held.map_or(0, |held| held.threshold))
     }
@@ -101,107 +112,54 @@ impl Found {
 impl Cluster {
     /// Asks the nodes about `name`, again if need be. The verdict may still be unsure.
     pub async fn survey(&self, name: &Name, depth: Depth) -> Result<Survey, Error> {
-        let mut survey = self.ask(name, depth, false).await?;
-        for attempt in 2..=ATTEMPTS {
-            if survey.verdict != Verdict::Unsure || survey.tally.successes.len() < self.quorums.t {
+        let mut survey = self.ask_all(name, depth, Attempt::Early).await?;
+        for number in 2..=ATTEMPTS {
+            let too_few_are_up = survey.tally.successes.len() < self.quorums.t;
+            if survey.verdict != Verdict::Unsure || too_few_are_up {
                 break;
             }
-            tokio::time::sleep(RETRY_PAUSE * (attempt - 2)).await;
-            survey = self.ask(name, depth, attempt == ATTEMPTS && depth != Depth::Quorum).await?;
+            tokio::time::sleep(RETRY_PAUSE * (number - 2)).await;
+            // A writer has no need to outvote a claim: it can choose a counter above it.
+            let is_last = number == ATTEMPTS && depth != Depth::Quorum;
+            let attempt = if is_last { Attempt::Last } else { Attempt::Early };
+            survey = self.ask_all(name, depth, attempt).await?;
         }
         Ok(survey)
     }
 
-    /// Asking again beats waiting for a node that may be frozen, until it is the `last` chance.
-    async fn ask(&self, name: &Name, depth: Depth, last: bool) -> Result<Survey, Error> {
-        let (quorums, config) = (&self.quorums, &self.config);
-        let mut round = Round::start(&self.links, |link| {
-            let name = name.clone();
-            async move {
-                let request = v1::StatRequest { name: name.as_str().to_owned() };
-                let (state, first_step) = if depth == Depth::Open {
-                    let reply = link.probe(link.node().open(request)).await?;
-                    (reply.state, reply.first_step)
-                } else {
-                    (Some(link.probe(link.node().stat(request)).await?), None)
-                };
-                let answer = state.and_then(|state| Answer::new(&name, state));
-                Ok(Answer { first_step, ..answer.ok_or_else(|| link.malformed())? })
-            }
-        });
+    /// Asks every node once.
+    async fn ask_all(&self, name: &Name, depth: Depth, attempt: Attempt) -> Result<Survey, Error> {
+        let Self { quorums, config, .. } = self;
+        let mut round = Round::start(&self.links, |link| ask(link, name.clone(), depth));
         if depth == Depth::Quorum && !round.reach(quorums.write).await {
+            // The write has failed. The other answers only make the error's count right.
             round.linger(quorums.n, config.read_patience).await;
-            let tally = round.end();
-
-            return Err(tally.too_few(quorums.write));
+            return Err(round.end().too_few(quorums.write));
         }
-        let decide = |round: &Round<Answer>| quorums.decide(&round.tally.successes, last);
-        round.reach(quorums.n - quorums.write + 1).await;
-        while (last || round.tally.successes.len() < quorums.t)
-            && decide(&round) == Verdict::Unsure
-            && round.advance().await
-        {}
+
+        // Fewer answers might all be from nodes that the last write missed.
+        round.reach(quorums.meeting_every_write()).await;
+        let decide = |round: &Round<Answer>| quorums.decide(&round.tally.successes, attempt);
+        while decide(&round) == Verdict::Unsure {
+            // Beyond t answers, asking again beats waiting for a node that may be frozen.
+            let worth_waiting = attempt == Attempt::Last || round.tally.successes.len() < quorums.t;
+            if !worth_waiting || !round.advance().await {
+                break;
+            }
+        }
         // Two readers who each hear only a minority could disagree, so that takes longer to accept.
         round.linger(quorums.majority(), config.write_patience).await;
 
-        let agreed = round.tally.successes.windows(2).all(|two| two[0].1.head() == two[1].1.head());
-        if depth == Depth::Thorough {
-            round.linger(quorums.n, config.write_patience).await;
-        } else if depth != Depth::Quorum || !agreed {
-            round.linger(quorums.n, config.read_patience).await;
+        let answers = &round.tally.successes;
+        let all_agree = answers.windows(2).all(|two| two[0].1.head() == two[1].1.head());
+        match depth {
+            Depth::Thorough => round.linger(quorums.n, config.write_patience).await,
+            Depth::Quorum if all_agree => {}
+            _ => round.linger(quorums.n, config.read_patience).await,
         }
-        let (verdict, unheard) = (decide(&round), round.pending().collect());
+        let verdict = decide(&round);
+        let unheard = round.pending().collect();
         Ok(Survey { name: name.clone(), tally: round.end(), unheard, verdict })
-    }
-
-    /// Makes a survey's verdict final, so that no later operation can see an earlier version. Gives
-    /// the current version, which may be a tombstone.
-    pub async fn settle(&self, survey: &Survey) -> Result<Option<Current>, Error> {
-        let current = match &survey.verdict {
-            Verdict::Current(current) => current,
-            Verdict::Absent => return Ok(None),
-            Verdict::Unsure => return Err(self.unsure(survey)),
-        };
-        // Without a quorum up, a read promises only the newest acknowledged version.
-        let Quorums { t, write, .. } = self.quorums;
-        let (answers, version) = (&survey.tally.successes, Some(current.manifest.version()));
-        let stale = answers.iter().filter(|(_, answer)| answer.head() < version);
-        let done = answers.len() - stale.clone().count();
-        // A reader can commit only where the version is staged, which is on t of any quorum.
-        let writer = self.config.security.has(Role::Writer);
-        let movable =
-            stale.filter(|(_, answer)| writer || answer.holding(&current.manifest).is_some());
-        let mut behind: Vec<usize> = movable.map(|(node, _)| *node).collect();
-        let short_of_majority = done < self.quorums.majority() && !survey.unheard.is_empty();
-        if behind.is_empty() && !short_of_majority {
-            return Ok(Some(current.clone()));
-        }
-        tracing::debug!(name = %survey.name, ?behind, "spreading a commit");
-        let stale = behind.len();
-        let [needed, wanted] = [t, write].map(|count| count.min(done + stale));
-        behind.extend(&survey.unheard);
-        let mut round = Round::start(&self.links_to(behind), |link| {
-            let manifest = current.manifest.clone();
-            async move {
-                match link.clone().commit(manifest.clone(), true).await {
-                    Err(lost) if lost.reason.is_none() => link.commit(manifest, true).await,
-                    reply => reply,
-                }
-            }
-        });
-        if !round.reach(needed.saturating_sub(done)).await {
-            let Tally { successes, failures } = round.end();
-            return Err(Error::TooFewNodes { needed, have: done + successes.len(), failures });
-        }
-        round
-            .linger(
-                wanted.max(self.quorums.majority()).saturating_sub(done),
-                self.config.write_patience,
-            )
-            .await;
-        // A process that exits next would cut the other calls short.
-        round.linger(stale, self.config.read_patience).await;
-        Ok(Some(current.clone()))
     }
 
     /// The error for a survey that is unsure.
@@ -214,38 +172,18 @@ impl Cluster {
         let failures = tally.failures.clone();
         Error::Undecided { name: name.clone(), needed: self.quorums.n, failures }
     }
+}
 
-    /// The current version of an object that exists.
-    pub async fn find(&self, name: &Name, depth: Depth) -> Result<Found, Error> {
-        let mut survey = self.survey(name, depth).await?;
-        let mut ahead = Vec::new();
-        if let Verdict::Current(current) = &survey.verdict {
-            ahead = survey.ahead_of(current);
-        }
-        if !ahead.is_empty() {
-            // Had they seen a real write first, the others would know of it by now.
-            let again = self.survey(name, depth).await?;
-            if again.verdict != survey.verdict {
-                ahead.clear();
-            }
-            if again.verdict != Verdict::Unsure {
-                survey = again;
-            }
-        }
-        let found = self.settle(&survey).await?.and_then(|current| {
-            let (info, suspects) =
-                (current.manifest.info(current.threshold)?, survey.suspects(&current, &ahead));
-            Some(Found { info, manifest: current.manifest, survey, suspects })
-        });
-        found.ok_or_else(|| Error::NotFound(name.clone()))
-    }
-
-    /// Fails with [`Error::Changed`] if `object` is no longer the current version.
-    pub async fn find_again(&self, object: &ObjectInfo, depth: Depth) -> Result<Found, Error> {
-        match self.find(&object.name, depth).await {
-            Ok(found) if found.info.version == object.version => Ok(found),
-            Ok(_) | Err(Error::NotFound(_)) => Err(Error::Changed(object.name.clone())),
-            Err(error) => Err(error),
-        }
-    }
+/// Asks one node, and checks its answer.
+async fn ask(link: Arc<Link>, name: Name, depth: Depth) -> Result<Answer, NodeFailure> {
+    let request = v1::StatRequest { name: name.as_str().to_owned() };
+    let reply = if depth == Depth::Open {
+        link.probe(link.node().open(request)).await?
+    } else {
+        let state = link.probe(link.node().stat(request)).await?;
+        v1::OpenResponse { state: Some(state), first_step: None }
+    };
+    let answer = reply.state.and_then(|state| Answer::new(&name, state));
+    let answer = answer.ok_or_else(|| link.malformed())?;
+    Ok(Answer { first_step: reply.first_step, ..answer })
 }

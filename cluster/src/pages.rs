@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use staircase_proto::limits::{MAX_NAME_LEN, MAX_PAGE_NAMES};
-use staircase_proto::{Name, v1};
+use staircase_proto::{Name, NodeNumber, v1};
 
+use crate::quorum::Attempt;
 use crate::{Answer, Cluster, Depth, Error, Round, Survey, Tally};
 
 /// Names held at once, over all nodes.
@@ -60,7 +61,7 @@ impl Page {
 /// Every node has had its say up to the earliest horizon. But a node could hold the listing there
 /// for ever with names that it makes up, so if that gets too few of the others' names done, the
 /// `spare` earliest are passed.
-fn horizon(pages: &[(usize, Page)], spare: usize) -> Option<Name> {
+fn horizon(pages: &[(NodeNumber, Page)], spare: usize) -> Option<Name> {
     let mut pages: Vec<&Page> = pages.iter().map(|(_, page)| page).collect();
     pages.sort_by_key(|page| (page.horizon.is_none(), &page.horizon));
     let (earliest, trusted) = (pages[0], pages[spare]);
@@ -119,11 +120,11 @@ impl Pages {
             None => self.request = None,
         }
         let survey = |name: Name| {
-            let take = |(node, page): &mut (usize, Page)| {
+            let take = |(node, page): &mut (NodeNumber, Page)| {
                 page.covers(&name).then(|| (*node, page.names.remove(&name).unwrap_or_default()))
             };
             let successes: Vec<_> = tally.successes.iter_mut().filter_map(take).collect();
-            let verdict = quorums.decide(&successes, false);
+            let verdict = quorums.decide(&successes, Attempt::Early);
             let tally = Tally { successes, failures: tally.failures.clone() };
             Survey { name, tally, unheard: Vec::new(), verdict }
         };

@@ -69,16 +69,42 @@ pub fn named_scheme(options: &PutOptions, default: &Scheme) -> Result<Option<Sch
     Ok(Some(scheme))
 }
 
-/// The scheme and threshold of a put that names none, and that replaces `old`.
-pub(crate) fn inherited(default: &Scheme, old: Option<ObjectInfo>) -> (Scheme, usize) {
-    if let Some(old) = old.filter(|old| old.scheme.n() == default.n()) {
-        // An admin chose a raised threshold, so it stays even if it is not above the cluster's.
-        let raised = old.threshold > old.scheme.threshold();
-        if raised || Protection::of(&old).exceeds(default) {
-            return (old.scheme, old.threshold);
-        }
+/// How a new version is coded.
+pub struct Coding {
+    pub(crate) scheme: Scheme,
+    pub(crate) threshold: usize,
+    /// Whether it may replace a version whose threshold has meanwhile been raised above its own.
+    may_lower: bool,
+}
+
+impl Coding {
+    /// With a scheme that the caller named.
+    pub fn named(scheme: Scheme, lowering: Lowering) -> Self {
+        let may_lower = lowering == Lowering::IfSchemeNamed;
+        Self { threshold: scheme.threshold(), scheme, may_lower }
     }
-    (default.clone(), default.threshold())
+
+    /// With the scheme and threshold that `object` has.
+    pub fn same_as(object: &ObjectInfo) -> Self {
+        Self { scheme: object.scheme.clone(), threshold: object.threshold, may_lower: false }
+    }
+
+    /// For a put that names no scheme, and that replaces `old`.
+    pub(crate) fn inherited(default: &Scheme, old: Option<ObjectInfo>) -> Self {
+        if let Some(old) = old.filter(|old| old.scheme.n() == default.n()) {
+            // An admin chose a raised threshold, so it stays even if it is not above the cluster's.
+            let raised = old.threshold > old.scheme.threshold();
+            if raised || Protection::of(&old).exceeds(default) {
+                return Self::same_as(&old);
+            }
+        }
+        Self { scheme: default.clone(), threshold: default.threshold(), may_lower: false }
+    }
+
+    /// The highest threshold that the version it replaces may have, if there is a limit.
+    pub(crate) fn ceiling(&self) -> Option<usize> {
+        (!self.may_lower).then_some(self.threshold)
+    }
 }
 
 /// Options for bytes that come from `objects`, or that are on their way to replace one of them.

@@ -1,66 +1,31 @@
-//! One put, from plaintext to share bytes.
+//! A put, from top to bottom.
+//!
+//! 1. **Look up** the name on a write quorum.
+//! 2. **Choose the counter**, above that of every acknowledged version.
+//! 3. **Stage** one share on each node, as the plaintext arrives. No reader can see it yet.
+//! 4. **Commit**, once a quorum has its share on disk.
+//! 5. **Count** the commits. The put is acknowledged only if a quorum has made one.
+//!
+//! A delete takes the same steps with a tombstone. The details are elsewhere: `quorum` has the
+//! rules, `sealing` turns plaintext into share bytes, and `staging` streams them to the nodes.
 
 use std::sync::Arc;
 use std::time::SystemTime;
 
 use bytes::Bytes;
-use prost::Message;
-use rand::rngs::StdRng;
-use staircase_codec::Scheme;
-use staircase_codec::sealed::{STRIPE_SIZE, Sealer, ShareBytes};
-use staircase_net::host::Host;
 use staircase_net::in_request;
-use staircase_proto::{Name, RequestId, Role, v1};
+use staircase_proto::{Name, NodeNumber, RequestId, Role, v1};
 use tracing::{Instrument, Span};
 
-use crate::protection::inherited;
-use crate::staging::Staged;
+use crate::protection::Coding;
+use crate::quorum::LaterClaims;
+use crate::sealing::Sealing;
+use crate::staging::wait_for_disks;
 use crate::{
-    Attributes, Cluster, Depth, Error, Found, Lowering, Manifest, NodeFailure, ObjectInfo,
-    PutOptions, Staging, Survey, Verdict, named_scheme, scheme_to_wire, seal_context, share_end,
+    Abandonment, Attributes, Cluster, CommitKind, Depth, Error, Found, Lowering, Manifest,
+    NodeFailure, ObjectInfo, PutOptions, Round, Staging, Survey, Tally, Verdict, named_scheme,
+    seal_context, share_end,
 };
-
-/// Share bytes, over all nodes, that are made at a time. At n = 2 a node's part still fits a message.
-const BATCH_BYTES: usize = 3100 << 10;
-
-/// Plaintext up to this size is sealed in less time than a trip to a blocking thread takes.
-const INLINE_LEN: usize = 16 << 10;
-
-/// Chunks held unsealed. A tiny one may be a slice that keeps a large buffer alive.
-const MAX_CHUNKS: usize = 32;
-
-/// A put under way. Nothing is visible until [`finish`](Self::finish), and dropping it stores
-/// nothing.
-pub struct Upload {
-    host: Arc<dyn Host>,
-    name: Name,
-    version: v1::Version,
-    threshold: usize,
-    /// `None` while a write is under way, and for good if that write fails or is cancelled.
-    sealer: Option<Sealer<StdRng>>,
-    batch: Vec<Bytes>,
-    /// Plaintext that the batch still has room for.
-    room: usize,
-    staging: Staging,
-    span: Span,
-    id: RequestId,
-}
-
-/// A put that reached its quorum.
-#[derive(Debug, Clone)]
-#[non_exhaustive]
-pub struct PutReport {
-    /// What was stored.
-    pub object: ObjectInfo,
-    /// The nodes that it did not reach. The object has that much less redundancy.
-    pub missed: Vec<NodeFailure>,
-}
-
-/// The report in a dealer's reply to a put.
-pub fn put_report_from_wire(reply: v1::WriteResponse) -> Result<PutReport, Error> {
-    let missed = reply.missed.into_iter().map(Into::into).collect();
-    Ok(PutReport { object: reply.object.unwrap_or_default().try_into()?, missed })
-}
 
 impl Cluster {
     /// Starts a put. The attributes in `options` are not used: [`Upload::finish`] takes them.
@@ -75,77 +40,108 @@ impl Cluster {
         let default = self.config.scheme();
         let named = named_scheme(options, default)?;
         in_request(async {
-            let (survey, version) = self.next_version(&name).await?;
-            let current = self.quorums.latest_credible(&survey.tally.successes);
-            let old = current.and_then(|current| current.manifest.info(current.threshold));
-            let mut upload = self.upload_version(&name, version, named, inherited(default, old))?;
-            if lowering == Lowering::Never {
-                upload.staging.keep_threshold(upload.threshold);
-            }
-            Ok(upload)
+            let survey = self.look_up_for_write(&name).await?;
+            let version = self.next_version(&survey)?;
+            let coding = match named {
+                Some(scheme) => Coding::named(scheme, lowering),
+                None => {
+                    let current = self.quorums.latest_credible(&survey.tally.successes);
+                    Coding::inherited(default, current.and_then(|current| current.info()))
+                }
+            };
+            self.upload_version(&name, version, &coding)
         })
         .await
     }
 
-    /// Deletes an object, and returns the nodes that still hold a share of it.
-    #[tracing::instrument(skip_all, fields(name = ?name))]
-    pub async fn delete(self: &Arc<Self>, name: &str) -> Result<Vec<NodeFailure>, Error> {
-        in_request(self.write_tombstone(&Name::new(name)?)).await
-    }
-
-    async fn write_tombstone(self: &Arc<Self>, name: &Name) -> Result<Vec<NodeFailure>, Error> {
-        let (survey, version) = self.next_version(name).await?;
-        // An object that the nodes cannot agree on can still be deleted.
-        let gone = match &survey.verdict {
-            Verdict::Current(current) => current.manifest.layout().is_none(),
-            verdict => *verdict == Verdict::Absent,
-        };
-        if gone {
-            self.settle(&survey).await?;
-            return Err(Error::NotFound(survey.name));
-        }
-        let tombstone = manifest(&self.host, &survey.name, version, None, self.host.now())?;
-        let last = v1::StageRequest { steps: Vec::new(), finish: Some(share_end(&tombstone, &[])) };
-        let staging = Staging::start(self, self.links.clone(), self.quorums.write);
-        let missed =
-            staging.stage_on_quorum(vec![last; self.quorums.n], tombstone).await?.commit().await?;
-        tracing::debug!(%version, missed = missed.len(), "deleted");
-        Ok(missed)
-    }
-
-    /// Asks a quorum about `name`, and picks a version that is later than all it has.
-    async fn next_version(self: &Arc<Self>, name: &Name) -> Result<(Survey, v1::Version), Error> {
+    /// Step 1: asks a write quorum what it holds of `name`.
+    pub(crate) async fn look_up_for_write(&self, name: &Name) -> Result<Survey, Error> {
         self.require(Role::Writer)?;
-        let survey = self.survey(name, Depth::Quorum).await?;
+        self.survey(name, Depth::Quorum).await
+    }
 
-        let decided = survey.verdict != Verdict::Unsure;
-        let Some(counter) = self.quorums.next_counter(&survey.tally.successes, decided) else {
-            return Err(if decided {
-                Error::VersionsExhausted(name.clone())
-            } else {
-                self.unsure(&survey)
+    /// Step 2: picks a version that is later than every acknowledged one. Writers that race may
+    /// pick the same counter, and their random ids then put them in order.
+    pub(crate) fn next_version(&self, survey: &Survey) -> Result<v1::Version, Error> {
+        let claims = match survey.verdict {
+            Verdict::Unsure => LaterClaims::Open,
+            Verdict::Current(_) | Verdict::Absent => LaterClaims::Disproved,
+        };
+        let Some(counter) = self.quorums.next_counter(&survey.tally.successes, claims) else {
+            return Err(match claims {
+                LaterClaims::Disproved => Error::VersionsExhausted(survey.name.clone()),
+                LaterClaims::Open => self.unsure(survey),
             });
         };
-        Ok((survey, v1::Version { counter, writer: self.host.random_u64(), generation: 0 }))
+        Ok(v1::Version { counter, writer: self.host.random_u64(), generation: 0 })
+    }
+
+    /// Step 3 begins: opens a stream to every node. A refresh, which has its version, starts here.
+    pub fn upload_version(
+        self: &Arc<Self>,
+        name: &Name,
+        version: v1::Version,
+        coding: &Coding,
+    ) -> Result<Upload, Error> {
+        let sealing = Sealing::new(&self.host, coding, &seal_context(name, version))?;
+        let write = Write {
+            cluster: self.clone(),
+            quorum: self.quorums.write_for(coding.threshold),
+            ceiling: coding.ceiling(),
+        };
+        Ok(Upload {
+            name: name.clone(),
+            version,
+            threshold: coding.threshold,
+            sealing: Some(sealing),
+            staging: write.open_streams(),
+            write,
+            span: Span::current(),
+            id: RequestId::current(),
+        })
     }
 }
 
-fn manifest(
-    host: &Arc<dyn Host>,
-    name: &Name,
+/// A put under way. Nothing is visible until [`finish`](Self::finish), and dropping it stores
+/// nothing.
+pub struct Upload {
+    write: Write,
+    name: Name,
     version: v1::Version,
-    content: Option<v1::Content>,
-    written_at: SystemTime,
-) -> Result<Manifest, Error> {
-    let written_at_ms = written_at
-        .duration_since(SystemTime::UNIX_EPOCH)
-        .map_or(0, |since| since.as_millis() as u64);
-    let (name, version) = (name.as_str().to_owned(), Some(version));
-    let proof = Bytes::copy_from_slice(&host.random_bytes::<32>());
-    let proof_hash = v1::Manifest::hash_of_proof(&proof);
-    let manifest =
-        Manifest::new(v1::Manifest { name, version, content, written_at_ms, proof_hash });
-    manifest.and_then(|manifest| manifest.with_proof(proof)).ok_or(Error::Manifest)
+    threshold: usize,
+    /// `None` while a write is under way, and for good if that write fails or is cancelled: some
+    /// plaintext would be missing from the object.
+    sealing: Option<Sealing>,
+    staging: Staging,
+    span: Span,
+    id: RequestId,
+}
+
+impl Upload {
+    /// Adds plaintext. It waits while the nodes are behind, so memory stays bounded.
+    pub async fn write(&mut self, mut data: Bytes) -> Result<(), Error> {
+        let mut sealing = self.sealing.take().ok_or(Error::Stopped)?;
+        while !data.is_empty() {
+            if let Some(batch) = sealing.consume(&mut data).await? {
+                self.staging.send(batch).instrument(self.span.clone()).await?;
+            }
+        }
+        self.sealing = Some(sealing);
+        Ok(())
+    }
+
+    /// Ends the object, and makes it the current version once a quorum has it on disk.
+    pub async fn finish(self, attributes: Attributes) -> Result<PutReport, Error> {
+        let span = self.span.clone();
+        let id = self.id.clone();
+        let now = self.write.cluster.host.now();
+        let work = async move {
+            let staged = StagedObject::stage(self, attributes, now).await?;
+            staged.commit().await
+        };
+        // As a task it runs to its end even if the caller goes away, and leaves nothing staged.
+        tokio::spawn(id.scope(work.instrument(span))).await.map_err(|_| Error::Stopped)?
+    }
 }
 
 /// An object that is staged on a quorum.
@@ -155,14 +151,31 @@ pub struct StagedObject {
 }
 
 impl StagedObject {
+    /// Ends `upload`, and stages it on a quorum.
+    pub async fn stage(
+        upload: Upload,
+        attributes: Attributes,
+        written_at: SystemTime,
+    ) -> Result<StagedObject, Error> {
+        let Upload { write, name, version, threshold, sealing, staging, .. } = upload;
+        let sealed = sealing.ok_or(Error::Stopped)?.finish(attributes).await?;
+        let content = Some(sealed.content);
+        let manifest = Manifest::author(&*write.cluster.host, &name, version, content, written_at)?;
+        let object = manifest.info(threshold).ok_or(Error::Manifest)?;
+
+        let mut last = sealed.last_batch;
+        for (message, key_shares) in last.iter_mut().zip(&sealed.key_shares) {
+            message.finish = Some(share_end(&manifest, key_shares));
+        }
+        let staged = write.finish_staging(staging, last, manifest).await?;
+        Ok(StagedObject { staged, object })
+    }
+
     /// What a read of it needs, and the nodes that have it.
-    pub fn as_found(&self) -> Result<(Found, Vec<usize>), Error> {
+    pub fn as_found(&self) -> Result<(Found, Vec<NodeNumber>), Error> {
         let nodes = self.staged.tally.nodes();
-        Ok((
-            Found::staged(&self.staged.manifest, self.object.threshold, &nodes)
-                .ok_or(Error::Manifest)?,
-            nodes,
-        ))
+        let found = Found::staged(&self.staged.manifest, self.object.threshold, &nodes);
+        Ok((found.ok_or(Error::Manifest)?, nodes))
     }
 
     /// Erases it from the nodes.
@@ -183,124 +196,117 @@ impl StagedObject {
     }
 }
 
-fn messages(shares: ShareBytes) -> Vec<v1::StageRequest> {
-    let steps = |share: Vec<Vec<u8>>| share.into_iter().map(Bytes::from).collect();
-    shares.into_iter().map(|share| v1::StageRequest { steps: steps(share), finish: None }).collect()
+/// What a new version, with content or without, must achieve.
+pub(crate) struct Write {
+    pub(crate) cluster: Arc<Cluster>,
+    /// How many nodes must stage it, and then commit it.
+    pub(crate) quorum: usize,
+    /// It fails if the name's threshold has come to be above this, rather than undo that change.
+    pub(crate) ceiling: Option<usize>,
 }
 
-/// Feeds `batch` to the sealer and then runs `then`, off the async threads unless it is small.
-async fn seal<T: Send + 'static>(
-    host: &Arc<dyn Host>,
-    mut sealer: Sealer<StdRng>,
-    batch: Vec<Bytes>,
-    then: impl FnOnce(Sealer<StdRng>) -> Result<T, Error> + Send + 'static,
-) -> Result<T, Error> {
-    let len = batch.iter().map(Bytes::len).sum();
-    let work = move || {
-        sealer.reserve(len);
-        batch.iter().try_for_each(|chunk| sealer.write(chunk))?;
-        then(sealer)
-    };
-    if len <= INLINE_LEN { work() } else { host.run_blocking(work).await? }
-}
+impl Write {
+    pub(crate) fn open_streams(&self) -> Staging {
+        Staging::start(&self.cluster, self.cluster.links.clone(), self.quorum)
+    }
 
-impl Cluster {
-    /// Starts a version with the `named` scheme, or else with the `unnamed` scheme and threshold.
-    pub fn upload_version(
-        self: &Arc<Self>,
-        name: &Name,
-        version: v1::Version,
-        named: Option<Scheme>,
-        unnamed: (Scheme, usize),
-    ) -> Result<Upload, Error> {
-        let (scheme, threshold) =
-            named.as_ref().map_or(unnamed, |scheme| (scheme.clone(), scheme.threshold()));
-        let sealer = Sealer::raised(
-            &scheme,
-            threshold,
-            STRIPE_SIZE,
-            &seal_context(name, version),
-            self.host.rng(),
-        )?;
-        let mut staging =
-            Staging::start(self, self.links.clone(), self.quorums.write_for(threshold));
-        if named.is_none() {
-            staging.keep_threshold(threshold);
+    /// Step 3 ends: sends each node its `last` message. Unless a quorum then has the version on
+    /// disk, it is abandoned.
+    pub(crate) async fn finish_staging(
+        self,
+        staging: Staging,
+        last: Vec<v1::StageRequest>,
+        manifest: Manifest,
+    ) -> Result<Staged, Error> {
+        let tally = staging.finish(last).await;
+        let staged = Staged { write: self, manifest, tally };
+        match staged.check() {
+            Ok(()) => Ok(staged),
+            Err(error) => {
+                staged.abandon().await;
+                Err(error)
+            }
         }
-        let (name, room) = (name.clone(), sealer.input_for(BATCH_BYTES));
-        Ok(Upload {
-            host: self.host.clone(),
-            name,
-            version,
-            threshold,
-            batch: Vec::new(),
-            room,
-            sealer: Some(sealer),
-            staging,
-            span: Span::current(),
-            id: RequestId::current(),
-        })
     }
 }
 
-impl Upload {
-    /// Adds plaintext. It waits while the nodes are behind, so memory stays bounded.
-    pub async fn write(&mut self, mut data: Bytes) -> Result<(), Error> {
-        let mut sealer = self.sealer.take().ok_or(Error::Stopped)?;
-        while !data.is_empty() {
-            let part = data.split_to(data.len().min(self.room));
-            self.room -= part.len();
-            self.batch.push(part);
-            if self.room == 0 || self.batch.len() == MAX_CHUNKS {
-                sealer = seal(&self.host, sealer, std::mem::take(&mut self.batch), Ok).await?;
-            }
-            if self.room == 0 {
-                self.room = sealer.input_for(BATCH_BYTES);
-                self.staging.send(messages(sealer.take())).instrument(self.span.clone()).await?;
-            }
+/// A version that nodes have on disk, and that none has committed.
+pub(crate) struct Staged {
+    write: Write,
+    manifest: Manifest,
+    /// Each node that staged it, with the threshold of the version that is current there.
+    tally: Tally<u32>,
+}
+
+impl Staged {
+    /// Whether the version may be committed.
+    fn check(&self) -> Result<(), Error> {
+        let Write { cluster, quorum, ceiling } = &self.write;
+        // A commit reveals the proof, and readers take the proof to mean that a quorum has its
+        // share. Any quorum that they reach meets that one in at least t nodes: enough to decode.
+        if self.tally.successes.len() < *quorum {
+            return Err(self.tally.too_few(*quorum));
         }
-        self.sealer = Some(sealer);
+        // A completed threshold change is on every node, so more than z of these report it. z liars
+        // alone cannot make a put fail.
+        let thresholds = self.tally.successes.iter().map(|(_, threshold)| *threshold as usize);
+        let threshold_now = cluster.quorums.vouched(thresholds);
+        if ceiling.is_some_and(|ceiling| threshold_now > Some(ceiling)) {
+            return Err(Error::RaisedMeanwhile(self.manifest.name().clone()));
+        }
         Ok(())
     }
 
-    /// Ends the object, and makes it the current version once a quorum has it on disk.
-    pub async fn finish(self, attributes: Attributes) -> Result<PutReport, Error> {
-        // As a task it runs to its end even if the caller goes away, and leaves nothing staged.
-        let (span, id) = (self.span.clone(), self.id.clone());
-        let now = self.host.now();
-        let work = async move { StagedObject::stage(self, attributes, now).await?.commit().await };
-        tokio::spawn(id.scope(work.instrument(span))).await.map_err(|_| Error::Stopped)?
+    /// Steps 4 and 5. Returns the nodes that the write missed. Once it is polled, every node that
+    /// staged the version gets the commit, even if the caller goes away.
+    pub(crate) async fn commit(self) -> Result<Vec<NodeFailure>, Error> {
+        let Write { cluster, quorum, .. } = self.write;
+        let holders = cluster.links_to(self.tally.nodes());
+        let round =
+            Round::start(&holders, |link| link.commit(self.manifest.clone(), CommitKind::ByWriter));
+        let commits = wait_for_disks(&cluster, round, quorum).await;
+
+        let mut missed = commits.failures;
+        missed.extend(self.tally.failures);
+        missed.sort_by_key(NodeFailure::node);
+        // With q commits, at most n − q honest nodes can deny the version, which is what every
+        // later lookup relies on. With fewer it cannot be taken back either: a reader that meets
+        // one commit will write it back.
+        let confirmed = commits.successes.len();
+        if confirmed < quorum {
+            return Err(Error::Unconfirmed { needed: quorum, have: confirmed, failures: missed });
+        }
+        for failure in &missed {
+            tracing::info!(%failure, "the write missed a node");
+        }
+        Ok(missed)
+    }
+
+    /// Erasing at once is safe: the proof has not left this process, so no node has committed the
+    /// version or ever can.
+    async fn abandon(self) {
+        let cluster = &self.write.cluster;
+        let holders = cluster.links_to(self.tally.nodes());
+        let round =
+            Round::start(&holders, |link| link.abandon(self.manifest.clone(), Abandonment::Erase));
+        // No node must answer. What one keeps is a leftover, which a repair erases.
+        wait_for_disks(cluster, round, 0).await;
     }
 }
 
-impl StagedObject {
-    /// Ends `upload`, and stages it on a quorum.
-    pub async fn stage(
-        upload: Upload,
-        attributes: Attributes,
-        written_at: SystemTime,
-    ) -> Result<StagedObject, Error> {
-        let Upload { host, name, version, threshold, sealer, batch, staging, .. } = upload;
-        let sealer = sealer.ok_or(Error::Stopped)?;
-        let attributes = v1::Attributes::from(attributes).encode_to_vec();
-        let (key_hash, key_shares) = (sealer.key_hash(), sealer.key_shares().to_vec());
-        let (layout, shares) =
-            seal(&host, sealer, batch, move |s| Ok(s.finish(&attributes)?)).await?;
+/// A put that reached its quorum.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct PutReport {
+    /// What was stored.
+    pub object: ObjectInfo,
+    /// The nodes that it did not reach. The object has that much less redundancy.
+    pub missed: Vec<NodeFailure>,
+}
 
-        let content = v1::Content {
-            scheme: Some(scheme_to_wire(layout.scheme())),
-            nodes: (1..).take(layout.scheme().n()).collect(),
-            size: layout.size(),
-            stripe_size: layout.stripe_size() as u32,
-            attributes_len: layout.attributes_len() as u32,
-            key_hash: key_hash.to_vec().into(),
-        };
-        let manifest = manifest(&host, &name, version, Some(content), written_at)?;
-        let object = manifest.info(threshold).ok_or(Error::Manifest)?;
-        let mut last = messages(shares);
-        for (message, key_shares) in last.iter_mut().zip(key_shares) {
-            message.finish = Some(share_end(&manifest, &key_shares));
-        }
-        Ok(StagedObject { staged: staging.stage_on_quorum(last, manifest).await?, object })
-    }
+/// The report in a dealer's reply to a put.
+pub fn put_report_from_wire(reply: v1::WriteResponse) -> Result<PutReport, Error> {
+    let object = reply.object.unwrap_or_default().try_into()?;
+    let missed = reply.missed.into_iter().map(Into::into).collect();
+    Ok(PutReport { object, missed })
 }

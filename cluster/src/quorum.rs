@@ -3,12 +3,25 @@
 //! Two facts carry every rule. A version's proof is revealed only once a write quorum has staged
 //! it. And a write is acknowledged only once a write quorum has committed its version or a later
 //! one, so at most n − q honest nodes can deny it.
+//!
+//! Here q is the write quorum. A node's *head* is the version that it has committed. A node
+//! *denies* a version if its head is earlier. Up to z nodes may lie, so a statement is *vouched
+//! for* if more than z make it: one of those is honest.
+
+use std::cmp::Reverse;
 
 use staircase_codec::Scheme;
-
+use staircase_proto::NodeNumber;
 use staircase_proto::v1::Version;
 
-use crate::{Answer, Held, Manifest};
+use crate::{Answer, Held, Manifest, ObjectInfo};
+
+/// How far above the vouched counter a writer follows an open claim. A liar that could make it leap
+/// further would soon use the counters up.
+const MAX_LEAP: u64 = 1 << 24;
+
+/// The answers of distinct nodes about one name.
+type Answers = [(NodeNumber, Answer)];
 
 /// The sizes that follow from a cluster's scheme.
 #[derive(Debug, Clone, Copy)]
@@ -43,20 +56,63 @@ pub struct Current {
     pub threshold: usize,
 }
 
-/// Two such quorums share t nodes, and any t nodes include one of each.
-fn write_quorum(n: usize, t: usize) -> usize {
-    (n + t).div_ceil(2).max(n - t + 1)
+/// Whether the nodes can still be asked again.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Attempt {
+    /// They can, and a disagreement may be only a write under way.
+    Early,
+    /// Asking again and again has not changed the picture.
+    Last,
 }
 
-/// The fewest nodes that can read, given the threshold of each share.
+/// What is known of claims to a version later than the latest that is vouched for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum LaterClaims {
+    /// None of them was acknowledged.
+    Disproved,
+    /// One of them may have been.
+    Open,
+}
+
+impl Verdict {
+    /// Whether the name is known to be absent or deleted.
+    pub fn is_no_object(&self) -> bool {
+        match self {
+            Self::Current(current) => current.manifest.is_tombstone(),
+            Self::Absent => true,
+            Self::Unsure => false,
+        }
+    }
+}
+
+impl Current {
+    /// Describes the object. `None` for a tombstone.
+    pub fn info(&self) -> Option<ObjectInfo> {
+        self.manifest.info(self.threshold)
+    }
+}
+
+/// The least q for which both of these hold.
+fn write_quorum(n: usize, t: usize) -> usize {
+    // Two quorums share at least 2q − n ≥ t nodes, of which at least t − z = k are honest. So what
+    // one quorum has staged, any other has t shares of.
+    let two_quorums_share_t = (n + t).div_ceil(2);
+    // q + t > n, so the t nodes that a read needs include one that took the last write.
+    let any_t_meet_a_quorum = n - t + 1;
+    two_quorums_share_t.max(any_t_meet_a_quorum)
+}
+
+/// The fewest nodes that can read, given the scheme's `steps` and the threshold of each share.
 pub(crate) fn threshold_in_force(steps: &[usize], shares: &[usize]) -> Option<usize> {
+    // A read from d nodes needs d shares that have not been cut shorter than its step.
     let readable = |&d: &usize| shares.iter().filter(|&&threshold| threshold <= d).count() >= d;
     steps.iter().copied().rfind(readable)
 }
 
 impl Quorums {
     pub(crate) fn new(scheme: &Scheme) -> Self {
-        let (n, t) = (scheme.n(), scheme.threshold());
+        let n = scheme.n();
+        let t = scheme.threshold();
         Self { n, z: scheme.z(), t, write: write_quorum(n, t) }
     }
 
@@ -71,79 +127,116 @@ impl Quorums {
         self.n / 2 + 1
     }
 
-    /// The (z + 1)th highest of `values`: no z nodes can push it up.
+    /// Any set of this many nodes meets every write quorum, since a write misses at most n − q.
+    pub(crate) fn meeting_every_write(&self) -> usize {
+        self.n - self.write + 1
+    }
+
+    /// The (z + 1)th highest of `values`. An honest node said that or more, so no z nodes can push
+    /// it up.
     pub fn vouched<T: Ord>(&self, values: impl Iterator<Item = T>) -> Option<T> {
         let mut values: Vec<_> = values.collect();
         values.sort_unstable();
         values.into_iter().nth_back(self.z)
     }
 
-    /// A counter above that of every acknowledged version, given a quorum of answers.
+    /// A counter above that of every acknowledged version, given a quorum of answers. `None` if the
+    /// counters are used up, or an open claim is more than [`MAX_LEAP`] ahead.
     ///
-    /// If they are not `decided`, the highest claim may be the true one and has to be passed; `None`
-    /// if it is so far ahead that passing it would let a node use the counter up.
-    pub fn next_counter(&self, answers: &[(usize, Answer)], decided: bool) -> Option<u64> {
-        const MAX_LEAP: u64 = 1 << 24;
-        let highest = |answer: &Answer| answer.all().map(|h| h.manifest.version().counter).max();
-        let counters = answers
-            .iter()
-            .map(|(_, answer)| highest(answer).unwrap_or(0).max(answer.counter_floor));
+    /// These answers meet the quorum of any acknowledged write in t nodes. If more than z of those
+    /// report it, the vouched counter covers it. But only k are sure to be honest, and k may be z or
+    /// fewer. Their claim then cannot be disproved, so it is open, and the new counter passes it.
+    pub(crate) fn next_counter(&self, answers: &Answers, claims: LaterClaims) -> Option<u64> {
+        let counters = answers.iter().map(|(_, answer)| answer.highest_counter());
         let vouched = self.vouched(counters).unwrap_or(0);
-        let claims = answers.iter().filter_map(|(_, answer)| answer.head()).filter(|_| !decided);
-        let passed = claims.map(|version| version.counter).fold(vouched, u64::max);
-        passed.checked_add(1).filter(|_| passed - vouched <= MAX_LEAP)
+        let highest = match claims {
+            LaterClaims::Disproved => vouched,
+            LaterClaims::Open => {
+                let heads = answers.iter().filter_map(|(_, answer)| answer.head());
+                heads.map(|head| head.counter).fold(vouched, u64::max)
+            }
+        };
+        if highest - vouched > MAX_LEAP {
+            return None;
+        }
+        highest.checked_add(1)
     }
 
     /// The latest version that some node shows the proof for, and whose manifest more than z hold.
-    pub fn latest_credible(&self, answers: &[(usize, Answer)]) -> Option<Current> {
-        let mut heads: Vec<_> = answers.iter().filter_map(|(_, a)| a.committed.as_ref()).collect();
-        heads.sort_by_key(|held| std::cmp::Reverse(held.manifest.version()));
+    ///
+    /// One of those holders is honest, so a real writer made the manifest. The proof matches the
+    /// hash in it, so that writer had staged it on a quorum, whichever node shows the proof.
+    pub(crate) fn latest_credible(&self, answers: &Answers) -> Option<Current> {
+        let mut heads: Vec<_> =
+            answers.iter().filter_map(|(_, answer)| answer.committed.as_ref()).collect();
+        heads.sort_by_key(|head| Reverse(head.manifest.version()));
         heads.iter().find_map(|head| {
-            let holdings = answers.iter().filter_map(|(_, answer)| answer.holding(&head.manifest));
-            let threshold = self.vouched(holdings.map(|held| held.threshold))?;
+            let thresholds = holdings(answers, &head.manifest).map(|held| held.threshold);
+            // With z holders or fewer, no threshold is vouched for, and neither is the version.
+            let threshold = self.vouched(thresholds)?;
             Some(Current { manifest: head.manifest.clone(), threshold })
         })
     }
 
-    /// Whether no two nodes claim the same version after `version`, as the honest holders of an
-    /// acknowledged one would.
-    fn all_alone(&self, answers: &[(usize, Answer)], version: Option<Version>) -> bool {
-        let claims =
-            answers.iter().filter_map(|(_, a)| a.committed.as_ref().filter(|_| a.head() > version));
-        let holders = |claim: &Held| {
-            answers.iter().filter(|(_, a)| a.holding(&claim.manifest).is_some()).count()
-        };
-        self.write >= self.z + 2 && claims.map(holders).all(|holders| holders == 1)
-    }
-
-    /// Decides from the answers of distinct nodes.
-    ///
-    /// `settled` says that asking again and again has not changed the picture. Then, if all n have
-    /// answered, t that agree are enough to outvote others that agree with nobody.
-    pub fn decide(&self, answers: &[(usize, Answer)], settled: bool) -> Verdict {
+    /// Which version is current: the latest credible one, if enough nodes have answered and nothing
+    /// later can have been acknowledged. A read never falls back to an earlier version.
+    pub(crate) fn decide(&self, answers: &Answers, attempt: Attempt) -> Verdict {
         let latest = self.latest_credible(answers);
         let version = latest.as_ref().map(|current| current.manifest.version());
-        let deniers = answers.iter().filter(|(_, answer)| answer.head() <= version).count();
-        let honest_deniers_needed = self.n - self.write + 1;
-        let needed = match &latest {
-            Some(current) if current.manifest.layout().is_some() => {
-                current.threshold.min(self.t).max(honest_deniers_needed)
-            }
-            _ => self.t,
-        };
-        // Falling back is never allowed, so a claim of anything later must be disproved, even if z
-        // of those who deny it are lying.
-        let disproved = deniers == answers.len()
-            || deniers >= honest_deniers_needed + self.z
-            || (settled
-                && answers.len() == self.n
-                && deniers >= self.t
-                && self.all_alone(answers, version));
-        if !disproved || answers.len() < needed {
+        let enough_answers = answers.len() >= self.answers_needed(latest.as_ref());
+        if !enough_answers || !self.nothing_later(answers, version, attempt) {
             return Verdict::Unsure;
         }
         latest.map_or(Verdict::Absent, Verdict::Current)
     }
+
+    /// The fewest answers on which `latest` may be taken for current. They always meet the quorum
+    /// of every acknowledged write, since t is at least n − q + 1.
+    fn answers_needed(&self, latest: Option<&Current>) -> usize {
+        match latest {
+            // An object with a lower threshold than the cluster's must read from fewer than t nodes.
+            Some(current) if !current.manifest.is_tombstone() => {
+                current.threshold.min(self.t).max(self.meeting_every_write())
+            }
+            _ => self.t,
+        }
+    }
+
+    /// Whether the answers rule out an acknowledged version later than `version`.
+    fn nothing_later(&self, answers: &Answers, version: Option<Version>, attempt: Attempt) -> bool {
+        let deniers = answers.iter().filter(|(_, answer)| answer.head() <= version).count();
+
+        // The answers meet every write quorum, and no node claims anything later. A later write
+        // stays hidden only if every node in which they meet lies.
+        let nobody_claims = deniers == answers.len();
+
+        // Even if z of the deniers lie, n − q + 1 are honest. Those meet the quorum of any
+        // acknowledged write in at least one node, which would not deny it.
+        let disproved = deniers >= self.meeting_every_write() + self.z;
+
+        // More than z nodes may be wrong, each in its own way, and must not block a name for good.
+        // An acknowledged version is on q − z honest nodes, and with all n answers we have heard
+        // them all. If that is two or more, a claim that no second node shares was not acknowledged.
+        let outvoted = attempt == Attempt::Last
+            && answers.len() == self.n
+            && deniers >= self.t
+            && self.write >= self.z + 2
+            && later_claims_are_all_alone(answers, version);
+
+        nobody_claims || disproved || outvoted
+    }
+}
+
+/// What each node that has this very manifest, staged or committed, holds of it.
+fn holdings<'a>(answers: &'a Answers, manifest: &'a Manifest) -> impl Iterator<Item = &'a Held> {
+    answers.iter().filter_map(|(_, answer)| answer.holding(manifest))
+}
+
+/// Whether each head that is later than `version` is held by one node only.
+fn later_claims_are_all_alone(answers: &Answers, version: Option<Version>) -> bool {
+    let heads = answers.iter().filter_map(|(_, answer)| answer.committed.as_ref());
+    let mut later = heads.filter(|head| Some(head.manifest.version()) > version);
+    later.all(|claim| holdings(answers, &claim.manifest).count() == 1)
 }
 
 #[cfg(test)]
@@ -174,7 +267,7 @@ mod tests {
     }
 
     /// One word a node: its committed counter (0 for none), then `+` and a staged one.
-    fn answers(nodes: &str) -> Vec<(usize, Answer)> {
+    fn answers(nodes: &str) -> Vec<(NodeNumber, Answer)> {
         let answer = |word: &str| {
             let mut counters = word.split('+').map(|counter| counter.parse().unwrap());
             let committed = counters.next().filter(|&counter| counter > 0).map(|c| held(c, 4));
@@ -185,7 +278,7 @@ mod tests {
                 staged: counters.map(|counter| held(counter, 4)).collect(),
             }
         };
-        (1..).zip(nodes.split(' ').map(answer)).collect()
+        NodeNumber::all(255).zip(nodes.split(' ').map(answer)).collect()
     }
 
     fn default() -> Quorums {
@@ -210,7 +303,7 @@ mod tests {
             ("2 1 1 1", UNSURE, "no fallback without a quorum"),
             ("4 3 2 1 1 1", UNSURE, "too many are ahead"),
         ] {
-            let decided = match default().decide(&answers(nodes), false) {
+            let decided = match default().decide(&answers(nodes), Attempt::Early) {
                 Verdict::Current(current) => Some(current.manifest.version().counter),
                 Verdict::Absent => Some(0),
                 Verdict::Unsure => UNSURE,
@@ -222,11 +315,14 @@ mod tests {
     #[test]
     fn more_than_z_that_agree_with_nobody_are_outvoted_in_the_end() {
         let quorums = Quorums::new(&Scheme::new(6, 1, 1).unwrap());
-        assert_eq!(quorums.decide(&answers("9 8 7 6 1 1"), false), Verdict::Unsure);
-        assert!(matches!(quorums.decide(&answers("9 8 7 6 1 1"), true), Verdict::Current(_)));
-        assert_eq!(quorums.decide(&answers("9 8 7 1 1"), true), Verdict::Unsure);
+        assert_eq!(quorums.decide(&answers("9 8 7 6 1 1"), Attempt::Early), Verdict::Unsure);
+        assert!(matches!(
+            quorums.decide(&answers("9 8 7 6 1 1"), Attempt::Last),
+            Verdict::Current(_)
+        ));
+        assert_eq!(quorums.decide(&answers("9 8 7 1 1"), Attempt::Last), Verdict::Unsure);
         let small = Quorums::new(&Scheme::new(5, 1, 2).unwrap());
-        assert_eq!(small.decide(&answers("1 1 1 2 2"), true), Verdict::Unsure);
+        assert_eq!(small.decide(&answers("1 1 1 2 2"), Attempt::Last), Verdict::Unsure);
     }
 
     #[test]
@@ -234,12 +330,16 @@ mod tests {
         let huge = u64::MAX;
         let lying = answers(&format!("{huge} {huge} 3 3 2"));
         assert_eq!(
-            [true, false].map(|decided| default().next_counter(&lying, decided)),
+            [LaterClaims::Disproved, LaterClaims::Open]
+                .map(|claims| default().next_counter(&lying, claims)),
             [Some(4), None]
         );
-        assert_eq!(default().next_counter(&answers("2 1+2 1+2 1 1"), true), Some(3));
+        assert_eq!(
+            default().next_counter(&answers("2 1+2 1+2 1 1"), LaterClaims::Disproved),
+            Some(3)
+        );
         // Two liars and a stale node must not push a write under an acknowledged one.
-        assert_eq!(default().next_counter(&answers("3 3 1 1 1"), false), Some(4));
+        assert_eq!(default().next_counter(&answers("3 3 1 1 1"), LaterClaims::Open), Some(4));
         for (raised, expected) in [(2, 4), (3, 6)] {
             let mut answers = answers("1 1 1 1 1 1");
             answers[..raised].iter_mut().for_each(|(_, a)| a.committed = Some(held(1, 6)));

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use staircase_net::in_request;
+use staircase_proto::NodeNumber;
 use staircase_proto::v1::Reason;
 use tokio::sync::mpsc;
 use tokio::task::AbortHandle;
@@ -15,7 +16,7 @@ use crate::{Error, Link, NodeFailure};
 /// Calls under way. They carry on if the round is dropped, so that a slow node still gets a commit
 /// and can show that it is back.
 pub struct Round<T> {
-    replies: mpsc::UnboundedReceiver<(usize, Result<T, NodeFailure>)>,
+    replies: mpsc::UnboundedReceiver<(NodeNumber, Result<T, NodeFailure>)>,
     pending: Vec<Arc<Link>>,
     calls: Calls,
     started: Instant,
@@ -32,7 +33,9 @@ struct Calls {
 
 impl Drop for Calls {
     fn drop(&mut self) {
-        self.tasks.iter().filter(|_| self.end_with_round).for_each(AbortHandle::abort);
+        if self.end_with_round {
+            self.tasks.iter().for_each(AbortHandle::abort);
+        }
     }
 }
 
@@ -40,7 +43,7 @@ impl Drop for Calls {
 #[derive(Clone)]
 pub struct Tally<T> {
     /// Each node that succeeded, with its reply.
-    pub successes: Vec<(usize, T)>,
+    pub successes: Vec<(NodeNumber, T)>,
     /// The others.
     pub failures: Vec<NodeFailure>,
 }
@@ -54,12 +57,17 @@ impl<T: Send + 'static> Round<T> {
         let (sender, replies) = mpsc::unbounded_channel();
         let mut calls = Calls::default();
         for link in links {
-            let (node, reply, sender) = (link.number, call(link.clone()), sender.clone());
-            let task =
-                tokio::spawn(in_request(async move { drop(sender.send((node, reply.await))) }));
+            let node = link.number;
+            let call = call(link.clone());
+            let sender = sender.clone();
+            let task = tokio::spawn(in_request(async move {
+                let reply = call.await;
+                // The round may have ended without this node.
+                let _ = sender.send((node, reply));
+            }));
             calls.tasks.push(task.abort_handle());
         }
-        let tally = Tally { successes: Vec::new(), failures: Vec::new() };
+        let tally = Tally::default();
         Self { replies, pending: links.to_vec(), calls, started: Instant::now(), tally }
     }
 
@@ -88,7 +96,8 @@ impl<T: Send + 'static> Round<T> {
     /// Waits until `count` calls have succeeded. `false` as soon as that cannot happen.
     pub async fn reach(&mut self, count: usize) -> bool {
         while self.tally.successes.len() < count {
-            if self.tally.successes.len() + self.pending.len() < count || !self.advance().await {
+            let possible = self.tally.successes.len() + self.pending.len();
+            if possible < count || !self.advance().await {
                 return false;
             }
         }
@@ -99,10 +108,12 @@ impl<T: Send + 'static> Round<T> {
     /// `patience`, plus twice what the round has taken. A node that was silent before the round has
     /// used up that much of its time.
     pub async fn linger(&mut self, count: usize, patience: Duration) {
-        let (now, allowance) = (Instant::now(), patience + 2 * self.started.elapsed());
+        let now = Instant::now();
+        let allowance = patience + 2 * self.started.elapsed();
         while self.tally.successes.len() < count {
-            let since = self.pending.iter().map(|link| link.silent_since().unwrap_or(now).min(now));
-            let Some(deadline) = since.max().map(|since| since + allowance) else { return };
+            let waiting_since = |link: &Arc<Link>| link.silent_since().unwrap_or(now).min(now);
+            let Some(latest) = self.pending.iter().map(waiting_since).max() else { return };
+            let deadline = latest + allowance;
             if !matches!(tokio::time::timeout_at(deadline, self.advance()).await, Ok(true)) {
                 return;
             }
@@ -125,7 +136,7 @@ impl<T: Send + 'static> Round<T> {
     }
 
     /// The nodes that have not replied yet.
-    pub fn pending(&self) -> impl Iterator<Item = usize> {
+    pub fn pending(&self) -> impl Iterator<Item = NodeNumber> {
         self.pending.iter().map(|link| link.number)
     }
 
@@ -144,18 +155,30 @@ impl<T: Send + 'static> Round<T> {
     }
 }
 
+impl<T> Default for Tally<T> {
+    fn default() -> Self {
+        Self { successes: Vec::new(), failures: Vec::new() }
+    }
+}
+
 impl<T> Tally<T> {
     /// A node's reply, if its call succeeded.
-    pub fn reply(&self, node: usize) -> Option<&T> {
+    pub fn reply(&self, node: NodeNumber) -> Option<&T> {
         self.successes.iter().find(|(answered, _)| *answered == node).map(|(_, reply)| reply)
     }
 
     /// The nodes that succeeded.
-    pub fn nodes(&self) -> Vec<usize> {
+    pub fn nodes(&self) -> Vec<NodeNumber> {
         self.successes.iter().map(|(node, _)| *node).collect()
     }
 
-    /// The error for having fewer than `needed` successes.
+    /// The nodes whose replies pass `test`.
+    pub fn nodes_where(&self, test: impl Fn(&T) -> bool) -> Vec<NodeNumber> {
+        self.successes.iter().filter(|(_, reply)| test(reply)).map(|(node, _)| *node).collect()
+    }
+
+    /// The error for having fewer than `needed` successes. If no node took the call and one refused
+    /// our certificate, more nodes would not help, and the error says that instead.
     pub fn too_few(&self, needed: usize) -> Error {
         let refused = |failure: &&NodeFailure| failure.reason == Some(Reason::Unauthenticated);
         match self.failures.iter().find(refused) {

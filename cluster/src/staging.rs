@@ -1,14 +1,12 @@
-//! One version on its way to all nodes: staged on a quorum, then committed.
+//! Streaming shares to several nodes at once, at the pace of a quorum of them.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::{Cluster, Error, Link, Manifest, NodeFailure, Round, Tally};
 use bytes::Bytes;
 use futures_util::future::{BoxFuture, join_all};
 use futures_util::stream::{self, BoxStream, FuturesUnordered};
 use futures_util::{FutureExt, StreamExt};
-
 use staircase_codec::sealed::KeyShare;
 use staircase_proto::v1::{StageFinish, StageRequest};
 use tokio::sync::mpsc;
@@ -16,6 +14,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::pace::Pace;
+use crate::{Cluster, Error, Link, Manifest, NodeFailure, Round, Tally};
 
 /// Batches that wait for each node. A node that falls further behind holds up the write, and is
 /// dropped if it goes on doing so.
@@ -31,7 +30,8 @@ struct Feed {
     _alive: DropGuard,
 }
 
-/// Streams of share bytes to several nodes.
+/// Streams of share bytes to several nodes. A repair stages on only some, so a stream is known by
+/// its place among `links`, and not by its node's number.
 pub struct Staging {
     cluster: Arc<Cluster>,
     quorum: usize,
@@ -40,8 +40,6 @@ pub struct Staging {
     feeds: Vec<Option<Feed>>,
     /// Each node replies with the threshold of the name's current version.
     round: Round<u32>,
-    /// The write fails if the name's threshold has come to be above this.
-    ceiling: usize,
     pace: Pace,
     last_sent: Instant,
 }
@@ -80,7 +78,8 @@ impl Staging {
     pub fn start(cluster: &Arc<Cluster>, links: Vec<Arc<Link>>, quorum: usize) -> Self {
         let mut feeds = Vec::new();
         let round = Round::start(&links, |link| {
-            let ((queue, messages), alive) = (mpsc::channel(QUEUE), CancellationToken::new());
+            let (queue, messages) = mpsc::channel(QUEUE);
+            let alive = CancellationToken::new();
             feeds.push(Some(Feed { queue: Some(queue), _alive: alive.clone().drop_guard() }));
             async move {
                 let staged = alive.run_until_cancelled(stage(&link, messages)).await;
@@ -94,163 +93,110 @@ impl Staging {
             links,
             feeds,
             round,
-            ceiling: usize::MAX,
             pace,
             last_sent: Instant::now(),
         }
     }
 
-    /// Makes the write fail rather than undo a change that raises the name's threshold above
-    /// `threshold` meanwhile.
-    pub(crate) fn keep_threshold(&mut self, threshold: usize) {
-        self.ceiling = threshold;
-    }
-
-    /// Queues one message for each node.
+    /// Queues one message for each node. It fails if fewer than a quorum take theirs.
     pub async fn send(&mut self, messages: Vec<StageRequest>) -> Result<(), Error> {
-        let took = self.offer(messages).await;
-        for (feed, _) in self.feeds.iter_mut().zip(&took).filter(|(_, took)| !**took) {
-            let queue = feed.as_mut().and_then(|feed| feed.queue.take());
-            feed.take_if(|_| queue.is_some_and(|queue| !queue.is_closed()));
-        }
+        let accepted = self.offer(messages).await;
         self.last_sent = Instant::now();
-        let have = took.iter().filter(|&&took| took).count();
+        let mut lost = 0;
+        for (place, _) in accepted.iter().enumerate().filter(|(_, accepted)| !**accepted) {
+            self.stop_feeding(place);
+            lost += 1;
+        }
+        let have = accepted.len() - lost;
         if have >= self.quorum {
             return Ok(());
         }
-        let errors = async {
-            while self.round.tally.failures.len() < took.len() - have && self.round.advance().await
-            {
-            }
-        };
-        let _ = timeout(self.cluster.busy_patience(), errors).await;
-
-        Err(Error::TooFewNodes {
-            needed: self.quorum,
-            have,
-            failures: self.round.tally.failures.clone(),
-        })
+        let failures = self.collect_failures(lost).await;
+        Err(Error::TooFewNodes { needed: self.quorum, have, failures })
     }
 
-    /// Says which nodes took their message in time.
+    /// A share with a gap is of no use, so a node that misses one message gets no more.
+    fn stop_feeding(&mut self, place: usize) {
+        let feed = &mut self.feeds[place];
+        let queue = feed.as_mut().and_then(|feed| feed.queue.take());
+        // A call that has closed its queue is ending by itself, and will say why.
+        if queue.is_some_and(|queue| !queue.is_closed()) {
+            *feed = None;
+        }
+    }
+
+    /// Waits a while for the calls of the `lost` nodes to end, so that an error can give causes.
+    async fn collect_failures(&mut self, lost: usize) -> Vec<NodeFailure> {
+        let round = &mut self.round;
+        let ended = async { while round.tally.failures.len() < lost && round.advance().await {} };
+        let _ = timeout(self.cluster.busy_patience(), ended).await;
+        self.round.tally.failures.clone()
+    }
+
+    /// Says, for each stream, whether it took its message in time.
     async fn offer(&mut self, messages: Vec<StageRequest>) -> Vec<bool> {
-        let (started, mut took) = (Instant::now(), vec![false; self.feeds.len()]);
-        let offer = |(node, (feed, message)): (usize, (&Option<Feed>, StageRequest))| {
-            let queue = feed.as_ref()?.queue.clone()?;
-            Some((node, async move { (node, queue.send(message).await.is_ok()) }))
-        };
-        let (mut waiting, mut offers): (Vec<_>, FuturesUnordered<_>) =
-            self.feeds.iter().zip(messages).enumerate().filter_map(offer).unzip();
+        let started = Instant::now();
+        let mut accepted = vec![false; self.feeds.len()];
+        let mut waiting = Vec::new();
+        let mut offers = FuturesUnordered::new();
+        for (place, (feed, message)) in self.feeds.iter().zip(messages).enumerate() {
+            if let Some(queue) = feed.as_ref().and_then(|feed| feed.queue.clone()) {
+                waiting.push(place);
+                offers.push(async move { (place, queue.send(message).await.is_ok()) });
+            }
+        }
+
+        // The write cannot go on without a quorum, so that is waited for longest.
         let mut have = 0;
         while have < self.quorum {
-            let Ok(Some((node, accepted))) =
-                timeout_at(started + STALL_TIMEOUT, offers.next()).await
-            else {
-                break;
-            };
-            waiting.retain(|&other| other != node);
-            (took[node], have) = (accepted, have + usize::from(accepted));
+            let next = timeout_at(started + STALL_TIMEOUT, offers.next()).await;
+            let Ok(Some((place, taken))) = next else { break };
+            waiting.retain(|&other| other != place);
+            accepted[place] = taken;
+            have += usize::from(taken);
         }
         let quorum_at = Instant::now();
         self.pace.quorum_took(quorum_at - started, started - self.last_sent);
-        while let Some(Some((node, accepted))) = offers.next().now_or_never() {
-            waiting.retain(|&other| other != node);
-            took[node] = accepted;
+
+        // A node that has room already holds nobody up, and is charged nothing.
+        while let Some(Some((place, taken))) = offers.next().now_or_never() {
+            waiting.retain(|&other| other != place);
+            accepted[place] = taken;
         }
         if have < self.quorum {
-            waiting.clear();
+            return accepted;
         }
+
+        // The rest are waited for until each has gone silent, or has used up its allowance.
         while !waiting.is_empty() {
-            let give_up = |&node: &usize| {
-                let silent = self.links[node].clone().until_silent(self.pace.slack());
-                timeout_at(quorum_at + self.pace.allowance(node), silent)
+            let give_up = |&place: &usize| {
+                let silent = self.links[place].clone().until_silent(self.pace.slack());
+                timeout_at(quorum_at + self.pace.allowance(place), silent)
             };
-            let (node, accepted) = tokio::select! {
+            let (place, taken) = tokio::select! {
                 biased;
                 Some(offered) = offers.next() => offered,
                 _ = join_all(waiting.iter().map(give_up)) => break,
             };
-            waiting.retain(|&other| other != node);
-            took[node] = accepted;
-            self.pace.charge(node, quorum_at.elapsed());
+            waiting.retain(|&other| other != place);
+            accepted[place] = taken;
+            self.pace.charge(place, quorum_at.elapsed());
         }
-        took
+        accepted
     }
 
-    /// Sends each node its last message, and waits for the replies.
-    pub async fn stage(mut self, last: Vec<StageRequest>) -> Tally<u32> {
+    /// Sends each node its last message, and waits for them to have their shares on disk. Each
+    /// replies with the threshold of the name's current version.
+    pub async fn finish(mut self, last: Vec<StageRequest>) -> Tally<u32> {
         // If too few take it, the tally says so too.
         let _ = self.send(last).await;
         self.round.restart_clock();
-        finish(&self.cluster, self.round, self.quorum).await
-    }
-
-    /// Stages a new version on a quorum, or on no node at all.
-    pub(crate) async fn stage_on_quorum(
-        self,
-        last: Vec<StageRequest>,
-        manifest: Manifest,
-    ) -> Result<Staged, Error> {
-        let (cluster, quorum, ceiling) = (self.cluster.clone(), self.quorum, self.ceiling);
-        let staged = Staged { tally: self.stage(last).await, cluster, quorum, manifest };
-        let current = staged
-            .cluster
-            .quorums
-            .vouched(staged.tally.successes.iter().map(|(_, now)| *now as usize));
-        let error = if staged.tally.successes.len() < quorum {
-            staged.tally.too_few(quorum)
-        } else if current > Some(ceiling) {
-            Error::RaisedMeanwhile(staged.manifest.name().clone())
-        } else {
-            return Ok(staged);
-        };
-        staged.abandon().await;
-        Err(error)
+        wait_for_disks(&self.cluster, self.round, self.quorum).await
     }
 }
 
-/// A version that a quorum has on disk, and that no node has committed.
-pub(crate) struct Staged {
-    cluster: Arc<Cluster>,
-    quorum: usize,
-    pub(crate) manifest: Manifest,
-    pub(crate) tally: Tally<u32>,
-}
-
-impl Staged {
-    /// No commit was sent, so no node has this version committed or ever will.
-    pub(crate) async fn abandon(self) {
-        let links = self.cluster.links_to(self.tally.nodes());
-        finish(
-            &self.cluster,
-            Round::start(&links, |link| link.abandon(self.manifest.clone(), true)),
-            0,
-        )
-        .await;
-    }
-
-    /// Returns the nodes that the write missed. Once it is polled, every node gets the commit even
-    /// if the caller goes away.
-    pub(crate) async fn commit(self) -> Result<Vec<NodeFailure>, Error> {
-        let Self { cluster, quorum, manifest, tally } = self;
-        let round = Round::start(&cluster.links_to(tally.nodes()), |link| {
-            link.commit(manifest.clone(), false)
-        });
-        let Tally { successes, mut failures } = finish(&cluster, round, quorum).await;
-        failures.extend(tally.failures);
-        failures.sort_by_key(NodeFailure::node);
-        if successes.len() < quorum {
-            return Err(Error::Unconfirmed { needed: quorum, have: successes.len(), failures });
-        }
-        for failure in &failures {
-            tracing::info!(%failure, "the write missed a node");
-        }
-        Ok(failures)
-    }
-}
-
-/// Waits for a quorum, and then for the other nodes while they are not lagging.
-async fn finish<T: Send + 'static>(
+/// Waits for calls that end in a sync: for a quorum, and then for the rest while they are alive.
+pub(crate) async fn wait_for_disks<T: Send + 'static>(
     cluster: &Cluster,
     mut round: Round<T>,
     quorum: usize,

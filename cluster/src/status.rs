@@ -109,7 +109,7 @@ impl Cluster {
         }
         let tally = round.end();
         let mut all: Vec<_> =
-            tally.successes.into_iter().map(|(node, status)| (node, Ok(status))).collect();
+            tally.successes.into_iter().map(|(node, status)| (node.get(), Ok(status))).collect();
         all.extend(tally.failures.into_iter().map(|failure| (failure.node(), Err(failure))));
         all.sort_by_key(|(node, _)| *node);
         all.into_iter().map(|(_, status)| status).collect()

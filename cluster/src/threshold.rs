@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use staircase_proto::{Name, Role};
+use staircase_proto::{Name, NodeNumber, Role};
 
 use crate::quorum::threshold_in_force;
 use crate::{Audit, Cluster, Depth, Error, Found, NodeFailure, ObjectInfo, Round};
@@ -59,12 +59,13 @@ impl Cluster {
                 }
                 progress(audit.done(), object.size);
             }
-            failures.extend(audit.damaged.into_values().chain(audit.unchecked.into_values()));
-            intact.retain(|&node| failures.iter().all(|failure| failure.node() != node));
+            failures.extend(audit.failures());
+            intact.retain(|&node| failures.iter().all(|failure| failure.node() != node.get()));
         }
         if intact.len() < threshold {
             return Err(Error::TooFewNodes { needed: threshold, have: intact.len(), failures });
         }
+        let intact = intact.into_iter().map(NodeNumber::get).collect();
         Ok(ThresholdPlan { cluster, object, threshold, intact })
     }
 }
@@ -97,9 +98,9 @@ impl ThresholdPlan {
         let mut have = 0;
         for (node, answer) in &survey.tally.successes {
             let share = answer.holding(&manifest).filter(|held| held.staged);
-            shares[node - 1] = share.map(|held| held.threshold);
+            shares[node.index()] = share.map(|held| held.threshold);
             have += usize::from(
-                intact.contains(node) && share.is_some_and(|s| s.threshold <= threshold),
+                intact.contains(&node.get()) && share.is_some_and(|s| s.threshold <= threshold),
             );
         }
         // The plan may have waited long for a person to approve it.
@@ -116,7 +117,7 @@ impl ThresholdPlan {
         round.linger_while_alive(cluster.busy_patience()).await;
         let tally = round.end();
         for (node, now) in &tally.successes {
-            shares[node - 1] = shares[node - 1].and(Some(threshold.max(*now)));
+            shares[node.index()] = shares[node.index()].and(Some(threshold.max(*now)));
         }
         // If the nodes have gone meanwhile, the report says more than that error would.
         if let Err(changed @ Error::Changed(_)) = cluster.find_again(&object, Depth::Quick).await {

@@ -1,15 +1,15 @@
 //! Reading every step of every share, to check them against each other and to make lost ones again.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
 use staircase_codec::sealed::{KeyShare, Opener, ShareBytes};
+use staircase_proto::NodeNumber;
 use staircase_proto::v1::Reason;
 
 use super::ReadOptions;
 use super::job::{Delivery, Job};
-use crate::{Cluster, Error, Found, NodeFailure, Round, Tally};
+use crate::{Cluster, Error, Failures, Found, NodeFailure, Round, Tally};
 
 /// A pass over one version, a window at a time. Plaintext exists only while a stripe's seal is
 /// checked.
@@ -21,9 +21,9 @@ pub struct Audit {
     /// The next window, and the calls that are already fetching it.
     next: Option<(u64, Round<Delivery>)>,
     /// The nodes that sent something wrong, or could not send it for damage.
-    pub damaged: BTreeMap<usize, NodeFailure>,
+    pub damaged: Failures,
     /// The nodes that could not be asked.
-    pub unchecked: BTreeMap<usize, NodeFailure>,
+    pub unchecked: Failures,
 }
 
 impl Audit {
@@ -31,12 +31,12 @@ impl Audit {
     pub fn start(
         cluster: &Arc<Cluster>,
         found: &Found,
-        nodes: &[usize],
+        nodes: &[NodeNumber],
         threshold: usize,
     ) -> Result<Self, Error> {
         let options = ReadOptions {
             threshold: Some(threshold),
-            ..ReadOptions::new().from_nodes(nodes.iter().copied())
+            ..ReadOptions::new().from_nodes(nodes.iter().map(|node| node.get()))
         };
         let job = Arc::new(Job::new(cluster, found, &options)?);
         let owed = |node| {
@@ -46,14 +46,14 @@ impl Audit {
                 .steps_at(found.threshold_on(node).max(threshold) as u32)
                 .unwrap_or(0)
         };
-        let owed = (1..=cluster.quorums.n).map(owed).collect();
+        let owed = NodeNumber::all(cluster.quorums.n).map(owed).collect();
         let mut audit = Self {
             job,
             owed,
             opener: None,
             next: None,
-            damaged: BTreeMap::new(),
-            unchecked: BTreeMap::new(),
+            damaged: Failures::default(),
+            unchecked: Failures::default(),
         };
         audit.fetch(0);
         Ok(audit)
@@ -61,8 +61,7 @@ impl Audit {
 
     /// A damaged share is still asked for, since most of it may be all that some stripe has left.
     fn fetch(&mut self, window: u64) {
-        let nodes =
-            self.job.sources().into_iter().filter(|node| !self.unchecked.contains_key(node));
+        let nodes = self.job.sources().into_iter().filter(|node| !self.unchecked.contains(*node));
         let start = |link: Arc<crate::Link>| {
             self.job.clone().fetch_rest(
                 link.number,
@@ -86,12 +85,12 @@ impl Audit {
                 Some(Reason::Damaged | Reason::NotFound | Reason::Range) => &mut self.damaged,
                 _ => &mut self.unchecked,
             };
-            list.insert(failure.node(), failure.clone());
+            list.insert(failure.clone());
         }
         for (node, _) in
-            successes.iter().filter(|(node, sent)| sent.steps.len() < self.owed[node - 1])
+            successes.iter().filter(|(node, sent)| sent.steps.len() < self.owed[node.index()])
         {
-            self.damaged.insert(*node, NodeFailure::new(*node, "has fewer steps than it says"));
+            self.damaged.insert(NodeFailure::new(*node, "has fewer steps than it says"));
         }
         if successes.len() < needed {
             return Err(Error::TooFewNodes { needed, have: successes.len(), failures });
@@ -103,8 +102,13 @@ impl Audit {
         (rebuilt, self.opener) = self.job.cluster.host.run_blocking(work).await?;
         let (shares, wrong) = rebuilt
             .map_err(|cause| Error::Damaged { name: self.job.object.name.clone(), cause })?;
-        self.damaged.extend(wrong.into_iter().map(|failure| (failure.node(), failure)));
+        self.damaged.extend(wrong);
         Ok(Some(shares))
+    }
+
+    /// The damaged nodes so far, and then the unchecked ones.
+    pub fn failures(&self) -> Vec<NodeFailure> {
+        [self.damaged.to_vec(), self.unchecked.to_vec()].concat()
     }
 
     /// How many of the object's bytes have been covered.
@@ -126,7 +130,7 @@ fn rebuild(
     job: &Job,
     opener: &mut Option<Opener>,
     stripes: Range<u64>,
-    deliveries: &[(usize, Delivery)],
+    deliveries: &[(NodeNumber, Delivery)],
 ) -> Result<(ShareBytes, Vec<NodeFailure>), staircase_codec::Error> {
     let (opener, mut wrong) = job.opener(opener, deliveries)?;
     let (shares, numbers) = opener.rebuild(stripes, job.threshold(), &job.by_share(deliveries))?;

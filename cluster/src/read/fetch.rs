@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use staircase_net::in_request;
+use staircase_proto::NodeNumber;
 use staircase_proto::limits::HEARTBEAT;
 use staircase_proto::v1::Reason;
 use tokio::sync::mpsc;
@@ -12,7 +13,7 @@ use tokio::time::Instant;
 
 use super::job::{Delivery, Job, Window};
 use super::plan::{Action, Fault, Planner, Stuck};
-use crate::{Depth, Error, NodeFailure, Survey};
+use crate::{Depth, Error, Failures, NodeFailure, Survey};
 
 /// Windows under way or waiting. Together they cover the round trip of a fast, distant link.
 const DEPTH: u64 = 6;
@@ -33,9 +34,9 @@ pub(super) struct Fetcher {
     gathering: BTreeMap<u64, Gathering>,
     complete: BTreeMap<u64, Window>,
     /// The latest trouble with each node, for the error if the read fails.
-    failures: BTreeMap<usize, NodeFailure>,
+    failures: Failures,
     /// The job's sources, as the planner knows them.
-    sources: Vec<usize>,
+    sources: Vec<NodeNumber>,
 }
 
 impl Fetcher {
@@ -45,17 +46,17 @@ impl Fetcher {
         let (Job { cluster, object, manifest, allowed, .. }, sources) = (&*job, job.sources());
         let steps_at = |threshold| object.scheme.step_for(threshold).map(|step| step + 1);
         let (mut holds, mut doubts, mut failures) =
-            (vec![0; cluster.links.len()], Vec::new(), BTreeMap::new());
+            (vec![0; cluster.links.len()], Vec::new(), Failures::default());
         let patience = cluster.config.read_patience;
         for &node in &sources {
-            holds[node - 1] = job.steps;
+            holds[node.index()] = job.steps;
             let answer = survey.tally.reply(node);
-            let silent = cluster.links[node - 1].silent_since();
+            let silent = cluster.links[node.index()].silent_since();
             match answer.map(|answer| (answer.head(), answer.holding(manifest))) {
                 Some((_, Some(held))) if held.staged => {
-                    holds[node - 1] = holds[node - 1].min(steps_at(held.threshold)?);
-                    if holds[node - 1] < allowed.end {
-                        failures.insert(node, NodeFailure::new(node, "has a truncated share"));
+                    holds[node.index()] = holds[node.index()].min(steps_at(held.threshold)?);
+                    if holds[node.index()] < allowed.end {
+                        failures.insert(NodeFailure::new(node, "has a truncated share"));
                     }
                 }
                 // A node that has moved on to a later version keeps this one for a while.
@@ -70,13 +71,15 @@ impl Fetcher {
             }
         }
         let mut planner = Planner::new(object.scheme.steps(), allowed.clone(), &holds, patience);
-        doubts.into_iter().for_each(|(node, fault)| planner.rest(node - 1, fault, Instant::now()));
+        doubts
+            .into_iter()
+            .for_each(|(node, fault)| planner.rest(node.index(), fault, Instant::now()));
         let mut first = Gathering::default();
         planner.open(0);
         for (node, answer) in &survey.tally.successes {
             if let Some(delivery) = job.sent_early(*node, answer) {
-                planner.has_first_step(0, node - 1, Instant::now());
-                first.deliveries.insert(node - 1, delivery);
+                planner.has_first_step(0, node.index(), Instant::now());
+                first.deliveries.insert(node.index(), delivery);
             }
         }
         let (gathering, (requests, complete)) = ([(0, first)].into(), Default::default());
@@ -94,8 +97,8 @@ impl Fetcher {
     /// that only they have committed.
     async fn explain(&self, Stuck { needed, have }: Stuck) -> Error {
         let mut failures = self.failures.clone();
-        failures.extend(self.job.suspects().into_iter().map(|suspect| (suspect.node(), suspect)));
-        let failures: Vec<_> = failures.into_values().collect();
+        failures.extend(self.job.suspects());
+        let failures: Vec<_> = failures.to_vec();
         if failures.iter().any(|failure| failure.reason.is_some())
             && let Err(changed @ Error::Changed(_)) =
                 self.job.cluster.find_again(&self.job.object, Depth::Thorough).await
@@ -119,7 +122,7 @@ impl Fetcher {
             }
             let sources = self.job.sources();
             for liar in self.sources.extract_if(.., |node| !sources.contains(node)) {
-                self.planner.exclude(liar - 1, self.job.steps);
+                self.planner.exclude(liar.index(), self.job.steps);
             }
             let now = Instant::now();
             self.planner.poll(now)?.into_iter().for_each(|action| self.perform(action));
@@ -165,7 +168,7 @@ impl Fetcher {
                     }
                     Some(_) => self.planner.failed(window, node, true, Instant::now()),
                 }
-                self.failures.insert(node + 1, failure);
+                self.failures.insert(failure);
             }
         }
     }
@@ -180,7 +183,8 @@ impl Fetcher {
                         window,
                         node,
                         steps.end,
-                        job.fetch(node + 1, job.stripes_of(window), steps).await,
+                        job.fetch(job.cluster.links[node].number, job.stripes_of(window), steps)
+                            .await,
                     )
                 };
                 let request = self.requests.spawn(in_request(fetch));
@@ -195,7 +199,7 @@ impl Fetcher {
                 let share = |node: usize| {
                     let mut delivery = deliveries.remove(&node)?;
                     delivery.steps.truncate(steps);
-                    Some((node + 1, delivery))
+                    Some((self.job.cluster.links[node].number, delivery))
                 };
                 let deliveries = nodes.into_iter().filter_map(share).collect();
                 self.complete

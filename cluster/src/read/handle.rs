@@ -5,7 +5,8 @@ use std::sync::Arc;
 use staircase_net::in_request;
 use staircase_proto::{Name, Role};
 
-use super::{Download, ReadOptions, Span, retry_if_changed};
+use super::{Download, ReadOptions};
+use crate::get::retry_if_changed;
 use crate::{Attributes, Cluster, Depth, Error, Found, ObjectInfo};
 
 /// The version that was current when it was opened. Use it at once: if it is deleted, or the nodes
@@ -45,9 +46,8 @@ impl OpenObject {
 
     /// Reads its attributes, and none of its content.
     pub async fn attributes(&self) -> Result<Attributes, Error> {
-        let download =
-            self.read(ReadOptions { span: Span::Attributes, ..ReadOptions::new() }).await?;
-        Ok(download.attributes.unwrap_or_default())
+        let download = self.read(ReadOptions::attributes_only()).await?;
+        Ok(download.attributes().cloned().unwrap_or_default())
     }
 
     /// Starts to read it. It returns once the first chunk has been verified.

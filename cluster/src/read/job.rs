@@ -1,6 +1,5 @@
 //! What the tasks of one read share, and the request that they all make of nodes.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -10,12 +9,12 @@ use parking_lot::Mutex;
 use staircase_codec::SecretBuf;
 use staircase_codec::sealed::{KeyHash, KeyShare, Layout, Opener};
 use staircase_net::Pool;
-use staircase_proto::v1;
+use staircase_proto::{NodeNumber, v1};
 
 use super::ReadOptions;
 use super::ranges::Ranges;
 use crate::{
-    Answer, Cluster, Error, Found, Manifest, NodeFailure, ObjectInfo, Round, seal_context,
+    Answer, Cluster, Error, Failures, Found, Manifest, NodeFailure, ObjectInfo, Round, seal_context,
 };
 
 /// Share bytes in a window, over t nodes: large enough that a request's cost is small beside it,
@@ -36,8 +35,8 @@ pub(super) struct Job {
     /// How many steps the read may ever use.
     pub(super) steps: usize,
     /// The nodes that may be asked for share bytes. One that sends wrong bytes is taken out.
-    sources: Mutex<Vec<usize>>,
-    suspects: Mutex<BTreeMap<usize, NodeFailure>>,
+    sources: Mutex<Vec<NodeNumber>>,
+    suspects: Mutex<Failures>,
     /// Share bytes from each node.
     pub(super) received: Vec<AtomicU64>,
     /// The buffers of chunks that the caller has let go of.
@@ -56,10 +55,10 @@ pub(super) struct Delivery {
 #[derive(Clone)]
 pub(super) struct Window {
     pub(super) stripes: Range<u64>,
-    pub(super) deliveries: Vec<(usize, Delivery)>,
+    pub(super) deliveries: Vec<(NodeNumber, Delivery)>,
 }
 
-pub(super) fn wrong_bytes(node: usize) -> NodeFailure {
+pub(super) fn wrong_bytes(node: NodeNumber) -> NodeFailure {
     NodeFailure::new(node, "sent wrong share bytes")
 }
 
@@ -74,16 +73,19 @@ impl Job {
         let bytes = options.bytes(object.size)?;
         let needed = options.threshold.unwrap_or(object.threshold);
         let steps = object.scheme.step_for(needed)? + 1;
-        let mut sources: Vec<_> = (1..=cluster.links.len()).collect();
+        let mut sources: Vec<_> = NodeNumber::all(cluster.quorums.n).collect();
         let mut allowed = 0..steps;
         if let Some(from) = &options.from {
             if from.len() < needed {
                 return Err(Error::TooFewNodes { needed, have: from.len(), failures: Vec::new() });
             }
             let step = object.scheme.step_for(options.threshold.unwrap_or(from.len()))?;
-            (sources, allowed) = (from.clone(), step..step + 1);
+            sources.retain(|node| from.contains(&node.get()));
+            allowed = step..step + 1;
         }
         sources.retain(|&node| found.manifest.share_of(node).is_some());
+        let mut suspects = Failures::default();
+        suspects.extend(found.suspects.iter().cloned());
         Ok(Self {
             cluster: cluster.clone(),
             manifest: found.manifest.clone(),
@@ -93,7 +95,7 @@ impl Job {
             received: cluster.links.iter().map(|_| AtomicU64::new(0)).collect(),
             spare: Pool::new(2),
             sources: Mutex::new(sources),
-            suspects: Mutex::new(found.suspects.iter().map(|s| (s.node(), s.clone())).collect()),
+            suspects: Mutex::new(suspects),
             layout,
             key_hash,
             bytes,
@@ -111,20 +113,20 @@ impl Job {
         start..self.stripes.end.min(start + self.window_stripes)
     }
 
-    pub(super) fn sources(&self) -> Vec<usize> {
+    pub(super) fn sources(&self) -> Vec<NodeNumber> {
         self.sources.lock().clone()
     }
 
     pub(super) fn suspects(&self) -> Vec<NodeFailure> {
-        self.suspects.lock().values().cloned().collect()
+        self.suspects.lock().to_vec()
     }
 
     pub(super) fn suspect(&self, failure: NodeFailure) {
-        self.suspects.lock().insert(failure.node(), failure);
+        self.suspects.lock().insert(failure);
     }
 
     /// Notes that a node sent wrong share bytes, and asks it for no more.
-    pub(super) fn convict(&self, node: usize) {
+    pub(super) fn convict(&self, node: NodeNumber) {
         self.suspect(wrong_bytes(node));
         self.sources.lock().retain(|&source| source != node);
     }
@@ -137,7 +139,7 @@ impl Job {
     /// Asks a node for `steps` of `stripes`. The key shares come with the read's first stripes.
     pub(super) async fn fetch(
         &self,
-        node: usize,
+        node: NodeNumber,
         stripes: Range<u64>,
         steps: Range<usize>,
     ) -> Result<Delivery, NodeFailure> {
@@ -150,12 +152,12 @@ impl Job {
     }
 
     /// The first step of the read's only window, if a node sent it whole with its answer.
-    pub(super) fn sent_early(&self, node: usize, answer: &Answer) -> Option<Delivery> {
+    pub(super) fn sent_early(&self, node: NodeNumber, answer: &Answer) -> Option<Delivery> {
         let (sent, held) = (answer.first_step.as_ref()?, answer.committed.as_ref()?);
         if held.manifest != self.manifest || sent.data.len() as u64 != self.layout.step_len(0) {
             return None;
         }
-        self.received[node - 1].fetch_add(sent.data.len() as u64, Ordering::Relaxed);
+        self.received[node.index()].fetch_add(sent.data.len() as u64, Ordering::Relaxed);
         let key_shares = sent.key_shares.iter().take(self.steps);
         let key_shares: Vec<_> =
             key_shares.map_while(|bytes| KeyShare::from_bytes(bytes)).collect();
@@ -172,7 +174,7 @@ impl Job {
     /// Adds to `sent` as many more steps as the node has; its threshold may have been raised.
     pub(super) async fn fetch_rest(
         self: Arc<Self>,
-        node: usize,
+        node: NodeNumber,
         stripes: Range<u64>,
         mut sent: Delivery,
     ) -> Result<Delivery, NodeFailure> {
@@ -193,7 +195,7 @@ impl Job {
     /// Each node's steps, under the number of its share.
     pub(super) fn by_share<'a>(
         &self,
-        deliveries: &'a [(usize, Delivery)],
+        deliveries: &'a [(NodeNumber, Delivery)],
     ) -> Vec<(usize, &'a [Bytes])> {
         deliveries
             .iter()
@@ -202,8 +204,8 @@ impl Job {
     }
 
     /// The nodes that hold these shares.
-    pub(super) fn nodes_of(&self, shares: &[usize]) -> impl Iterator<Item = usize> {
-        (1..=self.received.len())
+    pub(super) fn nodes_of(&self, shares: &[usize]) -> impl Iterator<Item = NodeNumber> {
+        NodeNumber::all(self.cluster.quorums.n)
             .filter(|&node| self.manifest.share_of(node).is_some_and(|i| shares.contains(&i)))
     }
 
@@ -212,9 +214,9 @@ impl Job {
     pub(super) fn opener<'a>(
         &self,
         opener: &'a mut Option<Opener>,
-        deliveries: &[(usize, Delivery)],
+        deliveries: &[(NodeNumber, Delivery)],
     ) -> Result<(&'a mut Opener, Vec<NodeFailure>), staircase_codec::Error> {
-        let numbered = |(node, sent): &'_ (usize, Delivery)| {
+        let numbered = |(node, sent): &'_ (NodeNumber, Delivery)| {
             Some((self.manifest.share_of(*node)?, sent.key_shares.clone()))
         };
         let held: Vec<_> = deliveries.iter().filter_map(numbered).collect();
@@ -243,12 +245,12 @@ impl Job {
 
     async fn receive(
         &self,
-        node: usize,
+        node: NodeNumber,
         stripes: Range<u64>,
         steps: Range<usize>,
     ) -> Result<Delivery, NodeFailure> {
         let (link, with_keys) =
-            (&self.cluster.links[node - 1], stripes.start == self.stripes.start);
+            (&self.cluster.links[node.index()], stripes.start == self.stripes.start);
         let range = |step| {
             let range = self.layout.range(step, stripes.clone());
             v1::ByteRange { offset: range.start, length: range.end - range.start }
@@ -258,7 +260,7 @@ impl Job {
         let mut replies = link.read(self.request(ranges, with_keys)).await?;
         let mut key_shares = None;
         while let Some(reply) = link.wait(replies.message()).await? {
-            self.received[node - 1].fetch_add(reply.data.len() as u64, Ordering::Relaxed);
+            self.received[node.index()].fetch_add(reply.data.len() as u64, Ordering::Relaxed);
             // Only the first message may be empty, or a node could keep us here for ever.
             if (reply.data.is_empty() && key_shares.is_some()) || data.push(reply.data).is_none() {
                 return Err(link.malformed());

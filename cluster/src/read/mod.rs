@@ -22,19 +22,16 @@ use bytes::Bytes;
 use futures_util::{Stream, StreamExt};
 use staircase_codec::SecretBuf;
 use staircase_net::in_request;
-use staircase_proto::{Name, Role, v1};
+use staircase_proto::v1;
 use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::{Attributes, Cluster, Depth, Error, Found, NodeFailure, ObjectInfo};
+use crate::{Attributes, Cluster, Error, Found, NodeFailure, ObjectInfo};
 pub use audit::Audit;
 use fetch::Fetcher;
 pub use handle::OpenObject;
 use job::Job;
 use open::Piece;
-
-/// A version can be deleted between finding it and reading it; the read then starts again.
-const ATTEMPTS: usize = 8;
 
 /// Which bytes to read, and from where.
 #[derive(Debug, Clone, Default)]
@@ -80,7 +77,17 @@ impl ReadOptions {
         Self { from: Some(nodes), ..self }
     }
 
-    fn check(&self, n: usize) -> Result<(), Error> {
+    /// The attributes, and none of the content.
+    pub(crate) fn attributes_only() -> Self {
+        Self { span: Span::Attributes, ..Self::new() }
+    }
+
+    pub(crate) fn names_nodes(&self) -> bool {
+        self.from.is_some()
+    }
+
+    /// Refuses what is wrong for any object of a cluster of `n`.
+    pub(crate) fn check(&self, n: usize) -> Result<(), Error> {
         if let Some(&node) = self.from.iter().flatten().find(|node| !(1..=n).contains(node)) {
             return Err(Error::NoSuchNode { node, n });
         }
@@ -147,42 +154,14 @@ pub struct Download {
     _tasks: [AbortOnDropHandle<()>; 2],
 }
 
-impl Cluster {
-    /// Starts to read an object. It returns once the first chunk has been verified.
-    #[tracing::instrument(skip_all, fields(name = ?name))]
-    pub async fn read(
-        self: &Arc<Self>,
-        name: &str,
-        options: ReadOptions,
-    ) -> Result<Download, Error> {
-        let name = Name::new(name)?;
-        options.check(self.quorums.n)?;
-        self.require(Role::Reader)?;
-        let depth = if options.from.is_some() { Depth::Quick } else { Depth::Open };
-        in_request(retry_if_changed(|| async {
-            let found = self.find(&name, depth).await?;
-            self.download(&found, &options).await
-        }))
-        .await
-    }
-
-    /// Reads an object's attributes, and none of its content.
-    pub async fn attributes(
-        self: &Arc<Self>,
-        name: &str,
-    ) -> Result<(ObjectInfo, Attributes), Error> {
-        let download =
-            self.read(name, ReadOptions { span: Span::Attributes, ..ReadOptions::new() }).await?;
-        Ok((download.object, download.attributes.unwrap_or_default()))
-    }
-
-    /// Reads a version that has been found.
-    pub async fn download(
-        self: &Arc<Self>,
+impl Download {
+    /// Starts one task that fetches windows and one that decodes them, so that the two overlap.
+    pub(crate) fn start(
+        cluster: &Arc<Cluster>,
         found: &Found,
         options: &ReadOptions,
-    ) -> Result<Download, Error> {
-        let job = Arc::new(Job::new(self, found, options)?);
+    ) -> Result<Self, Error> {
+        let job = Arc::new(Job::new(cluster, found, options)?);
         let fetcher = Fetcher::new(job.clone(), &found.survey)?;
         let (fetched, windows) = mpsc::channel(1);
         let (opened, pieces) = mpsc::channel(1);
@@ -190,7 +169,7 @@ impl Cluster {
             tokio::spawn(in_request(fetcher.run(fetched))),
             tokio::spawn(in_request(open::run(job.clone(), windows, opened))),
         ];
-        let mut download = Download {
+        Ok(Self {
             object: found.info.clone(),
             d: found.info.scheme.n(),
             job,
@@ -199,26 +178,15 @@ impl Cluster {
             finished: false,
             attributes: None,
             _tasks: tasks.map(AbortOnDropHandle::new),
-        };
-        download.ready = download.chunk().await?;
-        Ok(download)
+        })
     }
-}
 
-async fn retry_if_changed<T, F>(attempt: impl Fn() -> F) -> Result<T, Error>
-where
-    F: Future<Output = Result<T, Error>>,
-{
-    for _ in 1..ATTEMPTS {
-        match attempt().await {
-            Err(Error::Changed(_)) => {}
-            result => return result,
-        }
+    /// Waits for the first chunk, and keeps it for the caller.
+    pub(crate) async fn verify_first_chunk(&mut self) -> Result<(), Error> {
+        self.ready = self.chunk().await?;
+        Ok(())
     }
-    attempt().await
-}
 
-impl Download {
     /// The version that is being read.
     pub fn object(&self) -> &ObjectInfo {
         &self.object

@@ -1,7 +1,8 @@
 //! One name: what is wrong with it, and putting that right.
 
 use staircase_client::Error;
-use staircase_cluster::{Current, Depth, Found, Round, Survey, Verdict};
+use staircase_cluster::{CommitKind, Current, Depth, Found, Round, Survey, Verdict};
+use staircase_proto::NodeNumber;
 
 use super::{Caretaker, ObjectReport, Problem, RepairOptions, Scrutiny, leftovers};
 
@@ -32,7 +33,7 @@ fn judge(survey: &Survey, current: &Current, report: &mut ObjectReport) {
             Some(held) if held.staged => continue,
             _ => Problem::Missing,
         };
-        report.find(*node, problem);
+        report.add_finding(*node, problem);
     }
 }
 
@@ -81,7 +82,7 @@ impl Caretaker {
                     .successes
                     .iter()
                     .filter(|(_, a)| a.committed.is_some() && a.tombstone().is_none());
-                claims.for_each(|(node, _)| report.find(*node, Problem::Invented));
+                claims.for_each(|(node, _)| report.add_finding(*node, Problem::Invented));
             }
             Verdict::Current(current) => {
                 report.exists = current.manifest.layout().is_some();
@@ -141,8 +142,8 @@ impl Caretaker {
         let round =
             Round::start(&links, |link| link.truncate(current.manifest.clone(), current.threshold));
         let tally = round.all(cluster.busy_patience()).await;
-        report.fix(&tally.nodes(), long);
-        tally.failures.into_iter().for_each(|failure| report.miss(failure));
+        report.mark_fixed(&tally.nodes(), long);
+        report.add_missed(tally.failures);
     }
 
     /// Commits on the nodes that have the version only staged, or that missed a delete.
@@ -159,15 +160,17 @@ impl Caretaker {
         });
         let cluster = self.dealer.client.as_ref();
         let links = cluster.links_to(behind.map(|(node, _)| *node));
-        let tally = Round::start(&links, |link| link.commit(current.manifest.clone(), true))
-            .all(cluster.busy_patience())
-            .await;
-        report.fix(&tally.nodes(), |problem| *problem == Problem::MissedDelete);
-        tally.failures.into_iter().for_each(|failure| report.miss(failure));
+        let tally = Round::start(&links, |link| {
+            link.commit(current.manifest.clone(), CommitKind::WriteBack)
+        })
+        .all(cluster.busy_patience())
+        .await;
+        report.mark_fixed(&tally.nodes(), |problem| *problem == Problem::MissedDelete);
+        report.add_missed(tally.failures);
     }
 
     /// Has each holder check the steps that it says it has.
-    async fn check(&self, found: &Found, holders: &[usize], report: &mut ObjectReport) {
+    async fn check(&self, found: &Found, holders: &[NodeNumber], report: &mut ObjectReport) {
         let cluster = self.dealer.client.as_ref();
         let mut round = Round::start(&cluster.links_to(holders.iter().copied()), |link| {
             let threshold = found.threshold_on(link.number);
@@ -179,8 +182,8 @@ impl Caretaker {
         self.count(found.info.size as usize);
         for failure in round.end().failures {
             match failure.is_damage() {
-                true => report.find(failure.node(), Problem::Damaged(failure.cause().to_owned())),
-                false => report.miss(failure),
+                true => report.add_damage(&failure),
+                false => report.add_missed([failure]),
             }
         }
     }

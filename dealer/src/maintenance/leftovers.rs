@@ -3,7 +3,8 @@
 //! A node cannot tell by itself whether a version that it has staged is committed elsewhere, or
 //! whether another node still has what a tombstone hides.
 
-use staircase_cluster::{Cluster, Held, Round, Survey};
+use staircase_cluster::{Abandonment, Cluster, Held, Round, Survey};
+use staircase_proto::NodeNumber;
 
 use super::{ObjectReport, Problem, RepairOptions};
 
@@ -29,7 +30,7 @@ async fn abandoned_writes(
     report: &mut ObjectReport,
 ) {
     let answers = &survey.tally.successes;
-    let mut staged: Vec<(usize, &Held)> =
+    let mut staged: Vec<(NodeNumber, &Held)> =
         answers.iter().flat_map(|(node, a)| a.staged.iter().map(|held| (*node, held))).collect();
     staged.retain(|(_, held)| Some(held.manifest.version()) > survey.version());
     staged.sort_by_key(|(_, held)| held.manifest.version());
@@ -40,9 +41,9 @@ async fn abandoned_writes(
         // What z nodes or fewer say may be a lie about a live write, so it counts for them alone.
         let few = cluster.links_to(holders.iter().map(|(node, _)| *node));
         let rounds = if few.len() > cluster.quorums.z {
-            vec![(&cluster.links, false), (&cluster.links, true)]
+            vec![(&cluster.links, Abandonment::RefuseCommit), (&cluster.links, Abandonment::Erase)]
         } else {
-            vec![(&few, true)]
+            vec![(&few, Abandonment::Erase)]
         };
         let mut fixed = !options.dry_run;
         for (links, erase) in rounds {
@@ -50,8 +51,8 @@ async fn abandoned_writes(
                 || Round::start(links, |link| link.abandon(holders[0].1.manifest.clone(), erase));
             fixed = fixed && round().all(cluster.busy_patience()).await.failures.is_empty();
         }
-        let finding = |&(node, _): &(usize, _)| super::Finding {
-            node,
+        let finding = |&(node, _): &(NodeNumber, _)| super::Finding {
+            node: node.get(),
             problem: Problem::AbandonedWrite,
             fixed,
         };
@@ -77,20 +78,20 @@ async fn tombstones(
                 || a.tombstone().is_some_and(|held| held.age >= options.grace))
     });
     let is_tombstone = |problem: &Problem| *problem == Problem::Tombstone;
-    let spent = |node: usize| {
+    let spent = |node: NodeNumber| {
         let answer = survey.tally.reply(node)?;
         let old = answer.tombstone().filter(|held| held.age >= options.grace)?;
         (nothing_else || (report.exists && answer.head() > survey.version()))
             .then(|| old.manifest.clone())
     };
     let spent: Vec<_> =
-        (1..=cluster.quorums.n).filter_map(|node| Some((node, spent(node)?))).collect();
-    spent.iter().for_each(|(node, _)| report.find(*node, Problem::Tombstone));
+        NodeNumber::all(cluster.quorums.n).filter_map(|node| Some((node, spent(node)?))).collect();
+    spent.iter().for_each(|(node, _)| report.add_finding(*node, Problem::Tombstone));
     if !options.dry_run {
-        let forget = |(node, manifest): (usize, _)| async move {
-            cluster.links[node - 1].forget(manifest).await.map(|()| node)
+        let forget = |(node, manifest): (NodeNumber, _)| async move {
+            cluster.link(node).forget(manifest).await.map(|()| node)
         };
         let done = futures_util::future::join_all(spent.into_iter().map(forget)).await;
-        report.fix(&done.into_iter().flatten().collect::<Vec<_>>(), is_tombstone);
+        report.mark_fixed(&done.into_iter().flatten().collect::<Vec<_>>(), is_tombstone);
     }
 }

@@ -2,8 +2,9 @@
 
 use bytes::Bytes;
 use staircase_client::Error;
-use staircase_cluster::{Audit, Depth, Found, Round, Staging, share_end};
+use staircase_cluster::{Audit, CommitKind, Depth, Found, Round, Staging, share_end};
 use staircase_codec::sealed::ShareBytes;
+use staircase_proto::NodeNumber;
 use staircase_proto::v1::{StageFinish, StageRequest};
 
 use super::{Caretaker, ObjectReport, Problem, Scrutiny};
@@ -13,18 +14,18 @@ impl Caretaker {
     pub(super) async fn rebuild(
         &self,
         found: &Found,
-        holders: &[usize],
-        targets: &[usize],
+        holders: &[NodeNumber],
+        targets: &[NodeNumber],
         scrutiny: Scrutiny,
         report: &mut ObjectReport,
     ) -> Result<(), Error> {
         let mut audit =
             Audit::start(self.dealer.client.as_ref(), found, holders, found.info.threshold)?;
         let result = self.pass(&mut audit, found, targets, scrutiny, report).await;
-        for (node, failure) in audit.damaged {
-            report.find(node, Problem::Damaged(failure.cause().to_owned()));
+        for failure in audit.damaged.to_vec() {
+            report.add_damage(&failure);
         }
-        audit.unchecked.into_values().for_each(|failure| report.miss(failure));
+        report.add_missed(audit.unchecked.to_vec());
         result
     }
 
@@ -32,7 +33,7 @@ impl Caretaker {
         &self,
         audit: &mut Audit,
         found: &Found,
-        targets: &[usize],
+        targets: &[NodeNumber],
         scrutiny: Scrutiny,
         report: &mut ObjectReport,
     ) -> Result<(), Error> {
@@ -54,7 +55,7 @@ impl Caretaker {
             if let Some(open) = &mut staging
                 && let Err(Error::TooFewNodes { failures, .. }) = open.send(messages(shares)).await
             {
-                failures.into_iter().for_each(|failure| report.miss(failure));
+                report.add_missed(failures);
                 staging = None;
                 if scrutiny != Scrutiny::Bytes {
                     break;
@@ -69,7 +70,7 @@ impl Caretaker {
             steps: Vec::new(),
             finish: Some(StageFinish { replace: true, ..share_end(manifest, key_shares[place]) }),
         };
-        let staged = staging.stage(places.iter().map(finish).collect()).await;
+        let staged = staging.finish(places.iter().map(finish).collect()).await;
         let threshold = now.info.threshold;
         let done = Round::start(&cluster.links_to(staged.nodes()), |link| {
             let (manifest, raised) = (manifest.clone(), threshold > found.info.threshold);
@@ -77,15 +78,16 @@ impl Caretaker {
                 if raised {
                     link.truncate(manifest, threshold).await.map(drop)
                 } else {
-                    link.commit(manifest, true).await
+                    link.commit(manifest, CommitKind::WriteBack).await
                 }
             }
         });
         let done = done.all(cluster.busy_patience()).await;
-        report.fix(&done.nodes(), |problem| {
+        report.mark_fixed(&done.nodes(), |problem| {
             problem.needs_share() || *problem == Problem::MissedTruncation
         });
-        staged.failures.into_iter().chain(done.failures).for_each(|failure| report.miss(failure));
+        report.add_missed(staged.failures);
+        report.add_missed(done.failures);
         Ok(())
     }
 }

@@ -1,7 +1,9 @@
 //! Dealing an object again.
 
 use staircase_client::{Error, Name, PutOptions, PutReport, ReadOptions};
-use staircase_cluster::{Audit, Depth, StagedObject, Survey, Verdict, named_scheme};
+use staircase_cluster::{
+    Audit, Coding, Depth, Lowering, StagedObject, Survey, Verdict, named_scheme,
+};
 use staircase_proto::v1::Version;
 
 use super::{Caretaker, ObjectReport};
@@ -37,12 +39,11 @@ impl Caretaker {
         let named = named_scheme(options, &old.scheme)?;
         let version = next_generation(found.manifest.version(), cluster.host.random_u64() as u32)
             .ok_or_else(|| Error::VersionsExhausted(name.clone()))?;
-        let mut upload = cluster.upload_version(
-            name,
-            version,
-            named.clone(),
-            (old.scheme.clone(), old.threshold),
-        )?;
+        let coding = match named.clone() {
+            Some(scheme) => Coding::named(scheme, Lowering::IfSchemeNamed),
+            None => Coding::same_as(old),
+        };
+        let mut upload = cluster.upload_version(name, version, &coding)?;
         let mut download = cluster.download(&found, &ReadOptions::new()).await?;
         while let Some(chunk) = download.chunk().await? {
             self.count(chunk.len());
@@ -56,8 +57,7 @@ impl Caretaker {
             let (new, nodes) = staged.as_found()?;
             let mut audit = Audit::start(cluster, &new, &nodes, new.info.threshold)?;
             while audit.next().await?.is_some() {}
-            let failures: Vec<_> =
-                audit.damaged.into_values().chain(audit.unchecked.into_values()).collect();
+            let failures: Vec<_> = audit.failures();
             let (needed, have) = (
                 cluster.quorums.write_for(new.info.threshold),
                 nodes.len().saturating_sub(failures.len()),

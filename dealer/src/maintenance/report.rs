@@ -1,7 +1,9 @@
+//! What a verify, a repair or a refresh says about one name.
+
 use std::fmt;
 
 use staircase_client::{Error, Name, NodeFailure};
-use staircase_proto::v1;
+use staircase_proto::{NodeNumber, v1};
 
 /// What was found, and done, about one name.
 #[derive(Debug)]
@@ -56,41 +58,63 @@ pub enum Problem {
 
 impl ObjectReport {
     pub(super) fn new(name: &Name, missed: &[NodeFailure]) -> Self {
-        let (name, missed) = (name.clone(), missed.to_vec());
-        Self { name, exists: false, findings: Vec::new(), missed, refreshed: false, error: None }
-    }
-
-    /// Keeps the first that is found of a node's reasons for needing a new share.
-    pub(super) fn find(&mut self, node: usize, problem: Problem) {
-        let known = |finding: &Finding| finding.node == node && finding.problem.needs_share();
-        if !(problem.needs_share() && self.findings.iter().any(known)) {
-            self.findings.push(Finding { node, problem, fixed: false });
+        Self {
+            name: name.clone(),
+            exists: false,
+            findings: Vec::new(),
+            missed: missed.to_vec(),
+            refreshed: false,
+            error: None,
         }
     }
 
-    pub(super) fn miss(&mut self, failure: NodeFailure) {
-        if self.missed.iter().all(|known| known.node() != failure.node()) {
-            self.missed.push(failure);
+    pub(super) fn add_finding(&mut self, node: NodeNumber, problem: Problem) {
+        self.add(Finding { node: node.get(), problem, fixed: false });
+    }
+
+    /// Notes a failure for which the node's own data is at fault.
+    pub(super) fn add_damage(&mut self, failure: &NodeFailure) {
+        let problem = Problem::Damaged(failure.cause().to_owned());
+        self.add(Finding { node: failure.node(), problem, fixed: false });
+    }
+
+    /// Keeps only the first of a node's reasons for needing a new share.
+    fn add(&mut self, new: Finding) {
+        let same_need = |known: &Finding| known.node == new.node && known.problem.needs_share();
+        let repeated = new.problem.needs_share() && self.findings.iter().any(same_need);
+        if !repeated {
+            self.findings.push(new);
+        }
+    }
+
+    /// Notes nodes that could not be checked or written to, each with its first failure only.
+    pub(super) fn add_missed(&mut self, failures: impl IntoIterator<Item = NodeFailure>) {
+        for failure in failures {
+            if self.missed.iter().all(|known| known.node() != failure.node()) {
+                self.missed.push(failure);
+            }
         }
     }
 
     /// The nodes with an unfixed problem of this kind.
-    pub(super) fn nodes_with(&self, kind: impl Fn(&Problem) -> bool) -> Vec<usize> {
-        self.findings.iter().filter(|f| !f.fixed && kind(&f.problem)).map(|f| f.node).collect()
+    pub(super) fn nodes_with(&self, kind: impl Fn(&Problem) -> bool) -> Vec<NodeNumber> {
+        let open = self.findings.iter().filter(|finding| !finding.fixed && kind(&finding.problem));
+        open.filter_map(|finding| NodeNumber::new(finding.node)).collect()
     }
 
     /// Marks problems of this kind as fixed on `nodes`.
-    pub(super) fn fix(&mut self, nodes: &[usize], kind: impl Fn(&Problem) -> bool) {
-        for finding in
-            self.findings.iter_mut().filter(|f| nodes.contains(&f.node) && kind(&f.problem))
-        {
-            finding.fixed = true;
+    pub(super) fn mark_fixed(&mut self, nodes: &[NodeNumber], kind: impl Fn(&Problem) -> bool) {
+        for finding in &mut self.findings {
+            if nodes.iter().any(|node| node.get() == finding.node) && kind(&finding.problem) {
+                finding.fixed = true;
+            }
         }
     }
 
     /// Whether damage remains, or the object could not be dealt with.
     pub fn is_damaged(&self) -> bool {
-        self.error.is_some() || !self.nodes_with(Problem::is_damage).is_empty()
+        let remains = |finding: &Finding| !finding.fixed && finding.problem.is_damage();
+        self.error.is_some() || self.findings.iter().any(remains)
     }
 }
 
