@@ -20,7 +20,9 @@
 //! # }
 //! ```
 //!
-//! This crate is the stable front of `staircase-cluster`, which does the work with the nodes.
+//! This crate is the stable front of `staircase-cluster`, which does the work with the nodes. It
+//! owns only the calls to a dealer, and also uses `staircase-net`, `staircase-proto` and
+//! `staircase-codec`.
 
 mod write;
 
@@ -65,7 +67,9 @@ impl Client {
 
     /// Describes an object. No share bytes move.
     pub async fn stat(&self, name: &str) -> Result<ObjectInfo, Error> {
-        Ok(in_request(self.cluster.find(&Name::new(name)?, Depth::Quick)).await?.info)
+        let name = Name::new(name)?;
+        let found = in_request(self.cluster.find(&name, Depth::Quick)).await?;
+        Ok(found.info)
     }
 
     /// Reads a whole object into memory.

@@ -33,7 +33,8 @@ impl Client {
         // Besides failing early, this shows that the numbers fit the message's fields.
         named_scheme(&options, self.config().scheme())?;
         let (address, mut dealer) = self.dealer.clone().ok_or(Error::NoDealer)?;
-        let [k, z] = [options.k, options.z].map(|value| value.map(|value| value as u32));
+        let k = options.k.map(|k| k as u32);
+        let z = options.z.map(|z| z as u32);
         let steps = options.steps.iter().map(|&d| d as u32).collect();
 
         let (sender, parts) = mpsc::channel(2);
@@ -41,11 +42,13 @@ impl Client {
         let finish = Part::Finish(v1::PutFinish { attributes: Some(options.attributes.into()) });
         let parts = stream::iter([start]).chain(ReceiverStream::new(parts));
         let mut call = pin!(dealer.put(parts.map(|part| v1::PutRequest { part: Some(part) })));
+        // The dealer may refuse the put while the input is still waiting for data. If the input fails,
+        // the call is dropped without its finish, and the dealer stores nothing.
         let reply = tokio::select! {
             biased;
             reply = &mut call => reply,
-            fed = feed(data, finish, sender) => {
-                fed.map_err(Error::Input)?;
+            sent = send_content(data, finish, sender) => {
+                sent.map_err(Error::Input)?;
                 call.await
             }
         };
@@ -58,13 +61,16 @@ impl Client {
     pub async fn delete(&self, name: &str) -> Result<Vec<NodeFailure>, Error> {
         let request = v1::DeleteRequest { name: Name::new(name)?.as_str().to_owned() };
         let (address, mut dealer) = self.dealer.clone().ok_or(Error::NoDealer)?;
-        let reply = dealer.delete(request).await.map_err(|s| error_from_dealer(address, &s))?;
+        let reply = dealer.delete(request).await;
+        let reply = reply.map_err(|status| error_from_dealer(address, &status))?;
         Ok(reply.into_inner().missed.into_iter().map(Into::into).collect())
     }
 }
 
+/// Sends `data` in pieces that fit a message, and then `finish`.
+///
 /// Stops early if the call has ended; its reply then says why.
-async fn feed(
+async fn send_content(
     data: impl Stream<Item = io::Result<Bytes>>,
     finish: Part,
     parts: mpsc::Sender<Part>,
@@ -72,7 +78,8 @@ async fn feed(
     let mut data = pin!(data);
     while let Some(mut chunk) = data.next().await.transpose()? {
         while !chunk.is_empty() {
-            if parts.send(Part::Data(chunk.split_to(chunk.len().min(CHUNK_LEN)))).await.is_err() {
+            let piece = chunk.split_to(chunk.len().min(CHUNK_LEN));
+            if parts.send(Part::Data(piece)).await.is_err() {
                 return Ok(());
             }
         }

@@ -16,9 +16,25 @@ use crate::{Error, ObjectInfo};
 /// A manifest that the codec accepts too. Clones are cheap.
 #[derive(Debug, Clone)]
 pub struct Manifest {
-    parsed: Arc<(CheckedManifest, Option<(Layout, KeyHash)>)>,
+    parsed: Arc<Parsed>,
     /// Empty until the version is known to be committed. Equality ignores it.
     proof: Bytes,
+}
+
+#[derive(Debug)]
+struct Parsed {
+    checked: CheckedManifest,
+    /// `None` for a tombstone.
+    content: Option<(Layout, KeyHash)>,
+}
+
+fn parse_content(content: &v1::Content) -> Option<(Layout, KeyHash)> {
+    let scheme = scheme_from_wire(content.scheme.as_ref()).ok()?;
+    let stripe_size = content.stripe_size as usize;
+    let attributes_len = content.attributes_len as usize;
+    let layout = Layout::new(&scheme, stripe_size, content.size, attributes_len).ok()?;
+    let key_hash = content.key_hash[..].try_into().ok()?;
+    Some((layout, key_hash))
 }
 
 impl PartialEq for Manifest {
@@ -31,15 +47,11 @@ impl Manifest {
     /// `None` if the message is malformed.
     pub fn new(message: v1::Manifest) -> Option<Self> {
         let checked = CheckedManifest::new(Some(message)).ok()?;
-        let Some(content) = checked.content() else {
-            return Some(Self { parsed: Arc::new((checked, None)), proof: Bytes::new() });
+        let content = match checked.content() {
+            Some(content) => Some(parse_content(content)?),
+            None => None,
         };
-        let scheme = scheme_from_wire(content.scheme.as_ref()).ok()?;
-        let [stripe_size, attributes_len] =
-            [content.stripe_size, content.attributes_len].map(|len| len as usize);
-        let layout = Layout::new(&scheme, stripe_size, content.size, attributes_len).ok()?;
-        let key_hash = content.key_hash[..].try_into().ok()?;
-        Some(Self { parsed: Arc::new((checked, Some((layout, key_hash)))), proof: Bytes::new() })
+        Some(Self { parsed: Arc::new(Parsed { checked, content }), proof: Bytes::new() })
     }
 
     /// The manifest of a new version, with a new proof. Without `content` it is a tombstone.
@@ -72,11 +84,11 @@ impl Manifest {
     }
 
     pub(crate) fn checked(&self) -> &CheckedManifest {
-        &self.parsed.0
+        &self.parsed.checked
     }
 
     pub(crate) fn content(&self) -> Option<&(Layout, KeyHash)> {
-        self.parsed.1.as_ref()
+        self.parsed.content.as_ref()
     }
 
     /// The message.
@@ -137,6 +149,33 @@ pub struct Held {
     pub damaged: bool,
 }
 
+impl Held {
+    /// `None` if the message is malformed, or about another name. Any proof in it is left out.
+    fn new(name: &Name, holding: v1::Holding) -> Option<Self> {
+        let manifest = Manifest::new(holding.manifest?)?;
+        let threshold_is_valid = if manifest.is_tombstone() {
+            holding.threshold == 0
+        } else {
+            manifest.checked().steps_at(holding.threshold).is_some()
+        };
+        (threshold_is_valid && manifest.name() == name).then_some(Self {
+            manifest,
+            staged: holding.staged,
+            damaged: holding.damaged,
+            threshold: holding.threshold as usize,
+            age: Duration::from_millis(holding.age_ms),
+        })
+    }
+
+    /// The same for a version that the node says is committed. Without the proof, a node could pass
+    /// off a version that is only staged, and on too few nodes to be read.
+    fn committed(name: &Name, holding: v1::Holding) -> Option<Self> {
+        let proof = holding.proof.clone();
+        let held = Self::new(name, holding)?;
+        Some(Self { manifest: held.manifest.with_proof(proof)?, ..held })
+    }
+}
+
 /// What one node holds of one name.
 #[derive(Debug, Clone, Default)]
 pub struct Answer {
@@ -153,35 +192,19 @@ pub struct Answer {
 impl Answer {
     /// `None` if the message is malformed, or about another name.
     pub(crate) fn new(name: &Name, state: v1::NameState) -> Option<Self> {
-        let check = |holding: v1::Holding| {
-            let manifest = Manifest::new(holding.manifest?)?;
-            let valid = match manifest.layout() {
-                Some(_) => manifest.checked().steps_at(holding.threshold).is_some(),
-                None => holding.threshold == 0,
-            };
-            (valid && manifest.name() == name).then_some(Held {
-                manifest,
-                staged: holding.staged,
-                damaged: holding.damaged,
-                threshold: holding.threshold as usize,
-                age: Duration::from_millis(holding.age_ms),
-            })
-        };
         if state.staged.len() > MAX_STAGED_REPORTED {
             return None;
         }
         let committed = match state.committed {
-            Some(holding) => {
-                let (proof, held) = (holding.proof.clone(), check(holding)?);
-                Some(Held { manifest: held.manifest.with_proof(proof)?, ..held })
-            }
+            Some(holding) => Some(Held::committed(name, holding)?),
             None => None,
         };
+        let staged = state.staged.into_iter().map(|holding| Held::new(name, holding));
         Some(Self {
             counter_floor: state.counter_floor,
             first_step: None,
             committed,
-            staged: state.staged.into_iter().map(check).collect::<Option<_>>()?,
+            staged: staged.collect::<Option<_>>()?,
         })
     }
 

@@ -1,3 +1,5 @@
+//! A caller's own view of a cluster.
+
 use std::path::Path;
 use std::time::Duration;
 
@@ -78,10 +80,10 @@ impl ClientConfig {
         if nodes.len() != scheme.n() {
             return Err(Error::NodeCount { nodes: nodes.len(), n: scheme.n() });
         }
-        if let Some((_, node)) =
-            nodes.iter().enumerate().find(|(i, node)| nodes[..*i].contains(node))
-        {
-            return Err(Error::SameAddress(node.clone()));
+        for (earlier, address) in nodes.iter().enumerate() {
+            if nodes[..earlier].contains(address) {
+                return Err(Error::SameAddress(address.clone()));
+            }
         }
         Ok(Self {
             cluster,

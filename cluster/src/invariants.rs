@@ -34,7 +34,8 @@ pub fn check_manifest(message: &v1::Manifest) -> Option<Manifest> {
         // Steps are counted by the message in some places, and by the layout in others.
         assert_eq!(Some(scheme_to_wire(layout.scheme())), content.scheme);
         assert_eq!((layout.scheme().n(), layout.size()), (nodes.len(), content.size));
-        let (steps, stripes) = (checked.steps().len(), layout.stripes_for(0..u64::MAX));
+        let steps = checked.steps().len();
+        let stripes = layout.stripes_for(0..u64::MAX);
         let last = layout.range(steps - 1, stripes);
         assert!(!last.is_empty() && last.end == layout.prefix_len(steps));
         assert!(last.end.checked_mul(nodes.len() as u64).is_some_and(|all| all > content.size));

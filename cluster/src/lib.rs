@@ -25,6 +25,7 @@ mod lookup;
 mod object;
 mod pace;
 mod pages;
+mod per_node;
 #[cfg(test)]
 mod properties;
 mod protection;

@@ -1,3 +1,5 @@
+//! Listing objects: the names of a walk, less those that are deleted or were never committed.
+
 use std::sync::Arc;
 
 use crate::{Cluster, Depth, Error, ObjectInfo, Pages, Survey, Verdict};
@@ -28,8 +30,9 @@ impl Listing {
                 continue;
             };
             let info = match survey.verdict {
-                Verdict::Current(current) => current.manifest.info(current.threshold),
+                Verdict::Current(current) => current.info(),
                 Verdict::Absent => None,
+                // Pages are read at different moments, so a write may lie between two of them.
                 Verdict::Unsure => match self.cluster.find(&survey.name, Depth::Quick).await {
                     Err(Error::NotFound(_)) => None,
                     found => Some(found?.info),

@@ -45,8 +45,12 @@ pub(crate) fn scheme_from_wire(scheme: Option<&v1::Scheme>) -> Result<Scheme, Er
 
 /// The message for a scheme.
 pub fn scheme_to_wire(scheme: &Scheme) -> v1::Scheme {
-    let [n, k, z] = [scheme.n(), scheme.k(), scheme.z()].map(|value| value as u32);
-    v1::Scheme { n, k, z, steps: scheme.steps().iter().map(|&d| d as u32).collect() }
+    v1::Scheme {
+        n: scheme.n() as u32,
+        k: scheme.k() as u32,
+        z: scheme.z() as u32,
+        steps: scheme.steps().iter().map(|&d| d as u32).collect(),
+    }
 }
 
 impl From<ObjectInfo> for v1::ObjectInfo {
@@ -77,8 +81,8 @@ impl TryFrom<v1::ObjectInfo> for ObjectInfo {
     }
 }
 
-/// Facts about an object that are sealed with it, and as secret as its content. Together they may
-/// take 32 KiB.
+/// A content type and metadata, which are sealed with an object and as secret as its content.
+/// Together they may take 32 KiB.
 #[derive(Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Attributes {

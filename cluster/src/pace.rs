@@ -9,24 +9,27 @@ use std::time::Duration;
 /// How many times slower than a quorum a node may be, and still get its share.
 const SLACK: u32 = 3;
 
+/// The pace of one write. A stream is known by its place among the write's streams.
 pub(crate) struct Pace {
     patience: Duration,
     /// The most that a quorum has lately needed for a batch.
     quorum: Duration,
     /// How much longer each node may hold the write up.
     credit: Vec<Duration>,
+    /// Whether the last batch waited for a slow node, which hid the quorum's own speed.
     held_up: bool,
 }
 
 impl Pace {
-    pub(crate) fn new(nodes: usize, patience: Duration) -> Self {
-        Self { patience, quorum: Duration::ZERO, credit: vec![patience; nodes], held_up: false }
+    pub(crate) fn new(streams: usize, patience: Duration) -> Self {
+        Self { patience, quorum: Duration::ZERO, credit: vec![patience; streams], held_up: false }
     }
 
     /// A quorum accepted a batch after `waited`. Making the batch had taken `making`.
     pub(crate) fn quorum_took(&mut self, waited: Duration, making: Duration) {
         let remembered = if self.held_up { self.quorum } else { self.quorum * 7 / 8 };
-        (self.quorum, self.held_up) = (remembered.max(waited), false);
+        self.quorum = remembered.max(waited);
+        self.held_up = false;
         let most = self.patience + SLACK * self.quorum;
         for credit in &mut self.credit {
             *credit = most.min(*credit + SLACK * (self.quorum + making));
@@ -39,13 +42,13 @@ impl Pace {
     }
 
     /// How long after the quorum the node may take this batch.
-    pub(crate) fn allowance(&self, node: usize) -> Duration {
-        self.credit[node]
+    pub(crate) fn allowance(&self, stream: usize) -> Duration {
+        self.credit[stream]
     }
 
     /// The node took the batch `late` after the quorum.
-    pub(crate) fn charge(&mut self, node: usize, late: Duration) {
-        self.credit[node] = self.credit[node].saturating_sub(late);
+    pub(crate) fn charge(&mut self, stream: usize, late: Duration) {
+        self.credit[stream] = self.credit[stream].saturating_sub(late);
         self.held_up = true;
     }
 }
@@ -58,7 +61,8 @@ mod tests {
     /// room for six. Returns how many were sent before the straggler was dropped, if it was.
     fn dropped_after(quorum_ms: u64, straggler_ms: u64) -> Option<usize> {
         let mut pace = Pace::new(1, Duration::from_secs(2));
-        let (mut now, making) = (0, 1);
+        let mut now = 0;
+        let making = 1;
         // When each of the two finishes each batch.
         let mut done = [vec![0; 6], vec![0; 6]];
         for batch in 0..5000 {

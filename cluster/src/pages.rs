@@ -7,7 +7,7 @@ use staircase_proto::limits::{MAX_NAME_LEN, MAX_PAGE_NAMES};
 use staircase_proto::{Name, NodeNumber, v1};
 
 use crate::quorum::Attempt;
-use crate::{Answer, Cluster, Depth, Error, Round, Survey, Tally};
+use crate::{Answer, Cluster, Depth, Error, Quorums, Round, Survey, Tally};
 
 /// Names held at once, over all nodes.
 const MAX_MERGED: usize = 6 * MAX_PAGE_NAMES;
@@ -22,9 +22,11 @@ pub struct Pages {
     depth: Depth,
     /// The request for the next page; `None` after the last.
     request: Option<v1::ListRequest>,
+    /// See [`MAX_BARREN`].
     barren: usize,
 }
 
+/// One node's reply to a request for a page.
 struct Page {
     names: BTreeMap<Name, Answer>,
     /// The last name, if more follow it.
@@ -32,6 +34,7 @@ struct Page {
 }
 
 impl Page {
+    /// `None` unless the names are in order, and within what was asked for.
     fn new(request: &v1::ListRequest, reply: v1::ListResponse) -> Option<Self> {
         if reply.names.len() > request.limit as usize {
             return None;
@@ -64,10 +67,35 @@ impl Page {
 fn horizon(pages: &[(NodeNumber, Page)], spare: usize) -> Option<Name> {
     let mut pages: Vec<&Page> = pages.iter().map(|(_, page)| page).collect();
     pages.sort_by_key(|page| (page.horizon.is_none(), &page.horizon));
-    let (earliest, trusted) = (pages[0], pages[spare]);
+    let earliest = pages[0];
+    let trusted = pages[spare];
     let done = trusted.names.keys().filter(|name| earliest.covers(name)).count();
-    let chosen = if 4 * done > trusted.names.len() { earliest } else { trusted };
+    let gets_a_quarter_done = 4 * done > trusted.names.len();
+    let chosen = if gets_a_quarter_done { earliest } else { trusted };
     chosen.horizon.clone()
+}
+
+/// The names up to `horizon` in order, each as often as there are nodes that list it.
+fn mentions(pages: &[(NodeNumber, Page)], horizon: Option<&Name>) -> Vec<Name> {
+    let all = pages.iter().flat_map(|(_, page)| page.names.keys());
+    let mut names: Vec<Name> =
+        all.filter(|&name| horizon.is_none_or(|horizon| name <= horizon)).cloned().collect();
+    names.sort_unstable();
+    names
+}
+
+/// Takes each node's answer about `name` out of its page. A node whose page covers the name and
+/// lacks it has answered that it holds nothing.
+fn take_survey(quorums: &Quorums, pages: &mut Tally<Page>, name: Name) -> Survey {
+    let mut successes = Vec::new();
+    for (node, page) in &mut pages.successes {
+        if page.covers(&name) {
+            successes.push((*node, page.names.remove(&name).unwrap_or_default()));
+        }
+    }
+    let verdict = quorums.decide(&successes, Attempt::Early);
+    let tally = Tally { successes, failures: pages.failures.clone() };
+    Survey { name, tally, unheard: Vec::new(), verdict }
 }
 
 impl Pages {
@@ -94,6 +122,8 @@ impl Pages {
                 Page::new(&request, reply).ok_or_else(|| link.malformed())
             }
         });
+        // Any t nodes meet the quorum of every acknowledged write (t + q > n), so one of them has
+        // its name. With z more answers, one of those that have it is honest.
         let enough = round.reach(quorums.t).await;
         match self.depth {
             Depth::Thorough => round.linger(quorums.n, config.write_patience).await,
@@ -104,13 +134,12 @@ impl Pages {
             return Err(tally.too_few(quorums.t));
         }
 
-        let horizon = horizon(&tally.successes, quorums.z.min(tally.successes.len() - quorums.t));
-        let mut names: Vec<Name> =
-            tally.successes.iter().flat_map(|(_, page)| page.names.keys().cloned()).collect();
-        names.retain(|name| horizon.as_ref().is_none_or(|horizon| name <= horizon));
-        names.sort_unstable();
-        let fruitful = names.chunk_by(|a, b| a == b).any(|holders| holders.len() > quorums.z);
-        self.barren = if fruitful { 0 } else { self.barren + 1 };
+        // Up to z nodes may be passed over, as long as t still have their say on each name.
+        let spare = quorums.z.min(tally.successes.len() - quorums.t);
+        let horizon = horizon(&tally.successes, spare);
+        let mut names = mentions(&tally.successes, horizon.as_ref());
+        let any_vouched = names.chunk_by(|a, b| a == b).any(|holders| holders.len() > quorums.z);
+        self.barren = if any_vouched { 0 } else { self.barren + 1 };
         if self.barren > MAX_BARREN {
             return Err(tally.too_few(tally.successes.len() + 1));
         }
@@ -119,15 +148,6 @@ impl Pages {
             Some(horizon) => request.after = horizon.as_str().to_owned(),
             None => self.request = None,
         }
-        let survey = |name: Name| {
-            let take = |(node, page): &mut (NodeNumber, Page)| {
-                page.covers(&name).then(|| (*node, page.names.remove(&name).unwrap_or_default()))
-            };
-            let successes: Vec<_> = tally.successes.iter_mut().filter_map(take).collect();
-            let verdict = quorums.decide(&successes, Attempt::Early);
-            let tally = Tally { successes, failures: tally.failures.clone() };
-            Survey { name, tally, unheard: Vec::new(), verdict }
-        };
-        Ok(Some(names.into_iter().map(survey).collect()))
+        Ok(Some(names.into_iter().map(|name| take_survey(quorums, &mut tally, name)).collect()))
     }
 }

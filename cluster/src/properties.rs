@@ -83,7 +83,8 @@ proptest! {
 
     #[test]
     fn one_flaw_spoils_an_answer(valid in holdings(), flaw in 0..7, at: Index) {
-        let (mut holding, mut staged) = (valid.clone(), Vec::new());
+        let mut holding = valid.clone();
+        let mut staged = Vec::new();
         let manifest = holding.manifest.as_mut().unwrap();
         match flaw {
             0 => manifest.version = None,

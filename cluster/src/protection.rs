@@ -73,7 +73,6 @@ pub fn named_scheme(options: &PutOptions, default: &Scheme) -> Result<Option<Sch
 pub struct Coding {
     pub(crate) scheme: Scheme,
     pub(crate) threshold: usize,
-    /// Whether it may replace a version whose threshold has meanwhile been raised above its own.
     may_lower: bool,
 }
 
@@ -99,6 +98,11 @@ impl Coding {
             }
         }
         Self { scheme: default.clone(), threshold: default.threshold(), may_lower: false }
+    }
+
+    /// Whether it may replace a version whose threshold has meanwhile been raised above its own.
+    pub fn may_lower(&self) -> bool {
+        self.may_lower
     }
 
     /// The highest threshold that the version it replaces may have, if there is a limit.

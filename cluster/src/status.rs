@@ -7,7 +7,7 @@ use staircase_proto::limits::MAX_NODES;
 use staircase_proto::v1;
 use tokio::time::Instant;
 
-use crate::{Cluster, Depth, Error, NodeFailure, Pages, Round, Verdict};
+use crate::{Cluster, Depth, Error, NodeFailure, Pages, Round, Survey, Verdict};
 
 /// What a node says about itself.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -60,6 +60,7 @@ impl NodeStatus {
             bytes,
             classic_bytes,
         };
+        // A node can say anything, and this is shown to people.
         let release = reply.release.chars().filter(char::is_ascii_graphic).take(32).collect();
         let reads = reply.reads.into_iter().take(MAX_NODES).map(totals).collect();
         Self {
@@ -93,6 +94,35 @@ pub struct ClusterStatus {
     pub writes_survive: Option<usize>,
 }
 
+/// How much one object can lose.
+struct Redundancy {
+    sound_shares: usize,
+    /// How many of those a read can do without. `None` if it cannot be read now.
+    spare: Option<usize>,
+}
+
+impl Redundancy {
+    /// `None` if the name is no object.
+    fn of(survey: &Survey) -> Option<Self> {
+        let current = match &survey.verdict {
+            Verdict::Current(current) if !current.manifest.is_tombstone() => current,
+            Verdict::Current(_) | Verdict::Absent => return None,
+            Verdict::Unsure => return Some(Self { sound_shares: 0, spare: None }),
+        };
+        let answers = survey.tally.successes.iter();
+        let shares = answers.filter_map(|(_, answer)| answer.share(&current.manifest));
+        let sound: Vec<_> = shares.filter(|share| !share.damaged).collect();
+        // A change that reached only some nodes leaves shares that serve different steps.
+        let spare_at = |d: usize| {
+            let serving = sound.iter().filter(|share| share.threshold <= d).count();
+            serving.checked_sub(d)
+        };
+        let steps = current.manifest.checked().steps().iter().map(|&d| d as usize);
+        let spare = steps.filter(|&d| d >= current.threshold).filter_map(spare_at).max();
+        Some(Self { sound_shares: sound.len(), spare })
+    }
+}
+
 impl Cluster {
     /// Asks each node about itself; node 1 comes first.
     pub async fn node_status(&self) -> Vec<Result<NodeStatus, NodeFailure>> {
@@ -103,7 +133,8 @@ impl Cluster {
             Ok(NodeStatus::new(asked.elapsed(), reply))
         });
         // Opening connections can be slow for all of them at once, which is no sign that any is down.
-        let (quorums, patience) = (self.quorums, self.config.write_patience);
+        let quorums = self.quorums;
+        let patience = self.config.write_patience;
         if tokio::time::timeout(5 * patience, round.reach(quorums.t)).await.is_ok() {
             round.linger(quorums.n, patience).await;
         }
@@ -117,11 +148,11 @@ impl Cluster {
 
     /// The status as if there were no objects.
     pub async fn status_of_nodes(&self) -> ClusterStatus {
-        let (nodes, quorums) = (self.node_status().await, self.quorums);
+        let nodes = self.node_status().await;
         let up = nodes.iter().flatten().count();
         let writable = nodes.iter().flatten().filter(|node| !node.read_only).count();
-        let (reads_survive, writes_survive) =
-            (up.checked_sub(quorums.t), writable.checked_sub(quorums.write));
+        let reads_survive = up.checked_sub(self.quorums.t);
+        let writes_survive = writable.checked_sub(self.quorums.write);
         ClusterStatus { nodes, objects: 0, degraded: 0, reads_survive, writes_survive }
     }
 
@@ -132,39 +163,23 @@ impl Cluster {
         prefix: &str,
         mut progress: impl FnMut(u64),
     ) -> Result<ClusterStatus, Error> {
-        let (mut status, quorums) = (self.status_of_nodes().await, self.quorums);
+        let quorums = self.quorums;
+        let mut status = self.status_of_nodes().await;
         let up = status.nodes.iter().flatten().count();
         let mut pages = Pages::new(self, prefix, "", Depth::Thorough);
         while up >= quorums.t
             && let Some(page) = pages.next().await?
         {
             for mut survey in page {
+                // Pages are read at different moments, so only agreement in them is believed.
                 if !survey.is_unanimous(quorums.n) {
                     survey = self.survey(&survey.name, Depth::Thorough).await?;
                 }
-                let answers = &survey.tally.successes;
-                let (holders, spare) = match &survey.verdict {
-                    Verdict::Current(current) if current.manifest.layout().is_some() => {
-                        let shares =
-                            answers.iter().filter_map(|(_, a)| a.holding(&current.manifest));
-                        let sound: Vec<_> =
-                            shares.filter(|held| held.staged && !held.damaged).collect();
-                        // A change that reached only some nodes leaves shares that serve different steps.
-                        let spare_at = |d| {
-                            sound.iter().filter(|held| held.threshold <= d).count().checked_sub(d)
-                        };
-                        let steps = current.manifest.checked().steps().iter().map(|&d| d as usize);
-                        (
-                            sound.len(),
-                            steps.filter(|&d| d >= current.threshold).filter_map(spare_at).max(),
-                        )
-                    }
-                    Verdict::Unsure => (0, None),
-                    _ => continue,
-                };
+                let Some(redundancy) = Redundancy::of(&survey) else { continue };
                 status.objects += 1;
-                status.degraded += u64::from(holders < answers.len());
-                status.reads_survive = status.reads_survive.min(spare);
+                status.degraded +=
+                    u64::from(redundancy.sound_shares < survey.tally.successes.len());
+                status.reads_survive = status.reads_survive.min(redundancy.spare);
             }
             progress(status.objects);
         }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use staircase_proto::{Name, NodeNumber, Role};
 
+use crate::per_node::PerNode;
 use crate::quorum::threshold_in_force;
 use crate::{Audit, Cluster, Depth, Error, Found, NodeFailure, ObjectInfo, Round};
 
@@ -12,6 +13,7 @@ pub struct ThresholdPlan {
     cluster: Arc<Cluster>,
     object: ObjectInfo,
     threshold: usize,
+    /// Nodes' numbers, in the type that [`intact_nodes`](Self::intact_nodes) lends them as.
     intact: Vec<usize>,
 }
 
@@ -44,9 +46,14 @@ impl Cluster {
         let object = found.info.clone();
         object.scheme.raised_to(threshold)?;
         if threshold < object.threshold {
-            let (name, current) = (object.name, object.threshold);
-            return Err(Error::LowerThreshold { name, current, wanted: threshold });
+            return Err(Error::LowerThreshold {
+                name: object.name,
+                current: object.threshold,
+                wanted: threshold,
+            });
         }
+        // Truncation erases for good what a read from fewer nodes would need. So it rests on no
+        // node's word: `threshold` shares must be fetched, and must open the seal.
         let mut intact = found.holders();
         intact.retain(|&node| found.threshold_on(node) <= threshold);
         let mut failures = found.survey.tally.failures.clone();
@@ -54,6 +61,7 @@ impl Cluster {
             let mut audit = Audit::start(&cluster, &found, &intact, threshold)?;
             while let Some(window) = audit.next().await.transpose() {
                 if let Err(error) = window {
+                    // If the object was replaced meanwhile, that is the better error.
                     cluster.find_again(&object, Depth::Quick).await?;
                     return Err(error);
                 }
@@ -93,15 +101,14 @@ impl ThresholdPlan {
     pub async fn apply(self) -> Result<ThresholdReport, Error> {
         let Self { cluster, object, threshold, intact } = self;
         let Found { manifest, survey, .. } = cluster.find_again(&object, Depth::Thorough).await?;
-        // The lowest threshold that each node's share may have; `None` if it has no share.
-        let mut shares = vec![Some(object.scheme.threshold()); cluster.quorums.n];
+        // The lowest threshold that each node's share may have; `None` if it has no share. A
+        // node that does not answer is taken to have its whole share, which is the worst for secrecy.
+        let mut shares = PerNode::new(cluster.quorums.n, |_| Some(object.scheme.threshold()));
         let mut have = 0;
         for (node, answer) in &survey.tally.successes {
-            let share = answer.holding(&manifest).filter(|held| held.staged);
-            shares[node.index()] = share.map(|held| held.threshold);
-            have += usize::from(
-                intact.contains(&node.get()) && share.is_some_and(|s| s.threshold <= threshold),
-            );
+            shares[*node] = answer.share(&manifest).map(|share| share.threshold);
+            let long_enough = shares[*node].is_some_and(|own| own <= threshold);
+            have += usize::from(long_enough && intact.contains(&node.get()));
         }
         // The plan may have waited long for a person to approve it.
         if have < threshold {
@@ -117,13 +124,15 @@ impl ThresholdPlan {
         round.linger_while_alive(cluster.busy_patience()).await;
         let tally = round.end();
         for (node, now) in &tally.successes {
-            shares[node.index()] = shares[node.index()].and(Some(threshold.max(*now)));
+            if let Some(own) = &mut shares[*node] {
+                *own = threshold.max(*now);
+            }
         }
         // If the nodes have gone meanwhile, the report says more than that error would.
         if let Err(changed @ Error::Changed(_)) = cluster.find_again(&object, Depth::Quick).await {
             return Err(changed);
         }
-        let shares: Vec<_> = shares.into_iter().flatten().collect();
+        let shares: Vec<_> = shares.values().flatten().copied().collect();
         let in_force = threshold_in_force(object.scheme.steps(), &shares).unwrap_or(threshold);
         Ok(ThresholdReport { threshold_in_force: in_force, missed: tally.failures })
     }

@@ -1,3 +1,5 @@
+//! The settings of a dealer service.
+
 use std::num::NonZeroU32;
 use std::path::Path;
 use std::time::Duration;
@@ -49,17 +51,15 @@ struct ConfigFile {
 impl DealerConfig {
     /// A config with the default times.
     pub fn new(listen: Address, client: ClientConfig) -> Self {
-        let [repair_interval, watch_interval] = [3600, 5].map(Duration::from_secs);
-        let (limits, grace) = (Limits::default(), RepairOptions::default().grace);
         Self {
             listen,
             monitor: None,
             client,
-            limits,
+            limits: Limits::default(),
             repair: true,
-            repair_interval,
-            watch_interval,
-            grace,
+            repair_interval: Duration::from_secs(3600),
+            watch_interval: Duration::from_secs(5),
+            grace: RepairOptions::default().grace,
         }
     }
 

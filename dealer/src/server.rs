@@ -1,3 +1,5 @@
+//! Starting and stopping a dealer: its service, its monitoring port and its repairs.
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -47,7 +49,8 @@ impl DealerServer {
             rule: crate::service::rule,
         };
         let dealer = Dealer::new(Client::new(config.client.clone())?);
-        let (doubts, mut registry) = (Doubts::default(), metrics::registry());
+        let doubts = Doubts::default();
+        let mut registry = metrics::registry();
         let activity = Arc::new(Activity::new(&mut registry));
         let watched = Monitor::new(&mut registry, dealer.client(), activity.clone());
         let service =

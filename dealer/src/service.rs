@@ -11,7 +11,7 @@ use staircase_proto::v1::{self, Reason, dealer_server, get_response, put_request
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::maintenance::schedule::Doubts;
-use crate::monitor::Activity;
+use crate::monitor::{Activity, WalkKind};
 use crate::{Dealer, RepairOptions, Scrutiny, Walk};
 
 type Reply<T> = Result<Response<T>, Status>;
@@ -52,20 +52,21 @@ fn sizes(values: &[u32]) -> Vec<usize> {
 
 fn scheme_options(k: Option<u32>, z: Option<u32>, steps: &[u32]) -> PutOptions {
     let mut options = PutOptions::default();
-    [options.k, options.z] = [k, z].map(|value| value.map(|value| value as usize));
+    options.k = k.map(|k| k as usize);
+    options.z = z.map(|z| z as usize);
     options.steps = sizes(steps);
     options
 }
 
+/// The meaning of a request's `quick` field.
 fn scrutiny(quick: bool) -> Scrutiny {
     if quick { Scrutiny::Checksums } else { Scrutiny::Bytes }
 }
 
 impl Service {
-    fn reports(&self, walk: Walk, repairs: bool) -> Reply<Reports> {
-        Ok(Response::new(
-            self.activity.follow(walk, repairs).map(|report| Ok(report?.into())).boxed(),
-        ))
+    fn reports(&self, walk: Walk, kind: WalkKind) -> Reply<Reports> {
+        let reports = self.activity.follow(walk, kind).map(|report| Ok(report?.into()));
+        Ok(Response::new(reports.boxed()))
     }
 
     /// The nodes that a change missed, for its reply. They are soon repaired.
@@ -110,34 +111,35 @@ impl dealer_server::Dealer for Service {
         &self,
         request: Request<v1::ClusterStatusRequest>,
     ) -> Reply<v1::ClusterStatusResponse> {
-        Ok(Response::new(
-            self.dealer.client().status(&request.get_ref().prefix, |_| ()).await?.into(),
-        ))
+        let status = self.dealer.client().status(&request.get_ref().prefix, |_| ()).await?;
+        Ok(Response::new(status.into()))
     }
 
     async fn verify(&self, request: Request<v1::VerifyRequest>) -> Reply<Reports> {
         let v1::VerifyRequest { prefix, quick } = request.into_inner();
-        self.reports(self.dealer.verify(&prefix, scrutiny(quick)), false)
+        self.reports(self.dealer.verify(&prefix, scrutiny(quick)), WalkKind::Other)
     }
 
     async fn repair(&self, request: Request<v1::RepairRequest>) -> Reply<Reports> {
-        let (caller, v1::RepairRequest { prefix, quick, dry_run }) =
-            (Caller::of(&request)?, request.into_inner());
+        let caller = Caller::of(&request)?;
+        let v1::RepairRequest { prefix, quick, dry_run } = request.into_inner();
         tracing::info!(%caller, ?prefix, dry_run, "repair");
         let options =
             RepairOptions { scrutiny: scrutiny(quick), dry_run, ..RepairOptions::default() };
-        self.reports(self.dealer.repair(&prefix, options), !dry_run)
+        let kind = if dry_run { WalkKind::Other } else { WalkKind::Repair };
+        self.reports(self.dealer.repair(&prefix, options), kind)
     }
 
     async fn refresh(&self, request: Request<v1::RefreshRequest>) -> Reply<Reports> {
-        let (caller, v1::RefreshRequest { prefix, k, z, steps }) =
-            (Caller::of(&request)?, request.into_inner());
+        let caller = Caller::of(&request)?;
+        let v1::RefreshRequest { prefix, k, z, steps } = request.into_inner();
         tracing::info!(%caller, ?prefix, k, z, "refresh");
-        self.reports(self.dealer.refresh(&prefix, scheme_options(k, z, &steps)), false)
+        self.reports(self.dealer.refresh(&prefix, scheme_options(k, z, &steps)), WalkKind::Other)
     }
 
     async fn put(&self, request: Request<Streaming<v1::PutRequest>>) -> Reply<v1::WriteResponse> {
-        let (caller, mut parts) = (Caller::of(&request)?, request.into_inner());
+        let caller = Caller::of(&request)?;
+        let mut parts = request.into_inner();
         let put_request::Part::Start(start) = next_part(&mut parts).await? else {
             return Err(out_of_order());
         };
@@ -172,9 +174,11 @@ impl dealer_server::Dealer for Service {
     }
 
     async fn stat(&self, request: Request<v1::StatObjectRequest>) -> Reply<v1::StatObjectResponse> {
-        let (caller, request, client) =
-            (Caller::of(&request)?, request.into_inner(), self.dealer.client());
+        let caller = Caller::of(&request)?;
+        let request = request.into_inner();
+        let client = self.dealer.client();
         let (object, attributes) = if request.attributes {
+            // Attributes are as secret as the content, so a writer may not see them.
             caller.require(&[Role::Reader])?;
             let (object, attributes) = client.attributes(&request.name).await?;
             (object, Some(attributes.into()))
@@ -202,8 +206,8 @@ impl dealer_server::Dealer for Service {
     }
 
     async fn delete(&self, request: Request<v1::DeleteRequest>) -> Reply<v1::WriteResponse> {
-        let (caller, name) =
-            (Caller::of(&request)?, Name::new(&request.get_ref().name).map_err(Error::from)?);
+        let caller = Caller::of(&request)?;
+        let name = Name::new(&request.get_ref().name).map_err(Error::from)?;
         tracing::info!(%caller, %name, "delete");
         let missed = self.dealer.delete(name.as_str()).await?;
         Ok(Response::new(v1::WriteResponse { object: None, missed: self.missed(missed) }))

@@ -14,14 +14,16 @@ use staircase_proto::{Name, v1};
 fn run(mut input: Unstructured<'_>) -> Result<()> {
     let (mode, at): (u8, u64) = input.arbitrary()?;
     let (mut manifest, threshold) = common::manifest(&mut input)?;
-    let (mut state, mut rest) = (v1::NameState::default(), input.take_rest());
+    let mut state = v1::NameState::default();
+    let mut rest = input.take_rest();
     // The bytes go to the content, the manifest or the whole answer.
     let merged = match (mode & 3, &mut manifest.content) {
         (0, Some(content)) => content.merge(&mut rest),
         (1, _) => manifest.merge(&mut rest),
         _ => Ok(()),
     };
-    let (manifest, proof) = (Some(manifest), common::PROOF.into());
+    let manifest = Some(manifest);
+    let proof = common::PROOF.into();
     let holding = v1::Holding { manifest, threshold, proof, ..v1::Holding::default() };
     state.staged.extend((mode & 4 != 0).then(|| holding.clone()));
     state.committed = (mode & 8 == 0).then_some(holding);

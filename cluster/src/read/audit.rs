@@ -9,15 +9,16 @@ use staircase_proto::v1::Reason;
 
 use super::ReadOptions;
 use super::job::{Delivery, Job};
-use crate::{Cluster, Error, Failures, Found, NodeFailure, Round, Tally};
+use crate::per_node::PerNode;
+use crate::{Cluster, Error, Failures, Found, Link, NodeFailure, Round, Tally};
 
 /// A pass over one version, a window at a time. Plaintext exists only while a stripe's seal is
 /// checked.
 pub struct Audit {
     job: Arc<Job>,
     opener: Option<Opener>,
-    /// How many steps each node owes, from node 1.
-    owed: Vec<usize>,
+    /// How many steps each node must send, by the threshold that it says its share has.
+    owed: PerNode<usize>,
     /// The next window, and the calls that are already fetching it.
     next: Option<(u64, Round<Delivery>)>,
     /// The nodes that sent something wrong, or could not send it for damage.
@@ -39,14 +40,10 @@ impl Audit {
             ..ReadOptions::new().from_nodes(nodes.iter().map(|node| node.get()))
         };
         let job = Arc::new(Job::new(cluster, found, &options)?);
-        let owed = |node| {
-            found
-                .manifest
-                .checked()
-                .steps_at(found.threshold_on(node).max(threshold) as u32)
-                .unwrap_or(0)
-        };
-        let owed = NodeNumber::all(cluster.quorums.n).map(owed).collect();
+        let owed = PerNode::new(cluster.quorums.n, |node| {
+            let threshold = found.threshold_on(node).max(threshold);
+            found.manifest.checked().steps_at(threshold as u32).unwrap_or(0)
+        });
         let mut audit = Self {
             job,
             owed,
@@ -61,45 +58,56 @@ impl Audit {
 
     /// A damaged share is still asked for, since most of it may be all that some stripe has left.
     fn fetch(&mut self, window: u64) {
+        if window >= self.job.windows() {
+            return;
+        }
         let nodes = self.job.sources().into_iter().filter(|node| !self.unchecked.contains(*node));
-        let start = |link: Arc<crate::Link>| {
-            self.job.clone().fetch_rest(
-                link.number,
-                self.job.stripes_of(window),
-                Delivery::default(),
-            )
+        let stripes = self.job.stripes_of(window);
+        let start = |link: Arc<Link>| {
+            self.job.clone().fetch_rest(link.number, stripes.clone(), Delivery::default())
         };
-        self.next = (window < self.job.windows())
-            .then(|| (window, Round::start(&self.job.cluster.links_to(nodes), start).scoped()));
+        let round = Round::start(&self.job.cluster.links_to(nodes), start);
+        self.next = Some((window, round.scoped()));
     }
 
-    /// What every share should have of the next stripes; `None` after the last.
-    pub async fn next(&mut self) -> Result<Option<ShareBytes>, Error> {
-        let Some((window, mut round)) = self.next.take() else { return Ok(None) };
-        let (job, needed) = (self.job.clone(), self.job.threshold());
-        round.reach(needed).await;
-        round.linger_while_alive(job.cluster.busy_patience()).await;
-        let Tally { successes, failures } = round.end();
-        for failure in &failures {
+    /// Notes the nodes that did not send all that they owe of a window.
+    fn note_shortfalls(&mut self, tally: &Tally<Delivery>) {
+        for failure in &tally.failures {
             let list = match failure.reason {
                 Some(Reason::Damaged | Reason::NotFound | Reason::Range) => &mut self.damaged,
                 _ => &mut self.unchecked,
             };
             list.insert(failure.clone());
         }
-        for (node, _) in
-            successes.iter().filter(|(node, sent)| sent.steps.len() < self.owed[node.index()])
-        {
-            self.damaged.insert(NodeFailure::new(*node, "has fewer steps than it says"));
+        for (node, sent) in &tally.successes {
+            if sent.steps.len() < self.owed[*node] {
+                self.damaged.insert(NodeFailure::new(*node, "has fewer steps than it says"));
+            }
         }
+    }
+
+    /// What every share should have of the next stripes; `None` after the last.
+    pub async fn next(&mut self) -> Result<Option<ShareBytes>, Error> {
+        let Some((window, mut round)) = self.next.take() else { return Ok(None) };
+        let job = self.job.clone();
+        let needed = job.threshold();
+        round.reach(needed).await;
+        round.linger_while_alive(job.cluster.busy_patience()).await;
+        let tally = round.end();
+        self.note_shortfalls(&tally);
+        let Tally { successes, failures } = tally;
         if successes.len() < needed {
             return Err(Error::TooFewNodes { needed, have: successes.len(), failures });
         }
+        // The next window travels while this one is checked.
         self.fetch(window + 1);
         let mut opener = self.opener.take();
-        let work = move || (rebuild(&job, &mut opener, job.stripes_of(window), &successes), opener);
-        let rebuilt;
-        (rebuilt, self.opener) = self.job.cluster.host.run_blocking(work).await?;
+        let work = move || {
+            let rebuilt = rebuild(&job, &mut opener, job.stripes_of(window), &successes);
+            (rebuilt, opener)
+        };
+        let (rebuilt, opener) = self.job.cluster.host.run_blocking(work).await?;
+        self.opener = opener;
         let (shares, wrong) = rebuilt
             .map_err(|cause| Error::Damaged { name: self.job.object.name.clone(), cause })?;
         self.damaged.extend(wrong);
@@ -126,6 +134,7 @@ impl Audit {
     }
 }
 
+/// Every share's bytes of `stripes` as they were dealt, and the nodes that sent something else.
 fn rebuild(
     job: &Job,
     opener: &mut Option<Opener>,

@@ -1,6 +1,7 @@
 //! Carrying out the planner's requests, and handing on complete windows in order.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use staircase_net::in_request;
@@ -8,25 +9,69 @@ use staircase_proto::NodeNumber;
 use staircase_proto::limits::HEARTBEAT;
 use staircase_proto::v1::Reason;
 use tokio::sync::mpsc;
-use tokio::task::{AbortHandle, JoinSet};
+use tokio::task::{AbortHandle, JoinError, JoinSet};
 use tokio::time::Instant;
 
 use super::job::{Delivery, Job, Window};
-use super::plan::{Action, Fault, Planner, Stuck};
+use super::plan::{Action, Fault, Planner, Purpose, Retry, Stuck};
+use crate::per_node::PerNode;
 use crate::{Depth, Error, Failures, NodeFailure, Survey};
 
 /// Windows under way or waiting. Together they cover the round trip of a fast, distant link.
-const DEPTH: u64 = 6;
+const WINDOWS_AHEAD: u64 = 6;
 
+/// A window that cannot be decoded yet.
 #[derive(Default)]
 struct Gathering {
-    deliveries: BTreeMap<usize, Delivery>,
+    deliveries: BTreeMap<NodeNumber, Delivery>,
     requests: Vec<AbortHandle>,
 }
 
-/// The window, the node, how many steps it was to have sent, and what came.
-type Reply = (u64, usize, usize, Result<Delivery, NodeFailure>);
+/// What came of one request.
+struct Reply {
+    window: u64,
+    node: NodeNumber,
+    /// How many steps the node has sent of the window, if the request succeeded.
+    steps: usize,
+    result: Result<Delivery, NodeFailure>,
+}
 
+/// What a read expects of one node before it has asked for anything.
+#[derive(Default)]
+struct Outlook {
+    /// The steps that it may be asked for.
+    steps: usize,
+    /// Why it is not counted on at first.
+    doubt: Option<Fault>,
+}
+
+impl Outlook {
+    fn of(node: NodeNumber, job: &Job, survey: &Survey) -> Result<Self, Error> {
+        let hopeful = |doubt| Ok(Self { steps: job.steps, doubt });
+        let Some(answer) = survey.tally.reply(node) else {
+            if !survey.unheard.contains(&node) {
+                return hopeful(Some(Fault::Failed));
+            }
+            // It was not waited for, and is hoped to have its share.
+            let patience = job.cluster.config.read_patience;
+            let silent_since = job.cluster.link(node).silent_since();
+            let lagging = silent_since.is_some_and(|since| since.elapsed() > patience);
+            return hopeful(lagging.then_some(Fault::Slow));
+        };
+        if let Some(share) = answer.share(&job.manifest) {
+            let steps_held = job.object.scheme.step_for(share.threshold)? + 1;
+            return Ok(Self { steps: job.steps.min(steps_held), doubt: None });
+        }
+        // A node that has moved on to a later version keeps this one for a while.
+        if answer.head() > Some(job.object.version) {
+            return hopeful(None);
+        }
+        // Even a node that had no share when it answered may have got one since.
+        hopeful(Some(Fault::Failed))
+    }
+}
+
+/// The task that fetches for one read.
 pub(super) struct Fetcher {
     job: Arc<Job>,
     planner: Planner,
@@ -40,54 +85,53 @@ pub(super) struct Fetcher {
 }
 
 impl Fetcher {
-    /// Starts from what the survey showed of each node. One that was not waited for is hoped to
-    /// have its share.
+    /// Starts from what the survey showed of each node, with the first window open.
     pub(super) fn new(job: Arc<Job>, survey: &Survey) -> Result<Self, Error> {
-        let (Job { cluster, object, manifest, allowed, .. }, sources) = (&*job, job.sources());
-        let steps_at = |threshold| object.scheme.step_for(threshold).map(|step| step + 1);
-        let (mut holds, mut doubts, mut failures) =
-            (vec![0; cluster.links.len()], Vec::new(), Failures::default());
-        let patience = cluster.config.read_patience;
+        let n = job.cluster.quorums.n;
+        let sources = job.sources();
+        let mut outlooks = PerNode::new(n, |_| Outlook::default());
+        let mut failures = Failures::default();
         for &node in &sources {
-            holds[node.index()] = job.steps;
-            let answer = survey.tally.reply(node);
-            let silent = cluster.links[node.index()].silent_since();
-            match answer.map(|answer| (answer.head(), answer.holding(manifest))) {
-                Some((_, Some(held))) if held.staged => {
-                    holds[node.index()] = holds[node.index()].min(steps_at(held.threshold)?);
-                    if holds[node.index()] < allowed.end {
-                        failures.insert(NodeFailure::new(node, "has a truncated share"));
-                    }
-                }
-                // A node that has moved on to a later version keeps this one for a while.
-                Some((head, _)) if head > Some(object.version) => {}
-                None if survey.unheard.contains(&node) => {
-                    doubts.extend(
-                        silent.filter(|at| at.elapsed() > patience).map(|_| (node, Fault::Slow)),
-                    );
-                }
-                // Even a node that had no share when it answered may have got one since.
-                _ => doubts.push((node, Fault::Failed)),
+            outlooks[node] = Outlook::of(node, &job, survey)?;
+            if outlooks[node].steps < job.allowed.end {
+                failures.insert(NodeFailure::new(node, "has a truncated share"));
             }
         }
-        let mut planner = Planner::new(object.scheme.steps(), allowed.clone(), &holds, patience);
-        doubts
-            .into_iter()
-            .for_each(|(node, fault)| planner.rest(node.index(), fault, Instant::now()));
+
+        let mut planner = Planner::new(
+            job.object.scheme.steps(),
+            job.allowed.clone(),
+            &PerNode::new(n, |node| outlooks[node].steps),
+            job.cluster.config.read_patience,
+        );
+        for &node in &sources {
+            if let Some(fault) = outlooks[node].doubt {
+                planner.rest(node, fault, Instant::now());
+            }
+        }
+
         let mut first = Gathering::default();
         planner.open(0);
         for (node, answer) in &survey.tally.successes {
             if let Some(delivery) = job.sent_early(*node, answer) {
-                planner.has_first_step(0, node.index(), Instant::now());
-                first.deliveries.insert(node.index(), delivery);
+                planner.has_first_step(0, *node, Instant::now());
+                first.deliveries.insert(*node, delivery);
             }
         }
-        let (gathering, (requests, complete)) = ([(0, first)].into(), Default::default());
-        Ok(Self { job, planner, requests, gathering, complete, failures, sources })
+        Ok(Self {
+            job,
+            planner,
+            requests: JoinSet::new(),
+            gathering: BTreeMap::from([(0, first)]),
+            complete: BTreeMap::new(),
+            failures,
+            sources,
+        })
     }
 
+    /// Sends `out` every window in order, or an error in place of the first that cannot be had.
     pub(super) async fn run(mut self, out: mpsc::Sender<Result<Window, Error>>) {
-        if let Err(stuck) = self.drive(&out).await {
+        if let Err(stuck) = self.fetch_all(&out).await {
             self.requests.abort_all();
             let _ = out.send(Err(self.explain(stuck).await)).await;
         }
@@ -98,8 +142,8 @@ impl Fetcher {
     async fn explain(&self, Stuck { needed, have }: Stuck) -> Error {
         let mut failures = self.failures.clone();
         failures.extend(self.job.suspects());
-        let failures: Vec<_> = failures.to_vec();
-        if failures.iter().any(|failure| failure.reason.is_some())
+        let failures = failures.to_vec();
+        if !failures.iter().all(NodeFailure::is_lost_connection)
             && let Err(changed @ Error::Changed(_)) =
                 self.job.cluster.find_again(&self.job.object, Depth::Thorough).await
         {
@@ -108,24 +152,25 @@ impl Fetcher {
         Error::TooFewNodes { needed, have, failures }
     }
 
-    async fn drive(&mut self, out: &mpsc::Sender<Result<Window, Error>>) -> Result<(), Stuck> {
-        let (mut opened, mut sent, mut heartbeat) = (1, 0, Instant::now() + HEARTBEAT);
+    async fn fetch_all(&mut self, out: &mpsc::Sender<Result<Window, Error>>) -> Result<(), Stuck> {
+        let mut opened = 1;
+        let mut sent = 0;
+        let mut heartbeat = Instant::now() + HEARTBEAT;
         while sent < self.job.windows() {
-            while opened < self.job.windows().min(sent + DEPTH) {
+            while opened < self.job.windows().min(sent + WINDOWS_AHEAD) {
                 self.planner.open(opened);
                 self.gathering.insert(opened, Gathering::default());
                 opened += 1;
             }
             // Replies that are in already must count before anyone is judged late.
             while let Some(reply) = self.requests.try_join_next() {
-                reply.into_iter().for_each(|reply| self.note(reply));
+                self.take_in(reply);
             }
-            let sources = self.job.sources();
-            for liar in self.sources.extract_if(.., |node| !sources.contains(node)) {
-                self.planner.exclude(liar.index(), self.job.steps);
-            }
+            self.exclude_liars();
             let now = Instant::now();
-            self.planner.poll(now)?.into_iter().for_each(|action| self.perform(action));
+            for action in self.planner.poll(now)? {
+                self.perform(action);
+            }
             if heartbeat <= now {
                 self.job.keep_alive();
                 heartbeat = now + HEARTBEAT;
@@ -135,38 +180,47 @@ impl Fetcher {
             tokio::select! {
                 biased;
                 permit = out.reserve(), if self.complete.contains_key(&sent) => {
-                    let (Ok(permit), Some(window)) = (permit, self.complete.remove(&sent)) else {
-                        break;
-                    };
+                    // Without a permit, the reader has gone away.
+                    let Ok(permit) = permit else { break };
+                    let Some(window) = self.complete.remove(&sent) else { break };
                     permit.send(Ok(window));
                     sent += 1;
                 }
-                Some(reply) = self.requests.join_next() => {
-                    reply.into_iter().for_each(|reply| self.note(reply));
-                }
+                Some(reply) = self.requests.join_next() => self.take_in(reply),
                 () = tokio::time::sleep_until(wake) => {}
             }
         }
         Ok(())
     }
 
-    fn note(&mut self, (window, node, steps, reply): Reply) {
-        match reply {
+    /// Tells the planner of the nodes that the decoder has caught sending wrong bytes.
+    fn exclude_liars(&mut self) {
+        let trusted = self.job.sources();
+        for liar in self.sources.extract_if(.., |node| !trusted.contains(node)) {
+            self.planner.exclude(liar, self.job.steps);
+        }
+    }
+
+    fn take_in(&mut self, reply: Result<Reply, JoinError>) {
+        // A request is cancelled when its window decodes without it.
+        let Ok(Reply { window, node, steps, result }) = reply else { return };
+        let now = Instant::now();
+        match result {
             Ok(delivery) => {
                 if let Some(gathering) = self.gathering.get_mut(&window) {
                     let so_far = gathering.deliveries.entry(node).or_default();
                     so_far.steps.extend(delivery.steps);
                     so_far.key_shares = delivery.key_shares;
                 }
-                self.planner.delivered(window, node, steps, Instant::now());
+                self.planner.delivered(window, node, steps, now);
             }
             Err(failure) => {
                 match failure.reason {
                     Some(Reason::Range) => self.planner.truncated(window, node, steps - 1),
                     None | Some(Reason::Busy) => {
-                        self.planner.failed(window, node, false, Instant::now())
+                        self.planner.failed(window, node, Retry::MayWork, now);
                     }
-                    Some(_) => self.planner.failed(window, node, true, Instant::now()),
+                    Some(_) => self.planner.failed(window, node, Retry::Useless, now),
                 }
                 self.failures.insert(failure);
             }
@@ -176,35 +230,36 @@ impl Fetcher {
     fn perform(&mut self, action: Action) {
         tracing::trace!(?action);
         match action {
-            Action::Fetch { window, node, steps, trial } => {
-                let job = self.job.clone();
-                let fetch = async move {
-                    (
-                        window,
-                        node,
-                        steps.end,
-                        job.fetch(job.cluster.links[node].number, job.stripes_of(window), steps)
-                            .await,
-                    )
-                };
-                let request = self.requests.spawn(in_request(fetch));
-                if let Some(gathering) = self.gathering.get_mut(&window).filter(|_| !trial) {
-                    gathering.requests.push(request);
-                }
+            Action::Fetch { window, node, steps, purpose } => {
+                self.request(window, node, steps, purpose);
             }
-            Action::Decode { window, nodes, steps } => {
-                let Gathering { mut deliveries, requests } =
-                    self.gathering.remove(&window).unwrap_or_default();
-                requests.iter().for_each(AbortHandle::abort);
-                let share = |node: usize| {
-                    let mut delivery = deliveries.remove(&node)?;
-                    delivery.steps.truncate(steps);
-                    Some((self.job.cluster.links[node].number, delivery))
-                };
-                let deliveries = nodes.into_iter().filter_map(share).collect();
-                self.complete
-                    .insert(window, Window { stripes: self.job.stripes_of(window), deliveries });
-            }
+            Action::Decode { window, nodes, steps } => self.close(window, &nodes, steps),
         }
+    }
+
+    fn request(&mut self, window: u64, node: NodeNumber, steps: Range<usize>, purpose: Purpose) {
+        let job = self.job.clone();
+        let request = self.requests.spawn(in_request(async move {
+            let result = job.fetch(node, job.stripes_of(window), steps.clone()).await;
+            Reply { window, node, steps: steps.end, result }
+        }));
+        if purpose == Purpose::Window
+            && let Some(gathering) = self.gathering.get_mut(&window)
+        {
+            gathering.requests.push(request);
+        }
+    }
+
+    /// Keeps the first `steps` steps from each of `nodes`, and cancels what is still to come.
+    fn close(&mut self, window: u64, nodes: &[NodeNumber], steps: usize) {
+        let mut gathering = self.gathering.remove(&window).unwrap_or_default();
+        gathering.requests.iter().for_each(AbortHandle::abort);
+        let take = |node: &NodeNumber| {
+            let mut delivery = gathering.deliveries.remove(node)?;
+            delivery.steps.truncate(steps);
+            Some((*node, delivery))
+        };
+        let deliveries = nodes.iter().filter_map(take).collect();
+        self.complete.insert(window, Window { stripes: self.job.stripes_of(window), deliveries });
     }
 }

@@ -13,6 +13,7 @@ use staircase_proto::{NodeNumber, v1};
 
 use super::ReadOptions;
 use super::ranges::Ranges;
+use crate::per_node::PerNode;
 use crate::{
     Answer, Cluster, Error, Failures, Found, Manifest, NodeFailure, ObjectInfo, Round, seal_context,
 };
@@ -21,6 +22,7 @@ use crate::{
 /// and small enough that little is wasted when a node is given up.
 const WINDOW_BYTES: usize = 4200 << 10;
 
+/// One read of one version.
 pub(super) struct Job {
     pub(super) cluster: Arc<Cluster>,
     pub(super) manifest: Manifest,
@@ -38,7 +40,7 @@ pub(super) struct Job {
     sources: Mutex<Vec<NodeNumber>>,
     suspects: Mutex<Failures>,
     /// Share bytes from each node.
-    pub(super) received: Vec<AtomicU64>,
+    received: PerNode<AtomicU64>,
     /// The buffers of chunks that the caller has let go of.
     pub(super) spare: Pool<SecretBuf>,
 }
@@ -68,7 +70,8 @@ impl Job {
         found: &Found,
         options: &ReadOptions,
     ) -> Result<Self, Error> {
-        let (object, content) = (&found.info, found.manifest.content().cloned());
+        let object = &found.info;
+        let content = found.manifest.content().cloned();
         let (layout, key_hash) = content.ok_or_else(|| Error::NotFound(object.name.clone()))?;
         let bytes = options.bytes(object.size)?;
         let needed = options.threshold.unwrap_or(object.threshold);
@@ -92,7 +95,7 @@ impl Job {
             object: object.clone(),
             stripes: layout.stripes_for(bytes.clone()),
             window_stripes: layout.stripes_within(WINDOW_BYTES, layout.scheme().threshold()),
-            received: cluster.links.iter().map(|_| AtomicU64::new(0)).collect(),
+            received: PerNode::new(cluster.quorums.n, |_| AtomicU64::new(0)),
             spare: Pool::new(2),
             sources: Mutex::new(sources),
             suspects: Mutex::new(suspects),
@@ -117,6 +120,12 @@ impl Job {
         self.sources.lock().clone()
     }
 
+    /// The number of each node that has sent share bytes, and how many.
+    pub(super) fn bytes_received(&self) -> Vec<(usize, u64)> {
+        let count = |node: NodeNumber| (node.get(), self.received[node].load(Ordering::Relaxed));
+        self.received.nodes().map(count).filter(|(_, bytes)| *bytes > 0).collect()
+    }
+
     pub(super) fn suspects(&self) -> Vec<NodeFailure> {
         self.suspects.lock().to_vec()
     }
@@ -126,14 +135,24 @@ impl Job {
     }
 
     /// Notes that a node sent wrong share bytes, and asks it for no more.
-    pub(super) fn convict(&self, node: NodeNumber) {
+    pub(super) fn exclude_liar(&self, node: NodeNumber) {
         self.suspect(wrong_bytes(node));
         self.sources.lock().retain(|&source| source != node);
     }
 
-    fn request(&self, ranges: Vec<v1::ByteRange>, key_shares: bool) -> v1::ReadRequest {
-        let name = self.object.name.as_str().to_owned();
-        v1::ReadRequest { name, version: Some(self.object.version), ranges, key_shares }
+    /// A request for no bytes of the version.
+    fn empty_request(&self) -> v1::ReadRequest {
+        v1::ReadRequest {
+            name: self.object.name.as_str().to_owned(),
+            version: Some(self.object.version),
+            ranges: Vec::new(),
+            key_shares: false,
+        }
+    }
+
+    /// The key shares that the read can use of those that a node sent, up to the first malformed one.
+    fn parse_key_shares(&self, sent: &[Bytes]) -> Vec<KeyShare> {
+        sent.iter().take(self.steps).map_while(|bytes| KeyShare::from_bytes(bytes)).collect()
     }
 
     /// Asks a node for `steps` of `stripes`. The key shares come with the read's first stripes.
@@ -153,14 +172,13 @@ impl Job {
 
     /// The first step of the read's only window, if a node sent it whole with its answer.
     pub(super) fn sent_early(&self, node: NodeNumber, answer: &Answer) -> Option<Delivery> {
-        let (sent, held) = (answer.first_step.as_ref()?, answer.committed.as_ref()?);
+        let sent = answer.first_step.as_ref()?;
+        let held = answer.committed.as_ref()?;
         if held.manifest != self.manifest || sent.data.len() as u64 != self.layout.step_len(0) {
             return None;
         }
-        self.received[node.index()].fetch_add(sent.data.len() as u64, Ordering::Relaxed);
-        let key_shares = sent.key_shares.iter().take(self.steps);
-        let key_shares: Vec<_> =
-            key_shares.map_while(|bytes| KeyShare::from_bytes(bytes)).collect();
+        self.received[node].fetch_add(sent.data.len() as u64, Ordering::Relaxed);
+        let key_shares = self.parse_key_shares(&sent.key_shares);
         let range = self.layout.range_in_step(0, self.stripes.clone());
         let steps = vec![sent.data.slice(range.start as usize..range.end as usize)];
         (self.windows() == 1 && !key_shares.is_empty()).then_some(Delivery { steps, key_shares })
@@ -178,6 +196,7 @@ impl Job {
         stripes: Range<u64>,
         mut sent: Delivery,
     ) -> Result<Delivery, NodeFailure> {
+        // Ask for all the rest, and for one step fewer each time that the node's share is too short.
         for steps in (sent.steps.len() + 1..=self.steps).rev() {
             match self.fetch(node, stripes.clone(), sent.steps.len()..steps).await {
                 Err(failure) if failure.reason == Some(v1::Reason::Range) && steps > 1 => continue,
@@ -223,24 +242,16 @@ impl Job {
         let keys: Vec<_> = held.iter().map(|(number, keys)| (*number, &keys[..])).collect();
         let opener = match opener {
             Some(opener) => opener,
-            None => opener.insert(Opener::new(
-                &self.layout,
-                &seal_context(&self.object.name, self.object.version),
-                &self.key_hash,
-                &keys,
-            )?),
+            None => {
+                let context = seal_context(&self.object.name, self.object.version);
+                opener.insert(Opener::new(&self.layout, &context, &self.key_hash, &keys)?)
+            }
         };
-        let wrong: Vec<_> = keys
-            .iter()
-            .filter(|(i, keys)| !opener.are_genuine(*i, keys))
-            .map(|(i, _)| *i)
-            .collect();
-        Ok((
-            opener,
-            self.nodes_of(&wrong)
-                .map(|node| NodeFailure::new(node, "sent a wrong key share"))
-                .collect(),
-        ))
+        let forged = keys.iter().filter(|(share, keys)| !opener.are_genuine(*share, keys));
+        let forged: Vec<_> = forged.map(|(share, _)| *share).collect();
+        let failures =
+            self.nodes_of(&forged).map(|node| NodeFailure::new(node, "sent a wrong key share"));
+        Ok((opener, failures.collect()))
     }
 
     async fn receive(
@@ -249,36 +260,41 @@ impl Job {
         stripes: Range<u64>,
         steps: Range<usize>,
     ) -> Result<Delivery, NodeFailure> {
-        let (link, with_keys) =
-            (&self.cluster.links[node.index()], stripes.start == self.stripes.start);
+        let link = self.cluster.link(node);
+        let with_keys = stripes.start == self.stripes.start;
         let range = |step| {
             let range = self.layout.range(step, stripes.clone());
             v1::ByteRange { offset: range.start, length: range.end - range.start }
         };
         let ranges: Vec<_> = steps.clone().map(range).collect();
         let mut data = Ranges::new(ranges.iter().map(|range| range.length as usize));
-        let mut replies = link.read(self.request(ranges, with_keys)).await?;
+        let request = v1::ReadRequest { ranges, key_shares: with_keys, ..self.empty_request() };
+        let mut replies = link.read(request).await?;
         let mut key_shares = None;
         while let Some(reply) = link.wait(replies.message()).await? {
-            self.received[node.index()].fetch_add(reply.data.len() as u64, Ordering::Relaxed);
+            self.received[node].fetch_add(reply.data.len() as u64, Ordering::Relaxed);
             // Only the first message may be empty, or a node could keep us here for ever.
-            if (reply.data.is_empty() && key_shares.is_some()) || data.push(reply.data).is_none() {
+            let stalls = reply.data.is_empty() && key_shares.is_some();
+            if stalls || data.push(reply.data).is_none() {
                 return Err(link.malformed());
             }
             key_shares.get_or_insert(reply.key_shares);
         }
-        let key_shares = key_shares.iter().flatten().take(if with_keys { self.steps } else { 0 });
-        let key_shares: Vec<_> =
-            key_shares.map_while(|bytes| KeyShare::from_bytes(bytes)).collect();
-        let whole = data.finish().filter(|_| !with_keys || key_shares.len() >= steps.end);
-        let steps = whole.ok_or_else(|| link.malformed())?;
+        let key_shares = match key_shares {
+            Some(sent) if with_keys => self.parse_key_shares(&sent),
+            _ => Vec::new(),
+        };
+        if with_keys && key_shares.len() < steps.end {
+            return Err(link.malformed());
+        }
+        let steps = data.finish().ok_or_else(|| link.malformed())?;
         Ok(Delivery { steps, key_shares })
     }
 
     /// Tells the nodes that the version is in use, even by a reader who has paused.
     pub(super) fn keep_alive(&self) {
         Round::start(&self.cluster.links, |link| {
-            let request = self.request(Vec::new(), false);
+            let request = self.empty_request();
             async move { link.read(request).await.map(drop) }
         });
     }

@@ -6,7 +6,10 @@
 
 use std::time::Duration;
 
+use staircase_proto::NodeNumber;
 use tokio::time::Instant;
+
+use crate::per_node::PerNode;
 
 /// How many times slower than the others a node may be. Leaving a node out costs the others a third
 /// more at (6, 2, 2), so below this it would gain little.
@@ -32,7 +35,7 @@ struct Meter {
 }
 
 pub(super) struct Lag {
-    meters: Vec<Meter>,
+    meters: PerNode<Meter>,
     /// How many nodes the read cannot do without.
     needed: usize,
     patience: Duration,
@@ -41,22 +44,24 @@ pub(super) struct Lag {
 }
 
 impl Lag {
-    pub(super) fn new(nodes: usize, needed: usize, patience: Duration) -> Self {
-        Self { meters: vec![Meter::default(); nodes], needed, patience, standard: None }
+    pub(super) fn new(n: usize, needed: usize, patience: Duration) -> Self {
+        Self { meters: PerNode::new(n, |_| Meter::default()), needed, patience, standard: None }
     }
 
-    fn busy_since(&self, node: usize, oldest_request: Instant) -> Instant {
+    /// A node works on one request after another, so it began this one when it ended the last.
+    fn busy_since(&self, node: NodeNumber, oldest_request: Instant) -> Instant {
         self.meters[node].last_reply.map_or(oldest_request, |last| last.max(oldest_request))
     }
 
-    pub(super) fn delivered(&mut self, node: usize, oldest_request: Instant, now: Instant) {
+    /// Notes a reply, and sets the standard again.
+    pub(super) fn delivered(&mut self, node: NodeNumber, oldest_request: Instant, now: Instant) {
         let took = now - self.busy_since(node, oldest_request);
         let meter = &mut self.meters[node];
         let Cost { mean, peak } = meter.cost.unwrap_or(Cost { mean: took, peak: took });
         meter.cost = Some(Cost { mean: (mean * 7 + took) / 8, peak: took.max(peak * 7 / 8) });
         meter.last_reply = Some(now);
 
-        let mut costs: Vec<Cost> = self.meters.iter().filter_map(|meter| meter.cost).collect();
+        let mut costs: Vec<Cost> = self.meters.values().filter_map(|meter| meter.cost).collect();
         costs.sort_unstable();
         let standard = costs[self.needed.min(costs.len()) - 1];
         let debt = &mut self.meters[node].debt;
@@ -65,7 +70,7 @@ impl Lag {
     }
 
     /// When the node's next reply is overdue.
-    pub(super) fn due(&self, node: usize, oldest_request: Instant) -> Instant {
+    pub(super) fn due(&self, node: NodeNumber, oldest_request: Instant) -> Instant {
         let allowance = match self.standard {
             Some(standard) => SLACK * standard.peak + self.patience,
             None => BLIND_PATIENCE * self.patience,
@@ -80,11 +85,11 @@ impl Lag {
 
     /// Cancels all debts.
     pub(super) fn forgive(&mut self) {
-        self.meters.iter_mut().for_each(|meter| meter.debt = Duration::ZERO);
+        self.meters.values_mut().for_each(|meter| meter.debt = Duration::ZERO);
     }
 
     /// Gives a node a clean record.
-    pub(super) fn forget(&mut self, node: usize) {
+    pub(super) fn forget(&mut self, node: NodeNumber) {
         self.meters[node] = Meter::default();
     }
 }

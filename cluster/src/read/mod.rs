@@ -1,12 +1,12 @@
-//! Reading an object. [`plan`] decides whom to ask for what, [`fetch`] asks, and [`open`] turns
+//! Reading an object. [`plan`] decides whom to ask for what, [`fetch`] asks, and [`decode`] turns
 //! the replies into verified plaintext.
 
 mod audit;
+mod decode;
 mod fetch;
 mod handle;
 mod job;
 mod lag;
-mod open;
 mod plan;
 mod ranges;
 #[cfg(test)]
@@ -15,7 +15,6 @@ mod simulation;
 use std::ops::Range;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
@@ -28,15 +27,16 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::{Attributes, Cluster, Error, Found, NodeFailure, ObjectInfo};
 pub use audit::Audit;
+use decode::Piece;
 use fetch::Fetcher;
 pub use handle::OpenObject;
 use job::Job;
-use open::Piece;
 
 /// Which bytes to read, and from where.
 #[derive(Debug, Clone, Default)]
 pub struct ReadOptions {
     span: Span,
+    /// Numbers as the caller gave them, which [`check`](Self::check) compares with the cluster's.
     from: Option<Vec<usize>>,
     /// Reads as if the threshold had been raised to this, and at that step.
     threshold: Option<usize>,
@@ -99,6 +99,7 @@ impl ReadOptions {
         }
     }
 
+    /// The bytes to read of an object of `size`.
     fn bytes(&self, size: u64) -> Result<Range<u64>, Error> {
         match self.span {
             Span::All => Ok(0..size),
@@ -149,6 +150,7 @@ pub struct Download {
     /// Received, and not handed out yet.
     ready: Option<Bytes>,
     finished: bool,
+    /// See [`ReadReport::d`].
     d: usize,
     attributes: Option<Attributes>,
     _tasks: [AbortOnDropHandle<()>; 2],
@@ -164,10 +166,10 @@ impl Download {
         let job = Arc::new(Job::new(cluster, found, options)?);
         let fetcher = Fetcher::new(job.clone(), &found.survey)?;
         let (fetched, windows) = mpsc::channel(1);
-        let (opened, pieces) = mpsc::channel(1);
+        let (decoded, pieces) = mpsc::channel(1);
         let tasks = [
             tokio::spawn(in_request(fetcher.run(fetched))),
-            tokio::spawn(in_request(open::run(job.clone(), windows, opened))),
+            tokio::spawn(in_request(decode::run(job.clone(), windows, decoded))),
         ];
         Ok(Self {
             object: found.info.clone(),
@@ -218,12 +220,7 @@ impl Download {
 
     /// What the read has cost so far.
     pub fn report(&self) -> ReadReport {
-        let counts = self.job.received.iter().map(|count| count.load(Ordering::Relaxed));
-        ReadReport {
-            d: self.d,
-            nodes: (1..).zip(counts).filter(|(_, bytes)| *bytes > 0).collect(),
-            suspects: self.job.suspects(),
-        }
+        ReadReport { d: self.d, nodes: self.job.bytes_received(), suspects: self.job.suspects() }
     }
 }
 

@@ -5,15 +5,18 @@
 //! only. A window decodes from whichever set of nodes is complete first. A rested node is later
 //! given a trial, on which no window depends.
 //!
-//! Nodes and steps are positions here, from 0.
+//! Steps are counted from 0 here. Step 0 needs the most nodes and the fewest bytes.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::time::Duration;
 
+use staircase_proto::NodeNumber;
 use tokio::time::Instant;
 
 use super::lag::Lag;
+use crate::per_node::PerNode;
 
 /// A node's first rest. Each further one is twice as long, up to the second figure.
 const FIRST_REST: Duration = Duration::from_millis(250);
@@ -24,10 +27,26 @@ const MAX_FAILURES: u8 = 2;
 
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Action {
-    /// A trial outlives its window; other fetches are cancelled when it decodes.
-    Fetch { window: u64, node: usize, steps: Range<usize>, trial: bool },
+    /// Ask the node for these steps of the window.
+    Fetch { window: u64, node: NodeNumber, steps: Range<usize>, purpose: Purpose },
     /// These nodes have each sent the first `steps` steps. The window is closed.
-    Decode { window: u64, nodes: Vec<usize>, steps: usize },
+    Decode { window: u64, nodes: Vec<NodeNumber>, steps: usize },
+}
+
+/// Why a node is asked for bytes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Purpose {
+    /// To complete the window. The request is cancelled if the window decodes without it.
+    Window,
+    /// To see whether a rested node has recovered. The request outlives its window.
+    Trial,
+}
+
+/// Whether a node that failed is worth asking for the same window again.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Retry {
+    MayWork,
+    Useless,
 }
 
 /// A window cannot be completed.
@@ -50,6 +69,7 @@ struct Node {
     /// Why it is rested, and when it is due a trial.
     rest: Option<(Fault, Instant)>,
     next_rest: Duration,
+    /// The window that it is being tried on, and since when.
     trial: Option<(u64, Instant)>,
 }
 
@@ -67,31 +87,36 @@ pub(super) struct Planner {
     /// d for each step.
     sizes: Vec<usize>,
     allowed: Range<usize>,
-    nodes: Vec<Node>,
-    windows: BTreeMap<u64, Vec<Slot>>,
+    nodes: PerNode<Node>,
+    windows: BTreeMap<u64, PerNode<Slot>>,
     lag: Lag,
 }
 
 impl Planner {
-    /// Node `i` holds the first `holds[i]` steps. Windows decode at the `allowed` steps only.
+    /// Each node has its first `holds[node]` steps. Windows decode at the `allowed` steps only.
     pub(super) fn new(
         sizes: &[usize],
         allowed: Range<usize>,
-        holds: &[usize],
+        holds: &PerNode<usize>,
         patience: Duration,
     ) -> Self {
-        let node = |&holds| Node { holds, rest: None, next_rest: FIRST_REST, trial: None };
-        let lag = Lag::new(holds.len(), sizes[allowed.end - 1], patience);
-        let nodes = holds.iter().map(node).collect();
+        let node = |node: NodeNumber| Node {
+            holds: holds[node],
+            rest: None,
+            next_rest: FIRST_REST,
+            trial: None,
+        };
+        let lag = Lag::new(holds.n(), sizes[allowed.end - 1], patience);
+        let nodes = PerNode::new(holds.n(), node);
         Self { sizes: sizes.to_vec(), allowed, nodes, windows: BTreeMap::new(), lag }
     }
 
     pub(super) fn open(&mut self, window: u64) {
-        self.windows.insert(window, vec![Slot::default(); self.nodes.len()]);
+        self.windows.insert(window, PerNode::new(self.nodes.n(), |_| Slot::default()));
     }
 
     /// The node sent this before it was asked, which sets the pace for those that did not.
-    pub(super) fn has_first_step(&mut self, window: u64, node: usize, now: Instant) {
+    pub(super) fn has_first_step(&mut self, window: u64, node: NodeNumber, now: Instant) {
         self.lag.delivered(node, now, now);
         if let Some(slots) = self.windows.get_mut(&window) {
             slots[node].have = self.nodes[node].holds.min(1);
@@ -99,7 +124,7 @@ impl Planner {
     }
 
     /// Stops counting on a node until it passes a trial, or nothing else will do.
-    pub(super) fn rest(&mut self, node: usize, fault: Fault, now: Instant) {
+    pub(super) fn rest(&mut self, node: NodeNumber, fault: Fault, now: Instant) {
         // How fast it once was must not be the standard for the nodes that are left.
         self.lag.forget(node);
         let node = &mut self.nodes[node];
@@ -112,7 +137,7 @@ impl Planner {
     }
 
     /// The node has now sent the first `steps` steps of the window.
-    pub(super) fn delivered(&mut self, window: u64, node: usize, steps: usize, now: Instant) {
+    pub(super) fn delivered(&mut self, window: u64, node: NodeNumber, steps: usize, now: Instant) {
         match self.end_trial(window, node) {
             Some(since) if self.lag.is_prompt(now - since) => {}
             Some(_) => self.rest(node, Fault::Slow, now),
@@ -120,30 +145,35 @@ impl Planner {
             None => self.lag.delivered(node, self.oldest_request(node).unwrap_or(now), now),
         }
         if let Some(slots) = self.windows.get_mut(&window) {
-            (slots[node].have, slots[node].asked) = (steps.min(self.nodes[node].holds), None);
+            slots[node].have = steps.min(self.nodes[node].holds);
+            slots[node].asked = None;
         }
     }
 
-    /// A request failed. If `for_good`, asking again for the same window is no use.
-    pub(super) fn failed(&mut self, window: u64, node: usize, for_good: bool, now: Instant) {
+    /// A request failed.
+    pub(super) fn failed(&mut self, window: u64, node: NodeNumber, retry: Retry, now: Instant) {
         self.end_trial(window, node);
         self.rest(node, Fault::Failed, now);
         if let Some(slots) = self.windows.get_mut(&window) {
             let slot = &mut slots[node];
             slot.asked = None;
-            slot.failures = if for_good { MAX_FAILURES } else { slot.failures + 1 };
+            slot.failures = match retry {
+                Retry::MayWork => slot.failures + 1,
+                Retry::Useless => MAX_FAILURES,
+            };
         }
     }
 
     /// Nothing that the node has sent, or will send, is of use. To make up for it, windows may now
     /// use up to `steps` steps.
-    pub(super) fn exclude(&mut self, node: usize, steps: usize) {
-        (self.nodes[node].holds, self.allowed.end) = (0, steps);
+    pub(super) fn exclude(&mut self, node: NodeNumber, steps: usize) {
+        self.nodes[node].holds = 0;
+        self.allowed.end = steps;
         self.windows.values_mut().for_each(|slots| slots[node] = Slot::default());
     }
 
     /// The node's threshold was raised during the read: it has at most `holds` steps now.
-    pub(super) fn truncated(&mut self, window: u64, node: usize, holds: usize) {
+    pub(super) fn truncated(&mut self, window: u64, node: NodeNumber, holds: usize) {
         self.end_trial(window, node);
         self.nodes[node].holds = self.nodes[node].holds.min(holds);
         if let Some(slots) = self.windows.get_mut(&window) {
@@ -152,7 +182,7 @@ impl Planner {
     }
 
     /// If this was the node's trial, ends its rest and says when the trial began.
-    fn end_trial(&mut self, window: u64, node: usize) -> Option<Instant> {
+    fn end_trial(&mut self, window: u64, node: NodeNumber) -> Option<Instant> {
         let (_, since) = self.nodes[node].trial.take_if(|(tried, _)| *tried == window)?;
         self.nodes[node].rest = None;
         Some(since)
@@ -161,8 +191,14 @@ impl Planner {
     /// What to do now. Call it after every event, and at [`deadline`](Self::deadline).
     pub(super) fn poll(&mut self, now: Instant) -> Result<Vec<Action>, Stuck> {
         let mut actions = Vec::new();
-        let mut open: Vec<u64> = self.windows.keys().copied().collect();
-        open.retain(|&window| self.close(window).map(|decode| actions.push(decode)).is_none());
+        let mut open = Vec::new();
+        let windows: Vec<u64> = self.windows.keys().copied().collect();
+        for window in windows {
+            match self.close(window) {
+                Some(decode) => actions.push(decode),
+                None => open.push(window),
+            }
+        }
         self.rest_laggards(now);
         for &window in &open {
             let step = self.aim(window)?;
@@ -177,20 +213,20 @@ impl Planner {
         self.due().map(|(_, due)| due).filter(|&due| due > now).min()
     }
 
-    fn oldest_request(&self, node: usize) -> Option<Instant> {
+    fn oldest_request(&self, node: NodeNumber) -> Option<Instant> {
         self.windows.values().filter_map(|slots| slots[node].asked).min()
     }
 
     /// Each node that we are counting on for a reply, and when that is due.
-    fn due(&self) -> impl Iterator<Item = (usize, Instant)> {
-        let active = (0..self.nodes.len()).filter(|&node| self.nodes[node].rest.is_none());
+    fn due(&self) -> impl Iterator<Item = (NodeNumber, Instant)> {
+        let active = self.nodes.nodes().filter(|&node| self.nodes[node].rest.is_none());
         active.filter_map(|node| Some((node, self.lag.due(node, self.oldest_request(node)?))))
     }
 
     /// Closes a window if it can be decoded.
     fn close(&mut self, window: u64) -> Option<Action> {
         let slots = &self.windows[&window];
-        let complete = |step| (0..slots.len()).filter(move |&node| slots[node].have > step);
+        let complete = |step| slots.nodes().filter(move |&node| slots[node].have > step);
         let step = self.allowed.clone().find(|&step| complete(step).count() >= self.sizes[step])?;
         let nodes = complete(step).take(self.sizes[step]).collect();
         self.windows.remove(&window);
@@ -199,16 +235,18 @@ impl Planner {
 
     /// The nodes that have sent a window's `step`, or that can be counted on to and are not in
     /// `without`.
-    fn able(&self, window: u64, step: usize, without: &[usize]) -> Vec<usize> {
-        let able = |i: &usize| {
-            let (slot, node) = (&self.windows[&window][*i], &self.nodes[*i]);
-            let willing = node.rest.is_none() && slot.failures < MAX_FAILURES;
-            slot.have > step || (willing && node.holds > step && !without.contains(i))
+    fn able(&self, window: u64, step: usize, without: &[NodeNumber]) -> Vec<NodeNumber> {
+        let able = |&node: &NodeNumber| {
+            let slot = &self.windows[&window][node];
+            let has_sent = slot.have > step;
+            let healthy = self.nodes[node].rest.is_none() && slot.failures < MAX_FAILURES;
+            has_sent || (healthy && self.nodes[node].holds > step && !without.contains(&node))
         };
-        (0..self.nodes.len()).filter(able).collect()
+        self.nodes.nodes().filter(able).collect()
     }
 
-    fn best_step(&self, window: u64, without: &[usize]) -> Option<usize> {
+    /// The cheapest step that enough nodes are able to complete.
+    fn best_step(&self, window: u64, without: &[NodeNumber]) -> Option<usize> {
         self.allowed
             .clone()
             .find(|&step| self.able(window, step, without).len() >= self.sizes[step])
@@ -217,14 +255,18 @@ impl Planner {
     /// Overdue nodes are rested only if the read can do without them all. When most are overdue, it
     /// is the few that are unusually fast; or one that was rested earlier is now the better bet.
     fn rest_laggards(&mut self, now: Instant) {
+        // The second turn is with every rested node called back.
         for _ in 0..2 {
             let overdue = self.due().filter(|&(_, due)| due <= now);
             let laggards: Vec<_> = overdue.map(|(node, _)| node).collect();
             let spared = |&window: &u64| self.best_step(window, &laggards).is_some();
             if laggards.is_empty() || self.windows.keys().all(spared) {
-                return laggards.into_iter().for_each(|node| self.rest(node, Fault::Slow, now));
+                for node in laggards {
+                    self.rest(node, Fault::Slow, now);
+                }
+                return;
             }
-            self.nodes.iter_mut().for_each(|node| node.rest = None);
+            self.nodes.values_mut().for_each(|node| node.rest = None);
             self.lag.forgive();
         }
     }
@@ -232,7 +274,7 @@ impl Planner {
     /// The step to aim at, calling back rested nodes if there is no other way.
     fn aim(&mut self, window: u64) -> Result<usize, Stuck> {
         for recall in [None, Some(Fault::Slow), Some(Fault::Failed)] {
-            for node in &mut self.nodes {
+            for node in self.nodes.values_mut() {
                 node.rest.take_if(|(fault, _)| Some(*fault) == recall);
             }
             if let Some(step) = self.best_step(window, &[]) {
@@ -243,13 +285,12 @@ impl Planner {
         Err(Stuck { needed: self.sizes[last], have: self.able(window, last, &[]).len() })
     }
 
+    /// Asks as many nodes as `step` needs for what they have not sent of it.
     fn ask(&mut self, window: u64, step: usize, now: Instant, actions: &mut Vec<Action>) {
         let mut chosen = self.able(window, step, &[]);
         let Some(slots) = self.windows.get_mut(&window) else { return };
         // With nodes to spare, keep to those that have started.
-        chosen.sort_by_key(|&node| {
-            std::cmp::Reverse((slots[node].have, slots[node].asked.is_some()))
-        });
+        chosen.sort_by_key(|&node| Reverse((slots[node].have, slots[node].asked.is_some())));
         for node in chosen.into_iter().take(self.sizes[step]) {
             let slot = &mut slots[node];
             if slot.have <= step && slot.asked.is_none() {
@@ -258,7 +299,7 @@ impl Planner {
                     window,
                     node,
                     steps: slot.have..step + 1,
-                    trial: false,
+                    purpose: Purpose::Window,
                 });
             }
         }
@@ -268,12 +309,20 @@ impl Planner {
     fn start_trials(&mut self, now: Instant, actions: &mut Vec<Action>) {
         let Some((&window, slots)) = self.windows.iter_mut().next_back() else { return };
         let steps = 0..self.allowed.start + 1;
-        for (i, (node, slot)) in self.nodes.iter_mut().zip(slots).enumerate() {
+        for number in self.nodes.nodes() {
+            let node = &mut self.nodes[number];
+            let slot = &mut slots[number];
             let due = node.rest.is_some_and(|(_, until)| until <= now) && node.trial.is_none();
             let untouched = slot.have == 0 && slot.asked.is_none() && slot.failures == 0;
             if due && untouched && node.holds >= steps.end {
-                (node.trial, slot.asked) = (Some((window, now)), Some(now));
-                actions.push(Action::Fetch { window, node: i, steps: steps.clone(), trial: true });
+                node.trial = Some((window, now));
+                slot.asked = Some(now);
+                actions.push(Action::Fetch {
+                    window,
+                    node: number,
+                    steps: steps.clone(),
+                    purpose: Purpose::Trial,
+                });
             }
         }
     }

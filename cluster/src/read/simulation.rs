@@ -3,9 +3,11 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use staircase_proto::NodeNumber;
 use tokio::time::Instant;
 
-use super::plan::{Action, Planner, Stuck};
+use super::plan::{Action, Planner, Purpose, Retry, Stuck};
+use crate::per_node::PerNode;
 
 const PATIENCE: Duration = Duration::from_millis(150);
 const WINDOWS: u64 = 400;
@@ -33,28 +35,35 @@ struct Outcome {
 struct Request {
     window: u64,
     steps: Range<usize>,
-    trial: bool,
+    purpose: Purpose,
     /// Microseconds of sending, times the node's speed.
     sent: f64,
 }
 
+/// Reads at the `allowed` steps. `health` is given a node's index, from 0, and the time.
 fn simulate(
     allowed: Range<usize>,
     health: impl Fn(usize, Duration) -> Health,
 ) -> Result<Outcome, Stuck> {
     const TICK: Duration = Duration::from_micros(250);
-    let (start, mut outcome) = (Instant::now(), Outcome::default());
-    let mut planner = Planner::new(&[6, 5, 4], allowed, &[3; 6], PATIENCE);
+    let start = Instant::now();
+    let mut outcome = Outcome::default();
+    let mut planner = Planner::new(&[6, 5, 4], allowed, &PerNode::new(6, |_| 3), PATIENCE);
     let mut queues: [Vec<Request>; 6] = Default::default();
-    let (mut opened, mut done, mut wake) = (0, vec![false; WINDOWS as usize], Some(start));
+    let mut opened = 0;
+    let mut done = vec![false; WINDOWS as usize];
+    let mut wake = Some(start);
     while let Some(oldest) = done.iter().position(|done| !done) {
         assert!(outcome.took < Duration::from_secs(600), "the read hangs");
         let now = start + outcome.took;
-        for (node, queue) in queues.iter_mut().enumerate().filter(|(_, queue)| !queue.is_empty()) {
+        for (node, queue) in NodeNumber::all(6).zip(&mut queues) {
+            if queue.is_empty() {
+                continue;
+            }
             let bytes: u64 = STEP_BYTES[queue[0].steps.clone()].iter().sum();
-            match health(node, outcome.took) {
+            match health(node.index(), outcome.took) {
                 Health::Frozen => continue,
-                Health::Dead => planner.failed(queue.remove(0).window, node, false, now),
+                Health::Dead => planner.failed(queue.remove(0).window, node, Retry::MayWork, now),
                 Health::Sends(cost) => {
                     queue[0].sent += TICK.as_micros() as f64 / cost as f64;
                     if queue[0].sent < bytes as f64 {
@@ -69,18 +78,21 @@ fn simulate(
         }
         while opened < WINDOWS.min(oldest as u64 + 4) {
             planner.open(opened);
-            (opened, wake) = (opened + 1, Some(now));
+            opened += 1;
+            wake = Some(now);
         }
         // Like the real driver, this polls only after an event or at the planner's deadline.
         if wake.is_some_and(|wake| wake <= now) {
             for action in planner.poll(now)? {
                 match action {
-                    Action::Fetch { window, node, steps, trial } => {
-                        queues[node].push(Request { window, steps, trial, sent: 0.0 });
+                    Action::Fetch { window, node, steps, purpose } => {
+                        queues[node.index()].push(Request { window, steps, purpose, sent: 0.0 });
                     }
                     Action::Decode { window, nodes, steps } => {
                         assert_eq!(nodes.len(), [6, 5, 4][steps - 1]);
-                        queues.iter_mut().for_each(|q| q.retain(|r| r.window != window || r.trial));
+                        queues.iter_mut().for_each(|q| {
+                            q.retain(|r| r.window != window || r.purpose == Purpose::Trial)
+                        });
                         outcome.sizes.push(nodes.len());
                         done[window as usize] = true;
                     }

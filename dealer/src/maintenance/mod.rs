@@ -1,9 +1,10 @@
 //! Keeping objects alive: verifying, repairing and refreshing everything under a prefix.
 
-mod inspect;
+mod diagnosis;
 mod leftovers;
 mod rebuild;
 mod refresh;
+mod repair;
 mod report;
 pub(crate) mod schedule;
 
@@ -16,7 +17,7 @@ use std::time::Duration;
 use futures_util::stream::{self, BoxStream};
 use futures_util::{Stream, StreamExt, TryStreamExt};
 use staircase_client::{Error, PutOptions, Role};
-use staircase_cluster::{Depth, Pages, Survey};
+use staircase_cluster::{Cluster, Depth, Pages, Survey};
 use staircase_net::in_request;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -68,8 +69,9 @@ pub struct Walk {
 
 /// What the work on each object needs.
 #[derive(Clone)]
-struct Caretaker {
-    dealer: Dealer,
+struct Maintainer {
+    cluster: Arc<Cluster>,
+    /// See [`Walk::bytes_done`].
     bytes: Arc<AtomicU64>,
 }
 
@@ -82,45 +84,50 @@ impl Dealer {
     /// Rebuilds what [`verify`](Self::verify) would find, brings stale nodes up to date, and erases
     /// leftovers. It writes only to nodes that need it.
     pub fn repair(&self, prefix: &str, options: RepairOptions) -> Walk {
-        self.walk(prefix, move |caretaker, survey| caretaker.repair(survey, options.clone()))
+        self.walk(prefix, move |maintainer, survey| maintainer.repair(survey, options.clone()))
     }
 
     /// Deals each object under `prefix` again, with a new key and new randomness. The k, z and steps
     /// of `options` override the object's own; if none is set, it keeps its threshold too.
     pub fn refresh(&self, prefix: &str, options: PutOptions) -> Walk {
-        self.walk(prefix, move |caretaker, survey| caretaker.refresh(survey, options.clone()))
+        self.walk(prefix, move |maintainer, survey| maintainer.refresh(survey, options.clone()))
     }
 
-    fn walk<F>(&self, prefix: &str, work: impl Fn(Caretaker, Survey) -> F + Send + 'static) -> Walk
+    /// Does `work` on each name under `prefix`, several at a time.
+    fn walk<F>(&self, prefix: &str, work: impl Fn(Maintainer, Survey) -> F + Send + 'static) -> Walk
     where
         F: Future<Output = Option<ObjectReport>> + Send + 'static,
     {
-        let (cluster, bytes) = (self.client.as_ref().clone(), Arc::<AtomicU64>::default());
-        let caretaker = Caretaker { dealer: self.clone(), bytes: bytes.clone() };
-        let pages = Pages::new(&cluster, prefix, "", Depth::Thorough);
-        let pages = stream::try_unfold((cluster, pages), |(cluster, mut pages)| async {
-            cluster.require(Role::Admin)?;
-            Ok::<_, Error>(
-                pages.next().await?.map(|page| (stream::iter(page).map(Ok), (cluster, pages))),
-            )
-        });
+        let cluster = self.client.as_ref().clone();
+        let bytes = Arc::<AtomicU64>::default();
+        let surveys = surveys(cluster.clone(), prefix);
+        let maintainer = Maintainer { cluster, bytes: bytes.clone() };
         // Each is a task, so that a caller who is slow with the reports cannot time its calls out.
         let spawn = move |survey| {
-            let task =
-                AbortOnDropHandle::new(tokio::spawn(in_request(work(caretaker.clone(), survey))));
+            let work = in_request(work(maintainer.clone(), survey));
+            let task = AbortOnDropHandle::new(tokio::spawn(work));
             async { task.await.map_err(|_| Error::Stopped) }
         };
-        let reports = pages.try_flatten().map_ok(spawn).try_buffered(CONCURRENCY);
-        Walk {
-            reports: reports.try_filter_map(|report| std::future::ready(Ok(report))).boxed(),
-            bytes,
-        }
+        let reports = surveys.map_ok(spawn).try_buffered(CONCURRENCY);
+        let reports = reports.try_filter_map(|report| std::future::ready(Ok(report)));
+        Walk { reports: reports.boxed(), bytes }
     }
 }
 
-impl Caretaker {
-    fn count(&self, bytes: usize) {
-        self.bytes.fetch_add(bytes as u64, Ordering::Relaxed);
+/// What the nodes list of each name under `prefix`, in order.
+fn surveys(cluster: Arc<Cluster>, prefix: &str) -> BoxStream<'static, Result<Survey, Error>> {
+    let pages = Pages::new(&cluster, prefix, "", Depth::Thorough);
+    let pages = stream::try_unfold((cluster, pages), |(cluster, mut pages)| async {
+        cluster.require(Role::Admin)?;
+        let page = pages.next().await?;
+        Ok::<_, Error>(page.map(|page| (page, (cluster, pages))))
+    });
+    pages.map_ok(|page| stream::iter(page).map(Ok)).try_flatten().boxed()
+}
+
+impl Maintainer {
+    fn add_progress(&self, bytes: u64) {
+        self.bytes.fetch_add(bytes, Ordering::Relaxed);
     }
 }
 

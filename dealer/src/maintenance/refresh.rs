@@ -1,12 +1,12 @@
-//! Dealing an object again.
+//! Dealing an object again: read it, stage it under a new key, read that back, and only then commit.
 
-use staircase_client::{Error, Name, PutOptions, PutReport, ReadOptions};
+use staircase_client::{Error, Name, NodeFailure, ObjectInfo, PutOptions, PutReport, ReadOptions};
 use staircase_cluster::{
-    Audit, Coding, Depth, Lowering, StagedObject, Survey, Verdict, named_scheme,
+    Audit, Coding, Depth, Found, Lowering, StagedObject, Survey, named_scheme,
 };
 use staircase_proto::v1::Version;
 
-use super::{Caretaker, ObjectReport};
+use super::{Maintainer, ObjectReport};
 
 /// The same version, so that any later put or delete wins; but a higher generation, whose random
 /// low half tells two refreshes apart.
@@ -15,15 +15,18 @@ fn next_generation(version: Version, random: u32) -> Option<Version> {
     Some(Version { generation: generation | u64::from(random), ..version })
 }
 
-impl Caretaker {
+impl Maintainer {
+    /// Refreshes a name that a listing showed. `None` if it is no object.
     pub(super) async fn refresh(self, listed: Survey, options: PutOptions) -> Option<ObjectReport> {
-        let deleted = matches!(&listed.verdict, Verdict::Current(current) if current.manifest.layout().is_none());
-        if deleted || listed.verdict == Verdict::Absent {
+        if listed.verdict.is_no_object() {
             return None;
         }
         let mut report = ObjectReport { exists: true, ..ObjectReport::new(&listed.name, &[]) };
         match self.deal_again(&listed.name, &options).await {
-            Ok(put) => (report.refreshed, report.missed) = (true, put.missed),
+            Ok(put) => {
+                report.refreshed = true;
+                report.missed = put.missed;
+            }
             // Whatever replaced it is fresh.
             Err(Error::Changed(_)) => {}
             Err(Error::NotFound(_)) => return None,
@@ -33,47 +36,15 @@ impl Caretaker {
     }
 
     async fn deal_again(&self, name: &Name, options: &PutOptions) -> Result<PutReport, Error> {
-        let cluster = self.dealer.client.as_ref();
+        let cluster = &self.cluster;
         let found = cluster.find(name, Depth::Quorum).await?;
         let old = &found.info;
-        let named = named_scheme(options, &old.scheme)?;
-        let version = next_generation(found.manifest.version(), cluster.host.random_u64() as u32)
-            .ok_or_else(|| Error::VersionsExhausted(name.clone()))?;
-        let coding = match named.clone() {
+        let coding = match named_scheme(options, &old.scheme)? {
             Some(scheme) => Coding::named(scheme, Lowering::IfSchemeNamed),
             None => Coding::same_as(old),
         };
-        let mut upload = cluster.upload_version(name, version, &coding)?;
-        let mut download = cluster.download(&found, &ReadOptions::new()).await?;
-        while let Some(chunk) = download.chunk().await? {
-            self.count(chunk.len());
-            upload.write(chunk).await?;
-        }
-        let attributes = download.attributes().cloned().unwrap_or_default();
-        let staged = StagedObject::stage(upload, attributes, old.written_at()).await?;
-
-        // The commit lets nodes erase the old shares, so the new ones must be seen to read first.
-        let proof = async {
-            let (new, nodes) = staged.as_found()?;
-            let mut audit = Audit::start(cluster, &new, &nodes, new.info.threshold)?;
-            while audit.next().await?.is_some() {}
-            let failures: Vec<_> = audit.failures();
-            let (needed, have) = (
-                cluster.quorums.write_for(new.info.threshold),
-                nodes.len().saturating_sub(failures.len()),
-            );
-            if have < needed {
-                return Err(Error::TooFewNodes { needed, have, failures });
-            }
-            let raised =
-                cluster.find_again(old, Depth::Quick).await?.info.threshold > old.threshold;
-            if raised && named.is_none() {
-                Err(Error::RaisedMeanwhile(name.clone()))
-            } else {
-                Ok(failures)
-            }
-        };
-        match proof.await {
+        let staged = self.stage_again(&found, &coding).await?;
+        match self.check_before_commit(&staged, old, &coding).await {
             Ok(unsound) => {
                 let mut report = staged.commit().await?;
                 report.missed.extend(unsound);
@@ -81,9 +52,52 @@ impl Caretaker {
             }
             Err(error) => {
                 staged.abandon().await;
+                // If the object was replaced meanwhile, that is the cause, and no failure.
                 cluster.find_again(old, Depth::Quick).await?;
                 Err(error)
             }
         }
+    }
+
+    /// Streams the object's plaintext into a new generation of its version.
+    async fn stage_again(&self, found: &Found, coding: &Coding) -> Result<StagedObject, Error> {
+        let cluster = &self.cluster;
+        let name = &found.info.name;
+        let version = next_generation(found.manifest.version(), cluster.host.random_u64() as u32)
+            .ok_or_else(|| Error::VersionsExhausted(name.clone()))?;
+        let mut upload = cluster.upload_version(name, version, coding)?;
+        let mut download = cluster.download(found, &ReadOptions::new()).await?;
+        while let Some(chunk) = download.chunk().await? {
+            self.add_progress(chunk.len() as u64);
+            upload.write(chunk).await?;
+        }
+        let attributes = download.attributes().cloned().unwrap_or_default();
+        StagedObject::stage(upload, attributes, found.info.written_at()).await
+    }
+
+    /// The commit lets nodes erase the old shares, which were acknowledged on a write quorum. So a
+    /// write quorum must first be seen to have sound new ones. Gives the nodes that do not.
+    async fn check_before_commit(
+        &self,
+        staged: &StagedObject,
+        old: &ObjectInfo,
+        coding: &Coding,
+    ) -> Result<Vec<NodeFailure>, Error> {
+        let cluster = &self.cluster;
+        let (new, holders) = staged.as_found()?;
+        let mut audit = Audit::start(cluster, &new, &holders, new.info.threshold)?;
+        while audit.next().await?.is_some() {}
+        let failures = audit.failures();
+        let needed = cluster.quorums.write_for(new.info.threshold);
+        let have = holders.len().saturating_sub(failures.len());
+        if have < needed {
+            return Err(Error::TooFewNodes { needed, have, failures });
+        }
+
+        let now = cluster.find_again(old, Depth::Quick).await?;
+        if now.info.threshold > old.threshold && !coding.may_lower() {
+            return Err(Error::RaisedMeanwhile(old.name.clone()));
+        }
+        Ok(failures)
     }
 }

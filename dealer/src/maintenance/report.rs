@@ -111,6 +111,11 @@ impl ObjectReport {
         }
     }
 
+    /// The findings that were damage, and have been put right.
+    pub(crate) fn repaired_damage(&self) -> impl Iterator<Item = &Finding> {
+        self.findings.iter().filter(|finding| finding.fixed && finding.problem.is_damage())
+    }
+
     /// Whether damage remains, or the object could not be dealt with.
     pub fn is_damaged(&self) -> bool {
         let remains = |finding: &Finding| !finding.fixed && finding.problem.is_damage();

@@ -5,12 +5,13 @@ use std::sync::Arc;
 
 use futures_util::TryStreamExt;
 use parking_lot::Mutex;
-use staircase_client::{Error, NodeFailure};
+use staircase_client::{Error, NodeFailure, NodeStatus};
 use staircase_net::in_request;
+use staircase_proto::NodeNumber;
 use tokio::time::Instant;
 
 use super::{RepairOptions, Scrutiny};
-use crate::monitor::Activity;
+use crate::monitor::{Activity, WalkKind};
 use crate::{Dealer, DealerConfig};
 
 /// After a pass, the dealer rests at least this many times as long, however often it has reason.
@@ -18,14 +19,55 @@ const REST: u32 = 4;
 
 /// The nodes that may be behind.
 #[derive(Clone, Default)]
-pub(crate) struct Doubts(Arc<Mutex<BTreeSet<usize>>>);
+pub(crate) struct Doubts(Arc<Mutex<BTreeSet<NodeNumber>>>);
 
 impl Doubts {
     pub(crate) fn add(&self, missed: &[NodeFailure]) {
-        self.0.lock().extend(missed.iter().map(NodeFailure::node));
+        self.0.lock().extend(missed.iter().filter_map(|failure| NodeNumber::new(failure.node())));
+    }
+
+    /// Says whether `node` was in doubt.
+    fn remove(&self, node: NodeNumber) -> bool {
+        self.0.lock().remove(&node)
     }
 }
 
+/// What a node said when it was last asked.
+#[derive(Clone, Copy)]
+struct Sighting {
+    run: u64,
+    damaged: u64,
+}
+
+impl Sighting {
+    fn of(status: &NodeStatus) -> Self {
+        Self { run: status.run, damaged: status.damaged }
+    }
+
+    /// A node that was down or has restarted may have missed writes that came by another way.
+    fn calls_for_repair(self, before: Option<Self>) -> bool {
+        before.is_none_or(|before| before.run != self.run || before.damaged < self.damaged)
+    }
+}
+
+/// Asks each node about itself, and says whether any that is up has need of a repair. `seen` has an
+/// entry for each node, which is `None` while it is down.
+async fn watch_nodes(dealer: &Dealer, doubts: &Doubts, seen: &mut [Option<Sighting>]) -> bool {
+    let statuses = dealer.client.node_status().await;
+    let mut repair_needed = false;
+    for (node, status) in NodeNumber::all(seen.len()).zip(&statuses) {
+        let now = status.as_ref().ok().map(Sighting::of);
+        let before = std::mem::replace(&mut seen[node.index()], now);
+        // A doubt is kept until its node is up, since only then can a repair reach it.
+        if let Some(now) = now {
+            let in_doubt = doubts.remove(node);
+            repair_needed |= in_doubt || now.calls_for_repair(before);
+        }
+    }
+    repair_needed
+}
+
+/// Repairs whenever that is due, until it is dropped.
 pub(crate) async fn run(
     dealer: Dealer,
     doubts: Doubts,
@@ -34,30 +76,21 @@ pub(crate) async fn run(
 ) {
     let options =
         RepairOptions { scrutiny: Scrutiny::Records, dry_run: false, grace: config.grace };
-    // Each node's run and its count of damaged shares, when it last answered.
     let mut seen = vec![None; config.client.nodes().len()];
-    let (mut last_pass, mut due) = (Instant::now(), false);
+    let mut last_pass = Instant::now();
+    let mut due = false;
     loop {
         tokio::time::sleep(config.watch_interval).await;
         due |= last_pass.elapsed() >= config.repair_interval;
-        for (node, (status, seen)) in
-            (1..).zip(dealer.client.node_status().await.into_iter().zip(&mut seen))
-        {
-            let now = status.ok().map(|status| (status.run, status.damaged));
-            // A node that was down or has restarted may have missed writes that came by another way.
-            let news = now.is_some_and(|(run, damaged)| {
-                seen.is_none_or(|(old_run, old)| old_run != run || damaged > old)
-            });
-            due |= news | (now.is_some() && doubts.0.lock().remove(&node));
-            *seen = now;
-        }
-        if due && seen.iter().flatten().count() >= config.client.scheme().threshold() {
+        due |= watch_nodes(&dealer, &doubts, &mut seen).await;
+        let nodes_up = seen.iter().flatten().count();
+        if due && nodes_up >= config.client.scheme().threshold() {
             let started = Instant::now();
             let result = in_request(pass(&dealer, &options, &activity)).await;
             due = result.is_err();
             match result {
                 // Any damage that a node reports from now on is new.
-                Ok(0) => seen.iter_mut().flatten().for_each(|(_, damaged)| *damaged = 0),
+                Ok(0) => seen.iter_mut().flatten().for_each(|node| node.damaged = 0),
                 Ok(unrepaired) => tracing::warn!(
                     unrepaired,
                     "some objects could not be repaired; `staircase verify` lists them"
@@ -76,11 +109,10 @@ async fn pass(
     options: &RepairOptions,
     activity: &Arc<Activity>,
 ) -> Result<u64, Error> {
-    let (mut walk, mut unrepaired) = (activity.follow(dealer.repair("", options.clone()), true), 0);
+    let mut walk = activity.follow(dealer.repair("", options.clone()), WalkKind::Repair);
+    let mut unrepaired = 0;
     while let Some(report) = walk.try_next().await? {
-        for finding in
-            report.findings.iter().filter(|finding| finding.fixed && finding.problem.is_damage())
-        {
+        for finding in report.repaired_damage() {
             tracing::info!(name = %report.name, node = finding.node, problem = %finding.problem, "repaired");
         }
         unrepaired += u64::from(report.is_damaged());

@@ -15,6 +15,15 @@ use tokio::time::Instant;
 
 use crate::{ObjectReport, Walk};
 
+/// Whether a walk shows on the status page as a repair.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum WalkKind {
+    Repair,
+    /// A verify, a dry run or a refresh.
+    Other,
+}
+
+/// The dealer's counters, and its repairs.
 pub(crate) struct Activity {
     reads: Family<[(&'static str, usize); 1], Counter>,
     missed: Family<[(&'static str, usize); 1], Counter>,
@@ -26,10 +35,18 @@ pub(crate) struct Activity {
 
 #[derive(Clone, Default)]
 pub(super) struct Repairs {
+    /// How many have started, which gives each its id.
     started: u64,
     pub(super) running: BTreeMap<u64, Progress>,
-    /// The last that ended, when, and whether it got to the last name.
-    pub(super) last: Option<(Progress, Instant, bool)>,
+    pub(super) last: Option<EndedRepair>,
+}
+
+#[derive(Clone)]
+pub(super) struct EndedRepair {
+    pub(super) progress: Progress,
+    pub(super) ended: Instant,
+    /// Whether it got to the last name.
+    pub(super) complete: bool,
 }
 
 /// Counts of objects.
@@ -73,23 +90,24 @@ impl Activity {
         self.repairs.lock().clone()
     }
 
-    /// Counts what a walk finds as its reports pass. One that `repairs` also shows its progress.
+    /// Counts what a walk finds as its reports pass. A repair also shows its progress.
     pub(crate) fn follow(
         self: &Arc<Self>,
         mut walk: Walk,
-        repairs: bool,
+        kind: WalkKind,
     ) -> impl Stream<Item = Result<ObjectReport, Error>> + Unpin + use<> {
-        let (activity, mut running) = (self.clone(), repairs.then(|| Running::new(self)));
+        let activity = self.clone();
+        let mut running = (kind == WalkKind::Repair).then(|| Running::new(self));
         stream::poll_fn(move |cx| {
             let next = ready!(walk.poll_next_unpin(cx));
-            match &next {
-                Some(Ok(report)) => {
-                    activity.count(report);
-                    running.iter().for_each(|running| running.note(report));
+            if let Some(Ok(report)) = &next {
+                activity.count(report);
+                if let Some(running) = &running {
+                    running.note(report);
                 }
-                _ => {
-                    running.take().into_iter().for_each(|mut ended| ended.complete = next.is_none())
-                }
+            } else if let Some(mut ended) = running.take() {
+                // Dropping it records that it has ended.
+                ended.complete = next.is_none();
             }
             Poll::Ready(next)
         })
@@ -116,8 +134,7 @@ impl Running {
         let mut repairs = self.activity.repairs.lock();
         let progress = repairs.running.entry(self.id).or_default();
         progress.checked += u64::from(report.exists);
-        progress.repaired +=
-            u64::from(report.findings.iter().any(|f| f.fixed && f.problem.is_damage()));
+        progress.repaired += u64::from(report.repaired_damage().next().is_some());
         progress.left += u64::from(report.is_damaged());
     }
 }
@@ -126,7 +143,8 @@ impl Drop for Running {
     fn drop(&mut self) {
         let mut repairs = self.activity.repairs.lock();
         let progress = repairs.running.remove(&self.id).unwrap_or_default();
-        repairs.last = Some((progress, Instant::now(), self.complete));
+        repairs.last =
+            Some(EndedRepair { progress, ended: Instant::now(), complete: self.complete });
         self.activity.passes.inc_by(self.complete.into());
     }
 }

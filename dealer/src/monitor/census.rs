@@ -57,10 +57,12 @@ impl Census {
         let Some(Count { good: Some((then, ended)), .. }) = last.as_deref() else {
             return View { status: now, age: None };
         };
+        // Each node that has gone down or restarted since the count may have taken a share with it.
         let pairs = runs(then).into_iter().zip(runs(&now));
         let lost = pairs.filter(|(then, now)| then.is_some() && then != now).count();
         let spare = then.reads_survive.and_then(|spare| spare.checked_sub(lost));
-        (now.objects, now.degraded) = (then.objects, then.degraded);
+        now.objects = then.objects;
+        now.degraded = then.degraded;
         now.reads_survive = now.reads_survive.min(spare);
         View { status: now, age: Some(ended.elapsed()) }
     }
@@ -89,10 +91,9 @@ async fn count(client: Client, runs: Vec<Option<u64>>, last: watch::Sender<Optio
     let enough = |status: &ClusterStatus| {
         status.nodes.iter().flatten().count() >= client.config().scheme().threshold()
     };
-    let (ended, earlier) =
-        (Instant::now(), last.borrow().as_ref().and_then(|last| last.good.clone()));
+    let ended = Instant::now();
+    let earlier = last.borrow().as_ref().and_then(|last| last.good.clone());
     let good = status.ok().filter(enough).map(|status| (status, ended)).or(earlier);
-    last.send_replace(Some(
-        Count { good, runs, rest_until: ended + REST * (ended - started) }.into(),
-    ));
+    let rest_until = ended + REST * (ended - started);
+    last.send_replace(Some(Arc::new(Count { good, runs, rest_until })));
 }

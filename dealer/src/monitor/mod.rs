@@ -14,7 +14,7 @@ use staircase_client::Client;
 use staircase_net::metrics::metric;
 use staircase_net::monitor::Monitored;
 
-pub(crate) use activity::Activity;
+pub(crate) use activity::{Activity, WalkKind};
 use census::Census;
 
 pub(crate) struct Monitor {
@@ -22,29 +22,44 @@ pub(crate) struct Monitor {
     census: Census,
     activity: Arc<Activity>,
     up: Family<[(&'static str, usize); 1], Gauge>,
-    gauges: [Gauge; 5],
+    reads_survive: Gauge,
+    writes_survive: Gauge,
+    objects: Gauge,
+    degraded: Gauge,
+    repairs_running: Gauge,
 }
 
 impl Monitor {
     pub(crate) fn new(registry: &mut Registry, client: &Client, activity: Arc<Activity>) -> Self {
-        let gauges = [
-            (
-                "cluster_reads_survive",
-                "More node failures that reads survive; -1 if they may fail now",
-            ),
-            ("cluster_writes_survive", "The same for writes"),
-            ("cluster_objects", "Objects; -1 if they could not be counted"),
-            ("cluster_degraded_objects", "Those that lack a share on a node that is up"),
-            ("dealer_repairs_running", "Repairs under way"),
-        ];
         Self {
             client: client.clone(),
             census: Census::new(client.clone()),
             activity,
             up: metric(registry, "cluster_node_up", "Whether the node answers the dealer"),
-            gauges: gauges.map(|(name, help)| metric(registry, name, help)),
+            reads_survive: metric(
+                registry,
+                "cluster_reads_survive",
+                "More node failures that reads survive; -1 if they may fail now",
+            ),
+            writes_survive: metric(registry, "cluster_writes_survive", "The same for writes"),
+            objects: metric(
+                registry,
+                "cluster_objects",
+                "Objects; -1 if they could not be counted",
+            ),
+            degraded: metric(
+                registry,
+                "cluster_degraded_objects",
+                "Those that lack a share on a node that is up",
+            ),
+            repairs_running: metric(registry, "dealer_repairs_running", "Repairs under way"),
         }
     }
+}
+
+/// A gauge cannot be empty, so -1 stands for `None`.
+fn set(gauge: &Gauge, value: Option<usize>) {
+    gauge.set(value.map_or(-1, |value| value as i64));
 }
 
 impl Monitored for Monitor {
@@ -53,16 +68,12 @@ impl Monitored for Monitor {
         for (number, node) in (1..).zip(&status.nodes) {
             self.up.get_or_create(&[("node", number)]).set(node.is_ok().into());
         }
-        let values = [
-            status.reads_survive.filter(|_| age.is_some()),
-            status.writes_survive,
-            age.map(|_| status.objects as usize),
-            age.map(|_| status.degraded as usize),
-            Some(self.activity.repairs().running.len()),
-        ];
-        for (gauge, value) in self.gauges.iter().zip(values) {
-            gauge.set(value.map_or(-1, |value| value as i64));
-        }
+        let counted = age.is_some();
+        set(&self.reads_survive, status.reads_survive.filter(|_| counted));
+        set(&self.writes_survive, status.writes_survive);
+        set(&self.objects, counted.then_some(status.objects as usize));
+        set(&self.degraded, counted.then_some(status.degraded as usize));
+        set(&self.repairs_running, Some(self.activity.repairs().running.len()));
     }
 
     async fn page(&self) -> Option<String> {

@@ -6,12 +6,13 @@ use bytesize::ByteSize;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 use staircase_client::{ClientConfig, ClusterStatus, NodeStatus};
 
-use super::activity::Repairs;
+use super::activity::{EndedRepair, Repairs};
 use super::census::View;
 use super::picture;
 
 pub(super) fn render(config: &ClientConfig, view: &View, repairs: &Repairs) -> Markup {
-    let (status, scheme) = (&view.status, config.scheme());
+    let status = &view.status;
+    let scheme = config.scheme();
     let (verdict, tone) = verdict(view);
     let up = status.nodes.iter().flatten().count();
     html! {
@@ -45,6 +46,7 @@ pub(super) fn render(config: &ClientConfig, view: &View, repairs: &Repairs) -> M
     }
 }
 
+/// The headline, and the CSS class that colours it.
 fn verdict(View { status, age }: &View) -> (&'static str, &'static str) {
     let sound = |node: &Result<NodeStatus, _>| {
         node.as_ref().is_ok_and(|node| node.damaged == 0 && !node.read_only)
@@ -93,7 +95,7 @@ fn repair(repairs: &Repairs, objects: u64) -> Markup {
         };
         return card("Repair", "plain", "running", note);
     }
-    let Some((last, ended, complete)) = &repairs.last else {
+    let Some(EndedRepair { progress: last, ended, complete }) = &repairs.last else {
         return card("Repair", "plain", "idle", html! { "none since this dealer started" });
     };
     let note = html! {

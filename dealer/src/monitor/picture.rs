@@ -18,11 +18,14 @@ fn sum(status: &ClusterStatus, d: Option<usize>, field: fn(&ReadTotals) -> u64) 
 }
 
 pub(super) fn render(scheme: &Scheme, status: &ClusterStatus) -> Markup {
-    let (all, count) = (scheme.steps(), scheme.steps().len().min(MOST_SHOWN));
+    let all = scheme.steps();
+    let count = all.len().min(MOST_SHOWN);
     let pick = |i: usize| all[i * (all.len() - 1) / (count - 1).max(1)];
     let shown: Vec<usize> = (0..count).map(pick).collect();
+    // Each of d nodes sends 1/(d − z) of the object's size.
     let cost = |d: usize| d as f64 / (d - scheme.z()) as f64;
-    let (sent, classic) = (sum(status, None, |t| t.bytes), sum(status, None, |t| t.classic_bytes));
+    let sent = sum(status, None, |totals| totals.bytes);
+    let classic = sum(status, None, |totals| totals.classic_bytes);
     let saved = classic.saturating_sub(sent);
     html! {
         div.cards {
@@ -53,19 +56,20 @@ pub(super) fn render(scheme: &Scheme, status: &ClusterStatus) -> Markup {
 
 /// A read that needs `steps`, and so is from as many nodes as the last of them.
 fn drawing(scheme: &Scheme, steps: &[usize]) -> Markup {
-    let (d, pitch) = (steps[steps.len() - 1], WIDTH / scheme.n() as f64);
+    let d = steps[steps.len() - 1];
+    let pitch = WIDTH / scheme.n() as f64;
     let height = |d: usize| HEIGHT * scheme.k() as f64 / (d - scheme.z()) as f64;
-    let bar = |class: &str, node: usize, height: f64| {
-        let [x, y, width, height] =
-            [pitch * node as f64, HEIGHT - height, pitch * 0.85, height].map(|v| format!("{v:.1}"));
+    let bar = |class: &str, column: usize, height: f64| {
+        let [x, y, width, height] = [pitch * column as f64, HEIGHT - height, pitch * 0.85, height]
+            .map(|v| format!("{v:.1}"));
         html! { rect class=(class) x=(x) y=(y) width=(width) height=(height) {} }
     };
     html! {
         svg viewBox={ "0 0 " (WIDTH) " " (HEIGHT) } role="img" aria-label={ "The part of each share that a read from " (d) " nodes downloads" } {
-            @for node in 0..scheme.n() {
-                (bar("unread", node, HEIGHT))
-                @for (step, &size) in steps.iter().enumerate().rev().filter(|_| node < d) {
-                    (bar(&format!("step{step}"), node, height(size)))
+            @for column in 0..scheme.n() {
+                (bar("unread", column, HEIGHT))
+                @for (step, &size) in steps.iter().enumerate().rev().filter(|_| column < d) {
+                    (bar(&format!("step{step}"), column, height(size)))
                 }
             }
         }

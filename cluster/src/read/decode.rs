@@ -14,9 +14,21 @@ use crate::{Attributes, Error, Round};
 /// An object up to this size decodes in less time than a trip to a blocking thread takes.
 const INLINE_SIZE: u64 = 32 << 10;
 
+/// Key shares are always searched for wrong ones, which can take long with more nodes than this.
+const INLINE_NODES: usize = 8;
+
+/// What to do about a stripe that fails its seal.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum OnDamage {
+    Fail,
+    /// Try other sets of shares, and find the nodes that sent wrong bytes.
+    Search,
+}
+
 /// The part of one window that the caller asked for.
 pub(super) struct Piece {
     pub(super) data: Bytes,
+    /// How many nodes' bytes were right.
     pub(super) d: usize,
     pub(super) attributes: Option<Attributes>,
     pub(super) last: bool,
@@ -28,6 +40,7 @@ struct Decoder {
     opener: Option<Opener>,
 }
 
+/// Decodes each of `windows` into one of `pieces`, up to the first error.
 pub(super) async fn run(
     job: Arc<Job>,
     mut windows: mpsc::Receiver<Result<Window, Error>>,
@@ -47,42 +60,48 @@ impl Decoder {
     /// If the window fails its seal, fetches the rest of it from every source, and searches. What a
     /// node sent first is kept, so that it cannot clear itself by sending the right bytes next.
     async fn open(&mut self, mut window: Window) -> Result<Piece, Error> {
-        let mut result = self.attempt(window.clone(), false).await;
+        let mut result = self.attempt(window.clone(), OnDamage::Fail).await;
         if !matches!(result, Err(Error::Damaged { .. })) {
             return result;
         }
-        let (job, links) = (self.job.clone(), self.job.cluster.links_to(self.job.sources()));
+        let job = self.job.clone();
+        let links = job.cluster.links_to(job.sources());
         let round = Round::start(&links, |link| {
             let first = window.deliveries.iter().find(|(node, _)| *node == link.number);
             let first = first.map(|(_, sent)| sent.clone()).unwrap_or_default();
             job.clone().fetch_rest(link.number, window.stripes.clone(), first)
         });
-        let (mut round, mut needed) = (round.scoped(), job.threshold());
+        let mut round = round.scoped();
+        let mut needed = job.threshold();
         while matches!(result, Err(Error::Damaged { .. })) && round.reach(needed).await {
             round.linger(links.len(), job.cluster.config.read_patience).await;
+            // If these shares do not open it either, only one more can help.
             needed = round.tally.successes.len() + 1;
             window.deliveries.retain(|(node, _)| !round.tally.nodes().contains(node));
             window.deliveries.extend(round.tally.successes.iter().cloned());
-            result = self.attempt(window.clone(), true).await;
+            result = self.attempt(window.clone(), OnDamage::Search).await;
         }
         result
     }
 
-    async fn attempt(&mut self, window: Window, search: bool) -> Result<Piece, Error> {
-        // The key shares are searched from the start, and with many nodes that can take long.
-        if !search && self.job.object.size <= INLINE_SIZE && window.deliveries.len() <= 8 {
-            return self.decode(window, search);
+    async fn attempt(&mut self, window: Window, on_damage: OnDamage) -> Result<Piece, Error> {
+        let small = self.job.object.size <= INLINE_SIZE && window.deliveries.len() <= INLINE_NODES;
+        if small && on_damage == OnDamage::Fail {
+            return self.decode(window, on_damage);
         }
         let mut moved = Self { job: self.job.clone(), opener: self.opener.take() };
-        let work = move || (moved.decode(window, search), moved.opener);
-        let piece;
-        (piece, self.opener) = self.job.cluster.host.run_blocking(work).await?;
+        let work = move || {
+            let piece = moved.decode(window, on_damage);
+            (piece, moved.opener)
+        };
+        let (piece, opener) = self.job.cluster.host.run_blocking(work).await?;
+        self.opener = opener;
         piece
     }
 
-    fn decode(&mut self, window: Window, search: bool) -> Result<Piece, Error> {
+    fn decode(&mut self, window: Window, on_damage: OnDamage) -> Result<Piece, Error> {
         let stripes = window.stripes.clone();
-        let opened = self.verify(window, search);
+        let opened = self.verify(window, on_damage);
         let Job { object, layout, bytes, spare, .. } = &*self.job;
         let (opened, d) =
             opened.map_err(|cause| Error::Damaged { name: object.name.clone(), cause })?;
@@ -90,7 +109,9 @@ impl Decoder {
         let attributes =
             attributes.map_err(|_| Error::Attributes(object.name.clone()))?.map(Into::into);
 
-        let (start, len) = (stripes.start * layout.stripe_size() as u64, opened.data.len() as u64);
+        // A range may start and end in the middle of a stripe.
+        let start = stripes.start * layout.stripe_size() as u64;
+        let len = opened.data.len() as u64;
         let within = |at: u64| at.saturating_sub(start).min(len) as usize;
         let data = spare.lend(opened.data).slice(within(bytes.start)..within(bytes.end));
         Ok(Piece { data, d, attributes, last: stripes.end == self.job.stripes.end })
@@ -100,20 +121,18 @@ impl Decoder {
     fn verify(
         &mut self,
         window: Window,
-        search: bool,
+        on_damage: OnDamage,
     ) -> Result<(Opened, usize), staircase_codec::Error> {
         let job = &self.job;
         let (opener, wrong_keys) = job.opener(&mut self.opener, &window.deliveries)?;
         wrong_keys.into_iter().for_each(|failure| job.suspect(failure));
         let shares = job.by_share(&window.deliveries);
-        if !search {
-            return Ok((
-                opener.open_reusing(window.stripes, &shares, job.spare.take())?,
-                shares.len(),
-            ));
+        if on_damage == OnDamage::Fail {
+            let opened = opener.open_reusing(window.stripes, &shares, job.spare.take())?;
+            return Ok((opened, shares.len()));
         }
         let (opened, wrong) = opener.open_despite_damage(window.stripes, &shares)?;
-        job.nodes_of(&wrong).for_each(|node| job.convict(node));
+        job.nodes_of(&wrong).for_each(|node| job.exclude_liar(node));
         Ok((opened, shares.len() - wrong.len()))
     }
 }
