@@ -1,23 +1,25 @@
 //! A node's stored records and blocks.
 #![no_main]
 
-mod common;
+mod manifests;
 
 use libfuzzer_sys::arbitrary::{Result, Unstructured};
 use prost::Message;
 use prost::encoding::{bytes, uint32, uint64};
 use staircase_party_node::{check_blocks, check_record};
-use staircase_proto::internal::{CheckedManifest};
+use staircase_proto::internal::CheckedManifest;
 
 const KEY: &[u8] = b"key";
 
 fn record(mode: u8, mut input: Unstructured<'_>) -> Result<()> {
-    let (manifest, threshold) = common::manifest(&mut input)?;
+    let (manifest, threshold) = manifests::manifest(&mut input)?;
     let raise_to = input.arbitrary::<u8>()?.into();
     let steps = CheckedManifest::new(Some(manifest.clone())).unwrap().steps_at(threshold);
 
     // The fields of a valid record, its state and its share. The bytes follow one of the three.
-    let (mut value, mut state, mut share) = (vec![1], Vec::new(), Vec::new());
+    let mut value = vec![1];
+    let mut state = Vec::new();
+    let mut share = Vec::new();
     let rest = input.take_rest();
     let rest_for = |part| if mode & 3 == part { rest } else { &[] };
     uint32::encode(4, &threshold, &mut state);
@@ -42,7 +44,8 @@ fn record(mode: u8, mut input: Unstructured<'_>) -> Result<()> {
 }
 
 fn blocks(mut input: Unstructured<'_>) -> Result<()> {
-    let (piece_len, flip) = (input.int_in_range(1..=10_000)?, input.arbitrary()?);
+    let piece_len = input.int_in_range(1..=10_000)?;
+    let flip = input.arbitrary()?;
     // Padding brings the ends of blocks within reach of short inputs.
     let padding = vec![0xa5; input.int_in_range(0..=13_000)?];
     check_blocks(&[input.take_rest(), &padding].concat(), piece_len, flip);

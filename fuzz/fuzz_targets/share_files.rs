@@ -9,7 +9,8 @@ use libfuzzer_sys::arbitrary::{Result, Unstructured};
 use staircase_codec::Scheme;
 
 fn header(mut input: Unstructured<'_>) -> Result<()> {
-    let (at, mend) = (input.arbitrary()?, input.ratio(15, 16)?);
+    let at = input.arbitrary()?;
+    let mend = input.ratio(15, 16)?;
     let mut file = input.take_rest().to_vec();
     if mend {
         file.splice(..0, *b"STAIRSHR");
@@ -23,13 +24,15 @@ fn header(mut input: Unstructured<'_>) -> Result<()> {
 fn files(mut input: Unstructured<'_>) -> Result<()> {
     let n = input.int_in_range(2..=7)?;
     let t = input.int_in_range(2..=n)?;
-    let (z, mask) = (input.int_in_range(1..=t - 1)?, input.arbitrary::<u8>()?);
+    let z = input.int_in_range(1..=t - 1)?;
+    let mask = input.arbitrary::<u8>()?;
     let steps: Vec<_> = (t..=n).filter(|d| mask >> d & 1 == 1).collect();
     let scheme = Scheme::with_steps(n, t - z, z, &steps).unwrap();
     let split = Split::new(&scheme, input.int_in_range(0..=2100)?);
     let mut files = split.files.clone();
     while !input.is_empty() {
-        let (file, other) = (input.choose_index(n)?, input.choose_index(n)?);
+        let file = input.choose_index(n)?;
+        let other = input.choose_index(n)?;
         let at = input.int_in_range(0..=files[file].len())?;
         match input.int_in_range(0..=4)? {
             0 => files[file].truncate(at),
