@@ -13,7 +13,7 @@ pub struct Code {
 }
 
 impl Code {
-    /// The code for `scheme`, on the fastest kernel that this CPU has.
+    /// The code for `scheme`, on the [best](Kernel::best) kernel.
     pub fn new(scheme: &Scheme) -> Self {
         Self::with_kernel(scheme, Kernel::best())
     }

@@ -3,16 +3,15 @@
 
 use std::arch::x86_64::*;
 
-use super::Kernel;
-use super::lanes::{self, Lanes, Product};
+use super::lanes::{self, Lanes, Product, Unchecked};
 use super::tables::NIBBLES;
 
-pub(super) fn detect() -> Option<Kernel> {
+pub(super) fn detect() -> Option<Unchecked> {
     #[target_feature(enable = "avx2")]
     fn multiply(product: Product<'_, '_>) {
         lanes::multiply::<_, 2, 2>(Avx2, product);
     }
-    is_x86_feature_detected!("avx2").then_some(Kernel {
+    is_x86_feature_detected!("avx2").then_some(Unchecked {
         name: "AVX2",
         // SAFETY: the kernel is handed out only if the CPU has AVX2.
         multiply: |product| unsafe { multiply(product) },
@@ -28,6 +27,7 @@ impl Lanes for Avx2 {
     type Vector = __m256i;
     /// Low and high nibbles.
     type Input = [__m256i; 2];
+    /// The products with every low nibble, and with every high one.
     type Factor = [[u8; 16]; 2];
 
     fn factor(coefficient: u8) -> Self::Factor {
@@ -45,7 +45,10 @@ impl Lanes for Avx2 {
         // SAFETY: `self` proves AVX2.
         unsafe {
             let mask = _mm256_set1_epi8(0x0F);
-            [_mm256_and_si256(vector, mask), _mm256_and_si256(_mm256_srli_epi16(vector, 4), mask)]
+            let low = _mm256_and_si256(vector, mask);
+            // There is no shift of single bytes, so the mask also drops the neighbour's bits.
+            let high = _mm256_and_si256(_mm256_srli_epi16(vector, 4), mask);
+            [low, high]
         }
     }
 

@@ -3,22 +3,20 @@
 
 use std::arch::x86_64::*;
 
-use super::Kernel;
-use super::lanes::{self, Lanes, Product};
+use super::lanes::{self, Lanes, Product, Unchecked};
 use super::tables::NIBBLES;
 
-pub(super) fn detect() -> Option<Kernel> {
+pub(super) fn detect() -> Option<Unchecked> {
     #[target_feature(enable = "avx512f", enable = "avx512bw")]
     fn multiply(product: Product<'_, '_>) {
         lanes::multiply::<_, 2, 2>(Avx512, product);
     }
-    (is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("avx512bw")).then_some(
-        Kernel {
-            name: "AVX-512",
-            // SAFETY: the kernel is handed out only if the CPU has both features.
-            multiply: |product| unsafe { multiply(product) },
-        },
-    )
+    let detected = is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("avx512bw");
+    detected.then_some(Unchecked {
+        name: "AVX-512",
+        // SAFETY: the kernel is handed out only if the CPU has both features.
+        multiply: |product| unsafe { multiply(product) },
+    })
 }
 
 /// Made only where the CPU is known to have the features.
@@ -30,6 +28,7 @@ impl Lanes for Avx512 {
     type Vector = __m512i;
     /// Low and high nibbles.
     type Input = [__m512i; 2];
+    /// The products with every low nibble, and with every high one.
     type Factor = [[u8; 16]; 2];
 
     fn factor(coefficient: u8) -> Self::Factor {
@@ -47,7 +46,10 @@ impl Lanes for Avx512 {
         // SAFETY: `self` proves AVX-512.
         unsafe {
             let mask = _mm512_set1_epi8(0x0F);
-            [_mm512_and_si512(vector, mask), _mm512_and_si512(_mm512_srli_epi16(vector, 4), mask)]
+            let low = _mm512_and_si512(vector, mask);
+            // There is no shift of single bytes, so the mask also drops the neighbour's bits.
+            let high = _mm512_and_si512(_mm512_srli_epi16(vector, 4), mask);
+            [low, high]
         }
     }
 

@@ -3,22 +3,31 @@
 
 use std::arch::x86_64::*;
 
-use super::Kernel;
-use super::lanes::{self, Lanes, Product};
+use super::lanes::{self, Lanes, Product, Unchecked};
 use super::tables::AFFINE;
 
 /// Defines a detection function and the arithmetic for one vector width.
 macro_rules! gfni_kernel {
     (
-        $detect:ident, $name:literal, $lanes:ident, [$($feature:tt),+], $vector:ty, $width:literal,
-        $wide:literal, $narrow:literal, $load:ident, $store:ident, $splat:ident, $affine:ident, $xor:ident
+        detect: $detect:ident,
+        name: $name:literal,
+        lanes: $lanes:ident,
+        features: [$($feature:tt),+],
+        vector: $vector:ty,
+        width: $width:literal,
+        vectors_per_turn: $vectors:literal,
+        load: $load:ident,
+        store: $store:ident,
+        splat: $splat:ident,
+        affine: $affine:ident,
+        xor: $xor:ident,
     ) => {
-        pub(super) fn $detect() -> Option<Kernel> {
+        pub(super) fn $detect() -> Option<Unchecked> {
             $(#[target_feature(enable = $feature)])+
             fn multiply(product: Product<'_, '_>) {
-                lanes::multiply::<_, $wide, $narrow>($lanes, product);
+                lanes::multiply::<_, $vectors, $vectors>($lanes, product);
             }
-            ($(is_x86_feature_detected!($feature))&&+).then_some(Kernel {
+            ($(is_x86_feature_detected!($feature))&&+).then_some(Unchecked {
                 name: $name,
                 // SAFETY: the kernel is handed out only if the CPU has all of its features.
                 multiply: |product| unsafe { multiply(product) },
@@ -33,6 +42,7 @@ macro_rules! gfni_kernel {
             const WIDTH: usize = $width;
             type Vector = $vector;
             type Input = $vector;
+            /// An 8×8 matrix of bits.
             type Factor = i64;
 
             fn factor(coefficient: u8) -> i64 {
@@ -74,13 +84,31 @@ macro_rules! gfni_kernel {
 }
 
 gfni_kernel! {
-    detect_512, "GFNI-512", Gfni512, ["gfni", "avx512f", "avx512bw"], __m512i, 64,
-    4, 4, _mm512_loadu_si512, _mm512_storeu_si512,
-    _mm512_set1_epi64, _mm512_gf2p8affine_epi64_epi8, _mm512_xor_si512
+    detect: detect_512,
+    name: "GFNI-512",
+    lanes: Gfni512,
+    features: ["gfni", "avx512f", "avx512bw"],
+    vector: __m512i,
+    width: 64,
+    vectors_per_turn: 4,
+    load: _mm512_loadu_si512,
+    store: _mm512_storeu_si512,
+    splat: _mm512_set1_epi64,
+    affine: _mm512_gf2p8affine_epi64_epi8,
+    xor: _mm512_xor_si512,
 }
 
 gfni_kernel! {
-    detect_256, "GFNI-256", Gfni256, ["gfni", "avx2"], __m256i, 32,
-    2, 2, _mm256_loadu_si256, _mm256_storeu_si256,
-    _mm256_set1_epi64x, _mm256_gf2p8affine_epi64_epi8, _mm256_xor_si256
+    detect: detect_256,
+    name: "GFNI-256",
+    lanes: Gfni256,
+    features: ["gfni", "avx2"],
+    vector: __m256i,
+    width: 32,
+    vectors_per_turn: 2,
+    load: _mm256_loadu_si256,
+    store: _mm256_storeu_si256,
+    splat: _mm256_set1_epi64x,
+    affine: _mm256_gf2p8affine_epi64_epi8,
+    xor: _mm256_xor_si256,
 }

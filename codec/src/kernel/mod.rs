@@ -2,11 +2,16 @@
 //!
 //! [`lanes`] has the loop, and each instruction set supplies its arithmetic in a file of its own.
 //! No kernel branches on, or indexes memory by, the bytes of a row.
+//!
+//! A put does not read back what it wrote, so a wrong kernel would lose data without a sign. An
+//! instruction set therefore yields only an [`Unchecked`]. This file turns one into a [`Kernel`],
+//! which is what the rest of the crate can use, after it has passed the [`check`] on this CPU.
 
 #[cfg(target_arch = "x86_64")]
 mod avx2;
 #[cfg(target_arch = "x86_64")]
 mod avx512;
+mod check;
 #[cfg(target_arch = "x86_64")]
 mod gfni;
 mod lanes;
@@ -15,136 +20,141 @@ mod neon;
 mod portable;
 #[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 mod tables;
+#[cfg(test)]
+mod tests;
 
+use std::ffi::OsStr;
 use std::fmt;
+use std::sync::{LazyLock, OnceLock};
 
 use crate::matrix::Matrix;
-use lanes::Product;
+use lanes::{Product, Unchecked};
+
+/// The environment variable that names a kernel.
+const VARIABLE: &str = "STAIRCASE_KERNEL";
+
+/// The kernels of this CPU, with what is known of each so far.
+static CANDIDATES: LazyLock<Vec<Candidate>> =
+    LazyLock::new(|| detect().map(Candidate::new).collect());
+
+static BEST: LazyLock<Kernel> =
+    LazyLock::new(|| choose(&CANDIDATES, std::env::var_os(VARIABLE).as_deref()));
 
 /// An implementation of the field arithmetic that this CPU can run.
+///
+/// Every `Kernel` is the portable one, or has given the same bytes as that one in a check on this
+/// CPU. A kernel is checked once in a process, when it is first asked for. One that fails is never
+/// handed out, and is reported as a [`tracing`] warning.
 #[derive(Clone, Copy)]
-pub struct Kernel {
-    name: &'static str,
-    multiply: fn(Product<'_, '_>),
-}
+pub struct Kernel(Unchecked);
 
 impl Kernel {
-    /// Every kernel that this CPU has, fastest first. The last is the portable one.
+    /// Every kernel that this CPU has and that passes its check, fastest first. The last is the
+    /// portable one.
     pub fn available() -> impl Iterator<Item = Self> {
-        let detected = [
-            #[cfg(target_arch = "x86_64")]
-            gfni::detect_512(),
-            #[cfg(target_arch = "x86_64")]
-            gfni::detect_256(),
-            #[cfg(target_arch = "x86_64")]
-            avx512::detect(),
-            #[cfg(target_arch = "x86_64")]
-            avx2::detect(),
-            #[cfg(target_arch = "aarch64")]
-            neon::detect(),
-            Some(portable::KERNEL),
-        ];
-        detected.into_iter().flatten()
+        CANDIDATES.iter().filter_map(Candidate::checked)
     }
 
-    /// The fastest kernel that this CPU has.
+    /// The kernel that is used unless the caller gives another: the fastest that passes its check.
+    ///
+    /// If the environment variable `STAIRCASE_KERNEL` holds the [name](Self::name) of a kernel that
+    /// this CPU has, in upper or lower case, faster kernels are passed over. Any other name is
+    /// ignored, with a warning. The variable is read once in a process.
     pub fn best() -> Self {
-        Self::available().next().unwrap_or(portable::KERNEL)
+        *BEST
     }
 
     /// `GFNI-512`, `GFNI-256`, `AVX-512`, `AVX2`, `NEON` or `portable`.
     pub fn name(self) -> &'static str {
-        self.name
+        self.0.name
     }
 
     /// Sets `outputs[r]` to the sum over c of `matrix[r][c] · inputs[c]`. The matrix may have more
     /// rows and columns than that uses. All byte rows have one length.
     pub(crate) fn multiply(self, matrix: &Matrix, inputs: &[&[u8]], outputs: &mut [&mut [u8]]) {
-        (self.multiply)(Product { matrix, inputs, outputs });
+        (self.0.multiply)(Product { matrix, inputs, outputs });
     }
 }
 
 impl fmt::Debug for Kernel {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.name)
+        f.write_str(self.name())
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use rand::rngs::StdRng;
-    use rand::{Rng, SeedableRng};
+/// Every kernel whose instructions this CPU has, fastest first.
+fn detect() -> impl Iterator<Item = Unchecked> {
+    let detected = [
+        #[cfg(target_arch = "x86_64")]
+        gfni::detect_512(),
+        #[cfg(target_arch = "x86_64")]
+        gfni::detect_256(),
+        #[cfg(target_arch = "x86_64")]
+        avx512::detect(),
+        #[cfg(target_arch = "x86_64")]
+        avx2::detect(),
+        #[cfg(target_arch = "aarch64")]
+        neon::detect(),
+        Some(portable::KERNEL),
+    ];
+    detected.into_iter().flatten()
+}
 
-    use super::*;
-    use crate::field;
+/// A kernel, and the result of its check once that has run.
+struct Candidate {
+    kernel: Unchecked,
+    passed: OnceLock<bool>,
+}
 
-    const GUARD: u8 = 0xA5;
+impl Candidate {
+    fn new(kernel: Unchecked) -> Self {
+        Self { kernel, passed: OnceLock::new() }
+    }
 
-    /// What every kernel must compute.
-    fn naive(product: Product<'_, '_>) {
-        for (r, output) in product.outputs.iter_mut().enumerate() {
-            for (at, byte) in output.iter_mut().enumerate() {
-                let terms = product.matrix.row(r).iter().zip(product.inputs);
-                *byte = terms.fold(0, |sum, (&c, input)| sum ^ field::mul_slow(c, input[at]));
-            }
+    /// `None` if the kernel is wrong. Only the first call runs the check, and warns.
+    fn checked(&self) -> Option<Kernel> {
+        let passed = *self.passed.get_or_init(|| self.passes());
+        passed.then_some(Kernel(self.kernel))
+    }
+
+    fn passes(&self) -> bool {
+        let name = self.kernel.name;
+        // The portable kernel is what the others are compared with.
+        if name == portable::KERNEL.name {
+            return true;
         }
+        let Err(case) = check::compare_with_portable(self.kernel) else { return true };
+        tracing::warn!(
+            ?case,
+            "the {name} kernel gives wrong results on this CPU, so the next one is used; \
+             please report this, with the CPU's model"
+        );
+        false
     }
+}
 
-    /// Returns the outputs with the guard bytes around them.
-    fn run(kernel: Kernel, matrix: &Matrix, inputs: &[&[u8]], rows: usize, at: usize) -> Vec<u8> {
-        let len = inputs[0].len();
-        let stride = at + len + 257;
-        let mut all = vec![GUARD; rows * stride];
-        let mut outputs: Vec<_> = all.chunks_mut(stride).map(|row| &mut row[at..][..len]).collect();
-        kernel.multiply(matrix, inputs, &mut outputs);
-        all
+/// The first of `candidates` that passes its check, starting from the one called `wanted`.
+fn choose(candidates: &[Candidate], wanted: Option<&OsStr>) -> Kernel {
+    // Whoever names a kernel wants to avoid the faster ones, so a failure does not go back to them.
+    let start = match wanted {
+        Some(name) if !name.is_empty() => position_of(candidates, name).unwrap_or(0),
+        _ => 0,
+    };
+    candidates[start..].iter().find_map(Candidate::checked).unwrap_or(Kernel(portable::KERNEL))
+}
+
+/// Finds the kernel called `name`, or warns that there is none. Only kernels that the CPU has are
+/// candidates, so no name can lead to an illegal instruction.
+fn position_of(candidates: &[Candidate], name: &OsStr) -> Option<usize> {
+    let choices: Vec<_> = candidates.iter().map(|candidate| candidate.kernel.name).collect();
+    let position = choices.iter().position(|choice| name.eq_ignore_ascii_case(choice));
+    if position.is_none() {
+        // `Debug` escapes control characters, and bytes that are not UTF-8.
+        tracing::warn!(
+            "{VARIABLE} is ignored, because this CPU has no kernel called {name:?}; \
+             the choices are: {}",
+            choices.join(", ")
+        );
     }
-
-    #[test]
-    fn every_kernel_matches_the_portable_one_at_odd_lengths_and_offsets() {
-        let tested: Vec<_> = Kernel::available().map(Kernel::name).collect();
-        let mut untested = vec!["GFNI-512", "GFNI-256", "AVX-512", "AVX2", "NEON"];
-        untested.retain(|name| !tested.contains(name));
-        println!("kernels tested: {tested:?}; not on this CPU: {untested:?}");
-
-        let mut rng = StdRng::seed_from_u64(1);
-        let mut random = |len| {
-            let mut bytes = vec![0; len];
-            rng.fill_bytes(&mut bytes);
-            bytes
-        };
-        for len in (0..=300).chain([511, 513, 1023, 4097, 8191, 8192, 8193, 8255, 20_001]) {
-            for rows in 1..=13 {
-                let (columns, offset) = (1 + (len + rows) % 9, (len * 7 + rows) % 67);
-                // Ones in the first row, the first column, both or neither.
-                let mut cells = random(rows * columns);
-                let ones = (len / 9 + rows) % 4;
-                cells.iter_mut().take(columns * (ones % 2)).for_each(|cell| *cell = 1);
-                cells
-                    .iter_mut()
-                    .step_by(columns)
-                    .take(rows * (ones / 2))
-                    .for_each(|cell| *cell = 1);
-                let matrix = Matrix::new(columns, cells);
-                let sources: Vec<_> = (0..columns).map(|c| random(len + offset + c)).collect();
-                let inputs: Vec<_> = sources.iter().map(|row| &row[row.len() - len..]).collect();
-                let run = |kernel| run(kernel, &matrix, &inputs, rows, offset);
-                let portable = run(portable::KERNEL);
-                for kernel in Kernel::available().chain([Kernel { name: "naive", multiply: naive }])
-                {
-                    assert!(run(kernel) == portable, "{kernel:?}: {rows}×{columns}, {len} bytes");
-                }
-            }
-        }
-    }
-
-    #[test]
-    fn every_kernel_multiplies_every_pair_of_elements() {
-        let all: Vec<u8> = (0..=255).collect();
-        let matrix = Matrix::new(1, all.clone());
-        let expected = run(Kernel { name: "naive", multiply: naive }, &matrix, &[&all], 256, 0);
-        for kernel in Kernel::available() {
-            assert!(run(kernel, &matrix, &[&all], 256, 0) == expected, "{kernel:?}");
-        }
-    }
+    position
 }

@@ -4,16 +4,15 @@
 use std::arch::aarch64::*;
 use std::arch::is_aarch64_feature_detected;
 
-use super::Kernel;
-use super::lanes::{self, Lanes, Product};
+use super::lanes::{self, Lanes, Product, Unchecked};
 use super::tables::NIBBLES;
 
-pub(super) fn detect() -> Option<Kernel> {
+pub(super) fn detect() -> Option<Unchecked> {
     #[target_feature(enable = "neon")]
     fn multiply(product: Product<'_, '_>) {
         lanes::multiply::<_, 4, 2>(Neon, product);
     }
-    is_aarch64_feature_detected!("neon").then_some(Kernel {
+    is_aarch64_feature_detected!("neon").then_some(Unchecked {
         name: "NEON",
         // SAFETY: the kernel is handed out only if the CPU has NEON.
         multiply: |product| unsafe { multiply(product) },
@@ -29,6 +28,7 @@ impl Lanes for Neon {
     type Vector = uint8x16_t;
     /// Low and high nibbles.
     type Input = [uint8x16_t; 2];
+    /// The products with every low nibble, and with every high one.
     type Factor = [[u8; 16]; 2];
 
     fn factor(coefficient: u8) -> Self::Factor {
@@ -49,7 +49,8 @@ impl Lanes for Neon {
 
     #[inline(always)]
     fn product(self, factor: &Self::Factor, input: Self::Input) -> uint8x16_t {
-        let (low, high) = (self.load(&factor[0]), self.load(&factor[1]));
+        let low = self.load(&factor[0]);
+        let high = self.load(&factor[1]);
         // SAFETY: `self` proves NEON.
         unsafe { veorq_u8(vqtbl1q_u8(low, input[0]), vqtbl1q_u8(high, input[1])) }
     }

@@ -1,19 +1,22 @@
 //! Plain 64-bit arithmetic, eight field elements to a word: c·x is the sum of c·2^b over the set
 //! bits b of x, chosen by masks.
 
-use super::Kernel;
-use super::lanes::{self, Lanes};
+use super::lanes::{self, Lanes, Unchecked};
 use crate::field;
 
-pub(super) const KERNEL: Kernel =
-    Kernel { name: "portable", multiply: |product| lanes::multiply::<_, 1, 1>(Portable, product) };
+pub(super) const KERNEL: Unchecked = Unchecked {
+    name: "portable",
+    multiply: |product| lanes::multiply::<_, 1, 1>(Portable, product),
+};
 
-/// Two words a step let the compiler use whatever 128-bit vectors the target always has.
+/// Two words to a vector let the compiler use whatever 128-bit vectors the target always has.
 const WORDS: usize = 2;
+
+/// The lowest bit of each byte. Multiplying a byte by it copies that byte to all eight places.
 const LOW_BITS: u64 = 0x0101_0101_0101_0101;
 
 #[derive(Clone, Copy)]
-struct Portable;
+pub(super) struct Portable;
 
 impl Lanes for Portable {
     const WIDTH: usize = 8 * WORDS;
@@ -38,6 +41,7 @@ impl Lanes for Portable {
         std::array::from_fn(|bit| {
             std::array::from_fn(|w| {
                 let set = (vector[w] >> bit) & LOW_BITS;
+                // 256 − 1 in each byte that holds a one, and 0 − 0 in the others.
                 (set << 8).wrapping_sub(set)
             })
         })

@@ -1,4 +1,4 @@
-//! Coefficients in the forms that the vector instructions take.
+//! Coefficients in the forms that the vector instructions take. The compiler fills these tables.
 
 use crate::field::mul_slow;
 
@@ -8,7 +8,8 @@ pub(super) static NIBBLES: [[[u8; 16]; 2]; 256] = {
     let mut tables = [[[0; 16]; 2]; 256];
     let mut i = 0;
     while i < 256 * 16 {
-        let (c, nibble) = (i / 16, i % 16);
+        let c = i / 16;
+        let nibble = i % 16;
         tables[c][0][nibble] = mul_slow(c as u8, nibble as u8);
         tables[c][1][nibble] = mul_slow(c as u8, (nibble as u8) << 4);
         i += 1;
@@ -23,7 +24,9 @@ pub(super) static AFFINE: [u64; 256] = {
     let mut matrices = [0; 256];
     let mut i = 0;
     while i < 256 * 64 {
-        let (c, output_bit, input_bit) = (i / 64, i / 8 % 8, i % 8);
+        let c = i / 64;
+        let output_bit = i / 8 % 8;
+        let input_bit = i % 8;
         let bit = (mul_slow(c as u8, 1 << input_bit) >> output_bit) & 1;
         matrices[c] |= (bit as u64) << (8 * (7 - output_bit) + input_bit);
         i += 1;

@@ -3,6 +3,7 @@
 
 mod exhaustive;
 mod inputs;
+mod kernel_variable;
 mod known_answers;
 mod reference;
 
