@@ -1,3 +1,5 @@
+//! A buffer that leaves no copy of its bytes behind.
+
 use std::fmt;
 use std::ops::{Deref, DerefMut};
 
@@ -31,6 +33,7 @@ impl SecretBuf {
     /// whatever this buffer held there before, or zeros.
     pub fn set_len(&mut self, len: usize) {
         if len > self.store.len() {
+            // A `Vec` that grew by itself would free its old bytes without wiping them.
             let mut grown = Self::zeroed(len.max(self.store.len() * 2));
             grown.store[..self.len].copy_from_slice(self);
             *self = grown;

@@ -1,3 +1,6 @@
+//! The bare code's public face: it checks its arguments, and leaves the arithmetic to
+//! [`encode`] and [`decode`].
+
 use rand::CryptoRng;
 
 use crate::matrix::Matrix;
@@ -9,7 +12,14 @@ use crate::{Error, Kernel, Scheme, SecretBuf, decode, encode};
 pub struct Code {
     scheme: Scheme,
     kernel: Kernel,
+    /// One row for each share, and one column for each row of the first block.
     vandermonde: Matrix,
+}
+
+/// A share, or a prefix of one, whose number has been checked.
+struct Share<'a> {
+    point: u8,
+    bytes: &'a [u8],
 }
 
 impl Code {
@@ -20,7 +30,9 @@ impl Code {
 
     /// The code for `scheme`, on a chosen kernel. All kernels give the same bytes.
     pub fn with_kernel(scheme: &Scheme, kernel: Kernel) -> Self {
-        let vandermonde = Matrix::vandermonde((1..=u8::MAX).take(scheme.n()), scheme.steps()[0]);
+        // No share has the point 0: it would be the first row of the secret, with no key added.
+        let points = (1..=u8::MAX).take(scheme.n());
+        let vandermonde = Matrix::vandermonde(points, scheme.steps()[0]);
         Self { scheme: scheme.clone(), kernel, vandermonde }
     }
 
@@ -91,47 +103,53 @@ impl Code {
         let shares = self.distinct(shares)?;
         let blocks = self.scheme.blocks(secret_len);
         let long_enough = |block: &Block| {
-            let len = block.columns.end;
-            shares.iter().filter(move |(_, bytes)| bytes.len() >= len)
+            let prefix_len = block.columns.end;
+            shares.iter().filter(move |share| share.bytes.len() >= prefix_len)
         };
-        let Some(step) = blocks.iter().position(|b| long_enough(b).count() >= b.rows) else {
+        let is_solvable = |block: &Block| long_enough(block).count() >= block.rows;
+        let Some(step) = blocks.iter().position(is_solvable) else {
             let needed = blocks[self.scheme.step_for(shares.len())?].columns.end;
-            let shortest = shares.iter().map(|&(point, bytes)| (bytes.len(), point)).min();
+            let shortest = shares.iter().map(|share| (share.bytes.len(), share.point)).min();
             let (len, point) = shortest.unwrap_or_default();
             return Err(Error::ShareLength { number: point.into(), len, needed });
         };
+        let d = blocks[step].rows;
         let (points, prefixes): (Vec<u8>, Vec<&[u8]>) =
-            long_enough(&blocks[step]).take(blocks[step].rows).copied().unzip();
+            long_enough(&blocks[step]).take(d).map(|share| (share.point, share.bytes)).unzip();
         let blocks = &blocks[..=step];
-        let cut = |block: &Block| prefixes.iter().map(|p| &p[block.columns.clone()]).collect();
-        let pieces: Vec<_> = blocks.iter().map(cut).collect();
+        let pieces_of =
+            |block: &Block| prefixes.iter().map(|prefix| &prefix[block.columns.clone()]).collect();
+        let pieces: Vec<_> = blocks.iter().map(pieces_of).collect();
 
         let solver = Matrix::solver(&points, blocks[0].rows);
         secret.set_len(blocks[0].load_len());
-        decode::decode(self.kernel, &solver, blocks, &pieces, scratch, (secret, &mut []));
+        decode::decode(self.kernel, &solver, blocks, &pieces, scratch, secret, None);
         secret.truncate(secret_len);
         Ok(())
     }
 
-    fn distinct<'a>(&self, shares: &[(usize, &'a [u8])]) -> Result<Vec<(u8, &'a [u8])>, Error> {
-        let mut distinct: Vec<(u8, &[u8])> = Vec::new();
+    /// Each share once. Of one that was given twice, the longer copy is kept.
+    fn distinct<'a>(&self, shares: &[(usize, &'a [u8])]) -> Result<Vec<Share<'a>>, Error> {
+        let mut distinct: Vec<Share<'a>> = Vec::new();
         for &(number, bytes) in shares {
-            let point = self.scheme.check_number(number)?;
-            match distinct.iter_mut().find(|(seen, _)| *seen == point) {
-                None => distinct.push((point, bytes)),
-                Some((_, seen)) => {
-                    if seen.iter().zip(bytes).fold(0, |differ, (a, b)| differ | (a ^ b)) != 0 {
-                        return Err(Error::ConflictingShares { number });
-                    }
-                    if bytes.len() > seen.len() {
-                        *seen = bytes;
-                    }
-                }
+            let point = self.scheme.point_of(number)?;
+            let Some(seen) = distinct.iter_mut().find(|seen| seen.point == point) else {
+                distinct.push(Share { point, bytes });
+                continue;
+            };
+            // This does not stop at the first difference, so its time says nothing of the bytes.
+            let differences = seen.bytes.iter().zip(bytes).fold(0, |bits, (a, b)| bits | (a ^ b));
+            if differences != 0 {
+                return Err(Error::ConflictingShares { number });
+            }
+            if bytes.len() > seen.bytes.len() {
+                seen.bytes = bytes;
             }
         }
         Ok(distinct)
     }
 
+    /// `keys` must have [`key_len`](Self::key_len) bytes.
     fn fill_shares(
         &self,
         secret: &[u8],
@@ -142,23 +160,26 @@ impl Code {
         let blocks = self.scheme.blocks(secret.len());
         let len = self.scheme.share_len(secret.len());
         shares.resize(self.scheme.n(), Vec::new());
-        shares.iter_mut().for_each(|share| share.resize(len, 0));
-        let mut rests: Vec<_> = shares.iter_mut().map(Vec::as_mut_slice).collect();
-        let next = |block: &Block| {
-            rests.iter_mut().filter_map(|rest| rest.split_off_mut(..block.width())).collect()
-        };
-        let mut out: Vec<_> = blocks.iter().map(next).collect();
-        self.encode_into(&blocks, (secret, keys), scratch, &mut out);
+        let mut out: Vec<_> = blocks.iter().map(|_| Vec::with_capacity(shares.len())).collect();
+        for share in shares {
+            share.resize(len, 0);
+            let mut rest = share.as_mut_slice();
+            for (block, pieces) in blocks.iter().zip(&mut out) {
+                pieces.extend(rest.split_off_mut(..block.width()));
+            }
+        }
+        self.encode_into(&blocks, secret, keys, scratch, &mut out);
     }
 
     /// Writes block `j` of share `i + 1` to `out[j][i]`.
     pub(crate) fn encode_into(
         &self,
         blocks: &[Block],
-        secret_and_keys: (&[u8], &[u8]),
+        secret: &[u8],
+        keys: &[u8],
         scratch: &mut SecretBuf,
         out: &mut [Vec<&mut [u8]>],
     ) {
-        encode::encode(self.kernel, &self.vandermonde, blocks, secret_and_keys, scratch, out);
+        encode::encode(self.kernel, &self.vandermonde, blocks, secret, keys, scratch, out);
     }
 }

@@ -1,17 +1,18 @@
-//! Shares from a secret and keys: C = V·[M_1 … M_h].
+//! Shares from a secret and keys: the Vandermonde matrix times the blocks, C = V·[M_1 … M_h].
 
 use crate::matrix::Matrix;
 use crate::scheme::Block;
 use crate::{Kernel, SecretBuf};
 
-/// Writes block `j` of share `i` to `out[j][i]`, for each of `blocks`.
+/// Writes block `j` of share `i + 1` to `out[j][i]`, for each of `blocks`.
 ///
 /// `keys` has z rows for each block. `scratch` holds no state between calls.
 pub(crate) fn encode(
     kernel: Kernel,
     vandermonde: &Matrix,
     blocks: &[Block],
-    (secret, mut keys): (&[u8], &[u8]),
+    secret: &[u8],
+    mut keys: &[u8],
     scratch: &mut SecretBuf,
     out: &mut [Vec<&mut [u8]>],
 ) {
@@ -19,41 +20,43 @@ pub(crate) fn encode(
         return;
     }
     // Only the secret's last, padded rows are copied; the whole ones are read where they lie.
-    let (whole_rows, rest) = secret.split_at(secret.len() - secret.len() % blocks[0].width());
-    scratch.set_len(blocks.iter().map(Block::load_len).sum::<usize>() - whole_rows.len());
+    let partial_len = secret.len() % blocks[0].width();
+    let (whole_rows, partial_row) = secret.split_at(secret.len() - partial_len);
+    let all_loads_len: usize = blocks.iter().map(Block::load_len).sum();
+    scratch.set_len(all_loads_len - whole_rows.len());
     let mut spare = &mut scratch[..];
     // The rows of each block so far. A block of no width has none.
-    let mut matrix: Vec<Vec<&[u8]>> = Vec::with_capacity(blocks.len());
+    let mut earlier_blocks: Vec<Vec<&[u8]>> = Vec::with_capacity(blocks.len());
 
     for (j, (block, out)) in blocks.iter().zip(out).enumerate() {
-        let borrowed = if j == 0 { whole_rows } else { &[] };
-        let owned;
-        (owned, spare) = spare.split_at_mut(block.load_len() - borrowed.len());
+        let borrowed_load = if j == 0 { whole_rows } else { &[] };
+        let (copied_load, rest) = spare.split_at_mut(block.load_len() - borrowed_load.len());
+        spare = rest;
         if j == 0 {
-            fill(owned, [rest].into_iter());
+            fill(copied_load, std::iter::once(partial_row));
         } else {
+            // A reader at this step has too few shares to solve for these rows of the earlier
+            // blocks, so this block carries them.
             let carried = block.rows..blocks[j - 1].rows;
-            let earlier = &matrix;
-            fill(
-                owned,
-                carried.flat_map(|r| earlier.iter().filter_map(move |m| m.get(r).copied())),
-            );
+            let parts_of = |row: usize| earlier_blocks.iter().filter_map(move |rows| rows.get(row));
+            fill(copied_load, carried.flat_map(parts_of).copied());
         }
-        let block_keys;
-        (block_keys, keys) = keys.split_at((block.rows - block.load_rows) * block.width());
-        let parts = [borrowed, owned, block_keys].into_iter();
+        let (block_keys, later_keys) = keys.split_at(block.key_len());
+        keys = later_keys;
+
+        let parts = [borrowed_load, copied_load, block_keys].into_iter();
         let rows: Vec<_> = parts.flat_map(|part| part.chunks_exact(block.width().max(1))).collect();
         kernel.multiply(vandermonde, &rows, out);
-        matrix.push(rows);
+        earlier_blocks.push(rows);
     }
 }
 
 /// Copies `parts` into `load` one after another, and zeros what is left.
 fn fill<'a>(mut load: &mut [u8], parts: impl Iterator<Item = &'a [u8]>) {
     for part in parts {
-        let head;
-        (head, load) = load.split_at_mut(part.len());
+        let (head, rest) = load.split_at_mut(part.len());
         head.copy_from_slice(part);
+        load = rest;
     }
     load.fill(0);
 }

@@ -1,4 +1,6 @@
-use crate::sealed::{MAX_ATTRIBUTES_LEN, MAX_SIZE, STRIPE_SIZES};
+//! The crate's one error type.
+
+use crate::limits::{MAX_ATTRIBUTES_LEN, MAX_SIZE, STRIPE_SIZES};
 
 /// What went wrong in coding. No variant holds secret or share bytes.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]

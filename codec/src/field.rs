@@ -1,4 +1,5 @@
-//! GF(2^8) with the polynomial 0x11D.
+//! GF(2^8) with the polynomial 0x11D: arithmetic in which every element is one byte, and both adding
+//! and subtracting are exclusive or.
 //!
 //! These functions branch on and index by their arguments, so they are for public coefficients
 //! only. Secret bytes go through the kernels.
@@ -10,6 +11,7 @@ pub(crate) const fn mul_slow(mut a: u8, mut b: u8) -> u8 {
         if b & 1 != 0 {
             product ^= a;
         }
+        // Doubling. A bit that falls off is x⁸, which the polynomial turns into 0x1D.
         a = (a << 1) ^ if a & 0x80 != 0 { 0x1D } else { 0 };
         b >>= 1;
     }
@@ -27,6 +29,7 @@ static EXP: [u8; 510] = {
     table
 };
 
+/// The inverse of `EXP`. Zero has no logarithm, and its entry is never used.
 static LOG: [u8; 256] = {
     let mut table = [0; 256];
     let mut i = 0;

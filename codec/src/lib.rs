@@ -25,7 +25,9 @@
 //! [`Code`] is the bare code: it cannot tell a wrong share from a right one, and between `z` and
 //! `t` shares leak part of the secret. The [`sealed`] module closes both gaps and streams.
 //!
-//! This crate does no I/O, and takes its randomness as an argument.
+//! This crate owns the field, the kernels, the code, the seal and the layout of a share. It uses no
+//! other Staircase crate, does no I/O, and takes its randomness as an argument. All that it reads
+//! from outside is one environment variable, for [`Kernel::best`].
 
 mod buffer;
 mod code;
@@ -34,6 +36,7 @@ mod encode;
 mod error;
 mod field;
 mod kernel;
+mod limits;
 mod matrix;
 mod scheme;
 pub mod sealed;

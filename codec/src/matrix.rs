@@ -2,6 +2,7 @@
 
 use crate::field;
 
+/// Field elements, stored row after row.
 #[derive(Debug, Clone)]
 pub(crate) struct Matrix {
     columns: usize,
@@ -20,6 +21,8 @@ impl Matrix {
         Self::new(columns, points.flat_map(|x| powers(x).take(columns)).collect())
     }
 
+    /// The matrix that decodes from the shares at `points`.
+    ///
     /// Write the Vandermonde matrix of `d` distinct points as [A | B], with A square. Shares are
     /// y = A·x + B·known, so x = A⁻¹·y + A⁻¹·B·known. This returns [A⁻¹ | A⁻¹·B].
     pub(crate) fn solver(points: &[u8], columns: usize) -> Self {
@@ -33,11 +36,12 @@ impl Matrix {
             row.iter_mut().for_each(|cell| *cell = field::mul(*cell, scale));
             let pivot_row = row.to_vec();
             for (r, row) in matrix.cells.chunks_exact_mut(columns).enumerate() {
-                if r != pivot {
-                    let factor = std::mem::take(&mut row[pivot]);
-                    for (cell, &above) in row.iter_mut().zip(&pivot_row) {
-                        *cell ^= field::mul(factor, above);
-                    }
+                if r == pivot {
+                    continue;
+                }
+                let factor = std::mem::take(&mut row[pivot]);
+                for (cell, &pivot_cell) in row.iter_mut().zip(&pivot_row) {
+                    *cell ^= field::mul(factor, pivot_cell);
                 }
             }
         }

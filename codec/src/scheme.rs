@@ -1,3 +1,5 @@
+//! The parameters of a code, and the shape that they give its message matrix.
+
 use std::fmt;
 use std::ops::Range;
 
@@ -12,7 +14,10 @@ pub struct Scheme {
     steps: Vec<usize>,
 }
 
-/// One block M_j of the message matrix, for a secret of some length.
+/// One block M_j of the message matrix, for a secret of some length. Each step has one.
+///
+/// A block's *load* is what it hides. The first block's load is the secret. A later block's load is
+/// the rows of the earlier blocks that a reader with its fewer shares cannot solve for.
 #[derive(Debug, Clone)]
 pub(crate) struct Block {
     /// d_j: the rows of load, then z rows of keys.
@@ -24,12 +29,19 @@ pub(crate) struct Block {
 }
 
 impl Block {
+    /// Bytes in each row, and so in each share.
     pub(crate) fn width(&self) -> usize {
         self.columns.len()
     }
 
+    /// Bytes of load, padding included.
     pub(crate) fn load_len(&self) -> usize {
         self.load_rows * self.width()
+    }
+
+    /// Bytes of random keys.
+    pub(crate) fn key_len(&self) -> usize {
+        (self.rows - self.load_rows) * self.width()
     }
 }
 
@@ -43,6 +55,7 @@ impl Scheme {
     /// A scheme that is optimal for the read sizes `steps`, in any order. The threshold `k + z` is
     /// always a step, so `&[d]` gives the paper's fixed-d code and `&[]` a classic ramp code.
     pub fn with_steps(n: usize, k: usize, z: usize, steps: &[usize]) -> Result<Self, Error> {
+        // Each share needs a point of its own, and the field has 255 besides zero.
         if !(2..=255).contains(&n) {
             return Err(Error::ShareCount { n });
         }
@@ -110,23 +123,40 @@ impl Scheme {
         self.blocks(secret_len).last().map_or(0, |block| block.columns.end)
     }
 
-    /// W_1 = ceil(L / α_1) and W_j = ceil(W_(j-1) · α_(j-1) / α_j).
+    /// One block for each step. For a secret of L bytes they end at W_1 = ceil(L / α_1) and
+    /// W_j = ceil(W_(j-1) · α_(j-1) / α_j).
     pub(crate) fn blocks(&self, secret_len: usize) -> Vec<Block> {
-        let (mut carried, mut start) = (secret_len, 0);
-        let block = |&rows: &usize| {
+        let mut blocks = Vec::with_capacity(self.steps.len());
+        // The secret with all its padding so far. The next step's prefixes must carry as much.
+        let mut padded_len = secret_len;
+        let mut start = 0;
+        for &rows in &self.steps {
             let load_rows = rows - self.z;
-            let end = carried.div_ceil(load_rows);
-            let columns = start..end;
+            let end = padded_len.div_ceil(load_rows);
+            blocks.push(Block { rows, load_rows, columns: start..end });
             // Saturating keeps an absurd length absurd, for the caller's length checks to refuse.
-            (carried, start) = (end.saturating_mul(load_rows), end);
-            Block { rows, load_rows, columns }
-        };
-        self.steps.iter().map(block).collect()
+            padded_len = end.saturating_mul(load_rows);
+            start = end;
+        }
+        blocks
     }
 
-    pub(crate) fn check_number(&self, number: usize) -> Result<u8, Error> {
+    /// The field element at which share `number` is evaluated, if the scheme has such a share.
+    pub(crate) fn point_of(&self, number: usize) -> Result<u8, Error> {
         let point = u8::try_from(number).ok().filter(|_| (1..=self.n).contains(&number));
         point.ok_or(Error::ShareNumber { number, n: self.n })
+    }
+
+    /// The form that headers store and seals are bound to: n, k, z, and a 256-bit set of the steps,
+    /// in which step d is bit d mod 8 of byte d / 8.
+    pub(crate) fn to_bytes(&self) -> [u8; 35] {
+        let mut bytes = [0; 35];
+        let (parameters, step_set) = bytes.split_at_mut(3);
+        parameters.copy_from_slice(&[self.n, self.k(), self.z].map(|value| value as u8));
+        for d in &self.steps {
+            step_set[d / 8] |= 1 << (d % 8);
+        }
+        bytes
     }
 }
 

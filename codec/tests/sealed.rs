@@ -58,7 +58,8 @@ impl Object {
 
     /// Opens everything, from every share.
     fn recover(&self) -> Result<Recovered, Error> {
-        let (stripes, steps) = (0..self.layout.stripes(), self.key_shares[0].len());
+        let stripes = 0..self.layout.stripes();
+        let steps = self.key_shares[0].len();
         let keys: Vec<_> = (1..).zip(self.key_shares.iter().map(Vec::as_slice)).collect();
         let ranges: Vec<_> = (0..steps).map(|j| self.layout.range(j, stripes.clone())).collect();
         let cut = |share: &Vec<u8>| {
@@ -189,12 +190,14 @@ fn headers_tell_damage_from_novelty() {
 #[test]
 fn up_to_n_minus_t_wrong_shares_are_read_around_and_named() {
     for scheme in [Scheme::new(6, 2, 2), Scheme::new(6, 1, 1), Scheme::with_steps(7, 3, 1, &[6])] {
-        let (scheme, mut outcomes) = (scheme.unwrap(), [0; 2]);
+        let scheme = scheme.unwrap();
+        let mut outcomes = [0; 2];
         for mask in 0..1u32 << scheme.n() {
             let wrong: Vec<_> = (1..=scheme.n()).filter(|i| mask >> (i - 1) & 1 == 1).collect();
             let seal = || Object::seal(&scheme, scheme.threshold(), 3000, 3000);
             // The same change in every share is the one most likely to cancel out.
-            let (mut bad_bytes, mut bad_keys) = (seal(), seal());
+            let mut bad_bytes = seal();
+            let mut bad_keys = seal();
             for &i in &wrong {
                 bad_bytes.shares[i - 1][3] ^= if scheme.k() == 1 { 1 << i } else { 1 };
                 for key_share in &mut bad_keys.key_shares[i - 1] {
@@ -250,7 +253,8 @@ fn any_t_shares_rebuild_all_the_others_and_their_key_shares_exactly() {
 fn reused_buffers_leave_no_trace_in_the_shares() {
     let scheme = Scheme::new(6, 2, 2).unwrap();
     let sealer = || Sealer::new(&scheme, STRIPE, b"name", StdRng::seed_from_u64(1)).unwrap();
-    let (mut fresh, mut reusing) = (sealer(), sealer());
+    let mut fresh = sealer();
+    let mut reusing = sealer();
     // Of the wrong shape at first, and later both too long and too short.
     let mut spent = vec![vec![vec![0xEE; 9 * STRIPE]; 5]; 2];
     for len in [3 * STRIPE, 5, STRIPE, 7 * STRIPE, 0, 2 * STRIPE + 1, 1] {

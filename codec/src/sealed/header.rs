@@ -6,13 +6,8 @@ use crate::{Error, Scheme};
 const MAGIC: &[u8; 8] = b"STAIRSHR";
 const FORMAT: u16 = 1;
 
-/// n, k, z, and a 256-bit set of the steps, in which step d is bit d mod 8 of byte d / 8.
-pub(super) fn scheme_bytes(scheme: &Scheme) -> [u8; 35] {
-    let mut bytes = [0; 35];
-    bytes[..3].copy_from_slice(&[scheme.n(), scheme.k(), scheme.z()].map(|value| value as u8));
-    scheme.steps().iter().for_each(|d| bytes[3 + d / 8] |= 1 << (d % 8));
-    bytes
-}
+/// A header ends with a CRC-32 of all that comes before.
+const CHECKSUM_LEN: usize = 4;
 
 /// What a share file says about itself.
 ///
@@ -34,7 +29,7 @@ impl ShareHeader {
 
     /// The header of share `number`.
     pub fn new(number: usize, layout: &Layout, key_hash: KeyHash) -> Result<Self, Error> {
-        layout.scheme().check_number(number)?;
+        layout.scheme().point_of(number)?;
         Ok(Self { number, layout: layout.clone(), key_hash })
     }
 
@@ -64,9 +59,10 @@ impl ShareHeader {
         (Self::LEN + step * KeyShare::LEN) as u64 + layout.prefix_len(step)
     }
 
+    /// The fields that are the same in every file of one split.
     fn shared_fields(&self) -> Vec<u8> {
         let fields: [&[u8]; _] = [
-            &scheme_bytes(self.layout.scheme()),
+            &self.layout.scheme().to_bytes(),
             &(self.layout.stripe_size() as u32).to_be_bytes(),
             &self.layout.size().to_be_bytes(),
             &(self.layout.attributes_len() as u32).to_be_bytes(),
@@ -86,6 +82,7 @@ impl ShareHeader {
 
     /// Reads the header at the start of `file`.
     pub fn parse(file: &[u8]) -> Result<Self, Error> {
+        /// The next field.
         fn take<const N: usize>(rest: &mut &[u8]) -> Result<[u8; N], Error> {
             let (field, tail) = rest.split_first_chunk().ok_or(Error::DamagedHeader)?;
             *rest = tail;
@@ -99,8 +96,11 @@ impl ShareHeader {
         let size = u64::from_be_bytes(take(rest)?);
         let attributes_len = u32::from_be_bytes(take(rest)?) as usize;
         let key_hash = take(rest)?;
-        // Every format keeps this checksum in this place, so that damage never passes for novelty.
-        if u32::from_be_bytes(take(rest)?) != crc32fast::hash(&file[..Self::LEN - 4]) {
+        let checksum = u32::from_be_bytes(take(rest)?);
+
+        // Every format keeps this checksum in this place, so that a damaged header is never taken
+        // for one from a newer release.
+        if checksum != crc32fast::hash(&file[..Self::LEN - CHECKSUM_LEN]) {
             return Err(Error::DamagedHeader);
         }
         match format {
@@ -110,6 +110,7 @@ impl ShareHeader {
         }
         let steps: Vec<_> = (0..256).filter(|d| step_set[d / 8] >> (d % 8) & 1 == 1).collect();
         let scheme = Scheme::with_steps(n, k, z, &steps)?;
-        Self::new(number, &Layout::new(&scheme, stripe_size, size, attributes_len)?, key_hash)
+        let layout = Layout::new(&scheme, stripe_size, size, attributes_len)?;
+        Self::new(number, &layout, key_hash)
     }
 }

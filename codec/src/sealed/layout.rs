@@ -1,7 +1,8 @@
+//! The arithmetic of where things are in a share.
+
 use std::ops::Range;
 
-use super::key::TAG_LEN;
-use super::{MAX_ATTRIBUTES_LEN, MAX_SIZE, STRIPE_SIZES};
+use crate::limits::{MAX_ATTRIBUTES_LEN, MAX_SIZE, STRIPE_SIZES, TAG_LEN};
 use crate::scheme::Block;
 use crate::{Error, Scheme};
 
@@ -40,11 +41,16 @@ impl Layout {
         if attributes_len > MAX_ATTRIBUTES_LEN {
             return Err(Error::AttributesTooLarge(attributes_len));
         }
-        let remainder = (size % stripe_size as u64) as usize;
-        let [full, partial, closing] =
-            [stripe_size, remainder, attributes_len].map(|len| scheme.blocks(len + TAG_LEN));
-        let scheme = scheme.clone();
-        Ok(Self { scheme, stripe_size, size, attributes_len, full, partial, closing })
+        let partial_len = (size % stripe_size as u64) as usize;
+        Ok(Self {
+            scheme: scheme.clone(),
+            stripe_size,
+            size,
+            attributes_len,
+            full: scheme.blocks(stripe_size + TAG_LEN),
+            partial: scheme.blocks(partial_len + TAG_LEN),
+            closing: scheme.blocks(attributes_len + TAG_LEN),
+        })
     }
 
     /// The scheme that the object was sealed for.
@@ -83,15 +89,17 @@ impl Layout {
         let stripe_size = self.stripe_size as u64;
         let start =
             if bytes.start < self.size { bytes.start / stripe_size } else { self.closing_stripe() };
-        start..if bytes.end < self.size { bytes.end.div_ceil(stripe_size) } else { self.stripes() }
+        let end =
+            if bytes.end < self.size { bytes.end.div_ceil(stripe_size) } else { self.stripes() };
+        start..end
     }
 
     /// How many stripes to handle at once so that `d` shares of them take about `budget` bytes;
     /// at least one.
-    #[doc(hidden)]
     pub fn stripes_within(&self, budget: usize, d: usize) -> u64 {
-        let share = self.full.last().map_or(0, |block| block.columns.end);
-        (budget / share.saturating_mul(d).max(1)).max(1) as u64
+        let bytes_per_share = self.full.last().map_or(0, |block| block.columns.end);
+        let bytes_per_stripe = bytes_per_share.saturating_mul(d).max(1);
+        (budget / bytes_per_stripe).max(1) as u64
     }
 
     /// The bytes of one step in a share.
@@ -106,8 +114,9 @@ impl Layout {
 
     /// Where `step` of `stripes` lies in a share.
     pub fn range(&self, step: usize, stripes: Range<u64>) -> Range<u64> {
-        let (base, within) = (self.prefix_len(step), self.range_in_step(step, stripes));
-        base + within.start..base + within.end
+        let step_start = self.prefix_len(step);
+        let within = self.range_in_step(step, stripes);
+        step_start + within.start..step_start + within.end
     }
 
     /// Where `stripes` lie, counted from the start of `step`.
@@ -115,11 +124,14 @@ impl Layout {
         self.offset_in_step(step, stripes.start)..self.offset_in_step(step, stripes.end)
     }
 
+    /// The bytes of `step` that the stripes before `stripe` take.
     fn offset_in_step(&self, step: usize, stripe: u64) -> u64 {
         let full_stripes = self.size / self.stripe_size as u64;
-        let full = stripe.min(full_stripes) * self.full[step].width() as u64;
+        let full_bytes = stripe.min(full_stripes) * self.full[step].width() as u64;
+        // At most two: the partial stripe and the closing one.
         let others = full_stripes..stripe.min(self.stripes());
-        full + others.map(|stripe| self.blocks(stripe)[step].width() as u64).sum::<u64>()
+        let other_bytes: u64 = others.map(|other| self.blocks(other)[step].width() as u64).sum();
+        full_bytes + other_bytes
     }
 
     pub(super) fn plaintext_len(&self, stripe: u64) -> usize {
@@ -130,6 +142,7 @@ impl Layout {
         (self.size - stripe * stripe_size).min(stripe_size) as usize
     }
 
+    /// The blocks of `stripe` once it is sealed, one for each step.
     pub(super) fn blocks(&self, stripe: u64) -> &[Block] {
         if stripe == self.closing_stripe() {
             &self.closing

@@ -1,10 +1,15 @@
+//! From the bytes of shares to verified plaintext, when the shares are right.
+
 use std::ops::Range;
 
 use aws_lc_rs::constant_time::verify_slices_are_equal;
 
-use super::key::{Cipher, Key, Position, TAG_LEN};
+use super::cipher::{Cipher, Position};
+use super::key::Key;
 use super::{KeyHash, KeyShare, Layout};
+use crate::limits::TAG_LEN;
 use crate::matrix::Matrix;
+use crate::scheme::Block;
 use crate::{Error, Kernel, SecretBuf, decode};
 
 /// Decodes and verifies the stripes of one object, in any order and from any sets of shares.
@@ -13,9 +18,15 @@ pub struct Opener {
     key_shares: Vec<Vec<KeyShare>>,
     cipher: Cipher,
     pub(super) kernel: Kernel,
-    /// The solver for the set of shares that was used last.
-    solver: Option<(Vec<u8>, Matrix)>,
+    /// Kept because most reads use the same shares from start to end.
+    last_solver: Option<Solver>,
     pub(super) scratch: SecretBuf,
+}
+
+/// The matrix that decodes from the shares at `points`.
+struct Solver {
+    points: Vec<u8>,
+    matrix: Matrix,
 }
 
 /// Verified plaintext.
@@ -44,7 +55,7 @@ impl Opener {
             cipher: Cipher::new(&key, layout.scheme(), layout.stripe_size(), context)?,
             key_shares: key.split(layout.scheme())?,
             kernel: Kernel::best(),
-            solver: None,
+            last_solver: None,
             scratch: SecretBuf::default(),
         })
     }
@@ -54,10 +65,10 @@ impl Opener {
         let same = |(a, b): (&KeyShare, &KeyShare)| {
             verify_slices_are_equal(a.as_ref(), b.as_ref()).is_ok()
         };
-        let dealt = self.key_shares.get(number.wrapping_sub(1));
-        dealt.is_some_and(|dealt| {
-            key_shares.len() <= dealt.len() && key_shares.iter().zip(dealt).all(same)
-        })
+        let Some(dealt) = number.checked_sub(1).and_then(|at| self.key_shares.get(at)) else {
+            return false;
+        };
+        key_shares.len() <= dealt.len() && key_shares.iter().zip(dealt).all(same)
     }
 
     /// The key shares as they were dealt, for every step of the scheme: `key_shares()[i - 1][j]` goes
@@ -84,38 +95,52 @@ impl Opener {
         mut data: SecretBuf,
     ) -> Result<Opened, Error> {
         let layout = &self.layout;
-        let steps = layout.scheme().step_for(shares.len())? + 1;
-        let shares = &shares[..layout.scheme().steps()[steps - 1]];
-        let mut unread = checked_steps(layout, &stripes, shares, steps)?;
+        let scheme = layout.scheme();
+        let last_step = scheme.step_for(shares.len())?;
+        let d = scheme.steps()[last_step];
+        let shares = &shares[..d];
+        let mut unread = checked_steps(layout, &stripes, shares, last_step + 1)?;
         let points = checked_points(layout, shares)?;
-        let known = self.solver.take().filter(|(known, _)| *known == points);
-        let (_, solver) = self.solver.insert(known.unwrap_or_else(|| {
-            let solver = Matrix::solver(&points, layout.scheme().steps()[0]);
-            (points, solver)
-        }));
+        self.last_solver.take_if(|solver| solver.points != points);
+        let solver = self.last_solver.get_or_insert_with(|| {
+            let matrix = Matrix::solver(&points, scheme.steps()[0]);
+            Solver { points, matrix }
+        });
 
-        // Each stripe is decoded in place; the next one overwrites its tag and padding.
-        let len: usize = stripes.clone().map(|stripe| layout.plaintext_len(stripe)).sum();
-        data.set_len(len + TAG_LEN + layout.scheme().n());
-        let (mut at, mut attributes) = (0, None);
+        // Each stripe is decoded in place, and the next one overwrites its tag and padding. The last
+        // needs room for both. Padding is under one byte for each row, and so under n.
+        let total_len: usize = stripes.clone().map(|stripe| layout.plaintext_len(stripe)).sum();
+        data.set_len(total_len + TAG_LEN + scheme.n());
+        let mut data_len = 0;
+        let mut attributes = None;
         for stripe in stripes {
-            let blocks = &layout.blocks(stripe)[..steps];
-            let pieces: Vec<Vec<&[u8]>> = (unread.iter_mut().zip(blocks))
-                .map(|(step, b)| step.iter_mut().filter_map(|s| s.split_off(..b.width())).collect())
-                .collect();
-            let out = &mut data[at..][..blocks[0].load_len()];
-            decode::decode(self.kernel, solver, blocks, &pieces, &mut self.scratch, (out, &mut []));
+            let blocks = &layout.blocks(stripe)[..=last_step];
+            let pieces = next_pieces(&mut unread, blocks);
+            let out = &mut data[data_len..][..blocks[0].load_len()];
+            let scratch = &mut self.scratch;
+            decode::decode(self.kernel, &solver.matrix, blocks, &pieces, scratch, out, None);
+
             let len = layout.plaintext_len(stripe);
             self.cipher.open(Position::of(stripe, layout), &mut out[..len + TAG_LEN])?;
             if stripe == layout.closing_stripe() {
                 attributes.insert(SecretBuf::default()).extend_from_slice(&out[..len]);
             } else {
-                at += len;
+                data_len += len;
             }
         }
-        data.truncate(at);
+        data.truncate(data_len);
         Ok(Opened { data, attributes })
     }
+}
+
+/// Takes one stripe, which has `blocks`, off the front of `unread`. Both that and the result are by
+/// step, and then by share.
+fn next_pieces<'a>(unread: &mut [Vec<&'a [u8]>], blocks: &[Block]) -> Vec<Vec<&'a [u8]>> {
+    let mut pieces = Vec::with_capacity(blocks.len());
+    for (step, block) in unread.iter_mut().zip(blocks) {
+        pieces.push(step.iter_mut().filter_map(|share| share.split_off(..block.width())).collect());
+    }
+    pieces
 }
 
 /// The shares' bytes by step, each of exactly the length that `stripes` have there.
@@ -141,10 +166,11 @@ pub(super) fn checked_steps<'a, B: AsRef<[u8]>>(
     (0..steps).map(one_step).collect()
 }
 
+/// The shares' points. They must all differ, or the solver would divide by zero.
 fn checked_points<T>(layout: &Layout, shares: &[(usize, T)]) -> Result<Vec<u8>, Error> {
     let mut points = Vec::with_capacity(shares.len());
     for (number, _) in shares {
-        let point = layout.scheme().check_number(*number)?;
+        let point = layout.scheme().point_of(*number)?;
         if !points.contains(&point) {
             points.push(point);
         }

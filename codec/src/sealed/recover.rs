@@ -1,27 +1,38 @@
 //! Opening stripes although some shares are wrong, and naming those shares.
+//!
+//! The code cannot tell which shares are wrong, but the seal can tell whether a result is. So this
+//! tries sets of shares until one opens, encodes the result again, and compares every share with it.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
 
 use super::ShareBytes;
-use super::key::TAG_LEN;
 use super::opener::{Opened, Opener, checked_steps};
 use super::search::candidates;
+use crate::limits::TAG_LEN;
 use crate::matrix::Matrix;
 use crate::scheme::Block;
 use crate::{Code, Error, SecretBuf, decode};
 
-/// A share's number, and its bytes of each step.
-type Piece<'a> = (usize, Vec<&'a [u8]>);
-
-/// Takes the next stripe, which has `blocks`, off the front of each step.
-fn split_off<'a>((number, steps): &mut Piece<'a>, blocks: &[Block]) -> Piece<'a> {
-    let cut = steps.iter_mut().zip(blocks).filter_map(|(step, b)| step.split_off(..b.width()));
-    (*number, cut.collect())
+/// What one share brought.
+struct Brought<'a> {
+    number: usize,
+    /// Its bytes of each step.
+    steps: Vec<&'a [u8]>,
 }
 
-fn differs((number, steps): &Piece<'_>, right: &ShareBytes) -> bool {
-    steps.iter().zip(&right[number - 1]).any(|(sent, right)| sent != right)
+impl Brought<'_> {
+    /// Takes the next stripe, which has `blocks`, off the front of each step.
+    fn next_stripe(&mut self, blocks: &[Block]) -> Self {
+        let steps = self.steps.iter_mut().zip(blocks);
+        let steps = steps.filter_map(|(step, block)| step.split_off(..block.width())).collect();
+        Self { number: self.number, steps }
+    }
+
+    /// Compares the steps that both have.
+    fn differs_from(&self, right: &ShareBytes) -> bool {
+        self.steps.iter().zip(&right[self.number - 1]).any(|(sent, right)| sent != right)
+    }
 }
 
 impl Opener {
@@ -58,39 +69,42 @@ impl Opener {
         let steps = self.layout.scheme().raised_to(threshold)?.steps().len();
         let mut all = vec![vec![Vec::new(); steps]; self.layout.scheme().n()];
         let wrong = self.each_stripe(stripes, shares, Some(steps - 1), |_, right| {
-            all.iter_mut()
-                .flatten()
-                .zip(right.iter().flatten())
-                .for_each(|(step, more)| step.extend(more));
+            for (step, more) in all.iter_mut().flatten().zip(right.iter().flatten()) {
+                step.extend(more);
+            }
         })?;
         Ok((all, wrong))
     }
 
-    /// Searches each stripe, at `step` if one is given, and gives the shares that were wrong in any.
+    /// Searches each stripe, at `only_step` if that is given, and passes what it finds to `take`.
+    /// Returns the shares that were wrong in any stripe.
     fn each_stripe<B: AsRef<[u8]>>(
         &mut self,
         stripes: Range<u64>,
         shares: &[(usize, &[B])],
-        step: Option<usize>,
+        only_step: Option<usize>,
         mut take: impl FnMut(Opened, &ShareBytes),
     ) -> Result<Vec<usize>, Error> {
-        let (layout, mut wrong) = (self.layout.clone(), BTreeSet::new());
+        let layout = self.layout.clone();
         let mut unread = Vec::with_capacity(shares.len());
-        for share in shares {
-            layout.scheme().check_number(share.0)?;
-            let steps = share.1.len().min(layout.scheme().steps().len());
-            unread.push((share.0, checked_steps(&layout, &stripes, &[*share], steps)?.concat()));
+        for &(number, held) in shares {
+            layout.scheme().point_of(number)?;
+            let step_count = held.len().min(layout.scheme().steps().len());
+            let steps = checked_steps(&layout, &stripes, &[(number, held)], step_count)?.concat();
+            unread.push(Brought { number, steps });
         }
+
+        let mut wrong = BTreeSet::new();
         for stripe in stripes {
-            let pieces: Vec<_> =
-                unread.iter_mut().map(|share| split_off(share, layout.blocks(stripe))).collect();
-            let (opened, right) = self.search(stripe, &pieces, step)?;
+            let blocks = layout.blocks(stripe);
+            let brought: Vec<_> =
+                unread.iter_mut().map(|share| share.next_stripe(blocks)).collect();
+            let (opened, right) = self.search(stripe, &brought, only_step)?;
             take(opened, &right);
-            wrong.extend(
-                pieces.iter().filter(|piece| differs(piece, &right)).map(|(number, _)| *number),
-            );
+            let differing = brought.iter().filter(|share| share.differs_from(&right));
+            wrong.extend(differing.map(|share| share.number));
             // A share that was wrong once is tried last, but may be right where others are not.
-            unread.sort_by_key(|(number, _)| wrong.contains(number));
+            unread.sort_by_key(|share| wrong.contains(&share.number));
         }
         Ok(wrong.into_iter().collect())
     }
@@ -99,20 +113,23 @@ impl Opener {
     fn search(
         &mut self,
         stripe: u64,
-        pieces: &[Piece<'_>],
-        step: Option<usize>,
+        shares: &[Brought<'_>],
+        only_step: Option<usize>,
     ) -> Result<(Opened, ShareBytes), Error> {
-        let held: Vec<_> = pieces.iter().map(|(_, steps)| steps.len()).collect();
-        for (step, members) in candidates(self.layout.scheme(), &held, step) {
+        let steps_held: Vec<_> = shares.iter().map(|share| share.steps.len()).collect();
+        for (step, members) in candidates(self.layout.scheme(), &steps_held, only_step) {
+            let members = || members.iter().map(|&at| &shares[at]);
             let set: Vec<_> =
-                members.iter().map(|&at| (pieces[at].0, &pieces[at].1[..=step])).collect();
+                members().map(|share| (share.number, &share.steps[..=step])).collect();
             let opened = match self.open(stripe..stripe + 1, &set) {
+                Ok(opened) => opened,
                 Err(Error::BrokenSeal(_)) => continue,
-                opened => opened?,
+                Err(error) => return Err(error),
             };
-            // A change that reaches only the padding and the random keys passes the seal.
+            // A change that reaches only the padding and the random keys passes the seal. So the set
+            // counts as right only if encoding its result gives the set back.
             let right = self.encode_again(stripe, &set)?;
-            if !members.iter().any(|&at| differs(&pieces[at], &right)) {
+            if !members().any(|share| share.differs_from(&right)) {
                 return Ok((opened, right));
             }
         }
@@ -125,27 +142,34 @@ impl Opener {
         stripe: u64,
         set: &[(usize, &[&[u8]])],
     ) -> Result<ShareBytes, Error> {
-        let code = Code::new(&self.layout.scheme().raised_to(set.len())?);
-        let blocks = &self.layout.blocks(stripe)[..code.scheme().steps().len()];
-        let points = set.iter().map(|(number, _)| code.scheme().check_number(*number));
-        let solver = Matrix::solver(&points.collect::<Result<Vec<_>, _>>()?, blocks[0].rows);
-        let step = |step: usize| set.iter().map(|(_, steps)| steps[step]).collect();
-        let pieces: Vec<Vec<&[u8]>> = (0..blocks.len()).map(step).collect();
+        // d shares say nothing about the keys of the steps for fewer, so those steps are left out.
+        let scheme = self.layout.scheme().raised_to(set.len())?;
+        let code = Code::new(&scheme);
+        let blocks = &self.layout.blocks(stripe)[..scheme.steps().len()];
+        let points: Vec<_> =
+            set.iter().map(|&(number, _)| scheme.point_of(number)).collect::<Result<_, _>>()?;
+        let solver = Matrix::solver(&points, blocks[0].rows);
+        let pieces_of = |step: usize| set.iter().map(|(_, steps)| steps[step]).collect();
+        let pieces: Vec<Vec<&[u8]>> = (0..blocks.len()).map(pieces_of).collect();
 
         let sealed_len = self.layout.plaintext_len(stripe) + TAG_LEN;
         let mut sealed = SecretBuf::zeroed(blocks[0].load_len());
         let mut keys = SecretBuf::zeroed(code.key_len(sealed_len));
+        let scratch = &mut self.scratch;
         decode::decode(
             self.kernel,
             &solver,
             blocks,
             &pieces,
-            &mut self.scratch,
-            (&mut sealed, &mut keys),
+            scratch,
+            &mut sealed,
+            Some(&mut keys),
         );
+
         let shares = code.encode_with_keys(&sealed[..sealed_len], &keys)?;
-        let by_step =
-            |share: Vec<u8>| blocks.iter().map(|b| share[b.columns.clone()].to_vec()).collect();
-        Ok(shares.into_iter().map(by_step).collect())
+        let into_steps = |share: Vec<u8>| {
+            blocks.iter().map(|block| share[block.columns.clone()].to_vec()).collect()
+        };
+        Ok(shares.into_iter().map(into_steps).collect())
     }
 }

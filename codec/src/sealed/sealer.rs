@@ -1,7 +1,11 @@
+//! From plaintext to the bytes of shares.
+
 use rand::CryptoRng;
 
-use super::key::{Cipher, Key, Position, TAG_LEN};
-use super::{KeyHash, KeyShare, Layout, MAX_SIZE};
+use super::cipher::{Cipher, Position};
+use super::key::Key;
+use super::{KeyHash, KeyShare, Layout};
+use crate::limits::{MAX_SIZE, TAG_LEN};
 use crate::{Code, Error, Scheme, SecretBuf};
 
 /// Bytes to append to shares: `bytes[i - 1][j]` continues step `j` of share `i`.
@@ -19,6 +23,7 @@ pub struct Sealer<R> {
     size: u64,
 }
 
+/// Seals and codes whole stripes, and collects the result.
 struct StripeCoder<R> {
     code: Code,
     cipher: Cipher,
@@ -27,10 +32,10 @@ struct StripeCoder<R> {
     /// The sealed stripe, then its random keys.
     input: SecretBuf,
     scratch: SecretBuf,
-    /// A reused buffer is overwritten without being cleared first, so it can be longer than this says.
+    /// A reused buffer is overwritten without being cleared first, so it may end in stale bytes.
     output: ShareBytes,
-    /// The bytes of each step of `output` that are made.
-    made: Vec<usize>,
+    /// For each step, how many bytes of every share in `output` are new.
+    filled: Vec<usize>,
 }
 
 impl<R: CryptoRng> Sealer<R> {
@@ -55,13 +60,14 @@ impl<R: CryptoRng> Sealer<R> {
         let key_shares = key.split(&dealt)?;
         let coder = StripeCoder {
             code: Code::new(&dealt),
+            // Bound to the whole scheme, so a seal is the same whenever the threshold is raised.
             cipher: Cipher::new(&key, scheme, stripe_size, context)?,
             rng,
             next_stripe: 0,
             input: SecretBuf::default(),
             scratch: SecretBuf::default(),
             output: vec![vec![Vec::new(); dealt.steps().len()]; dealt.n()],
-            made: vec![0; dealt.steps().len()],
+            filled: vec![0; dealt.steps().len()],
         };
         let pending = SecretBuf::default();
         Ok(Self { empty, coder, key_hash: key.hash(), key_shares, pending, size: 0 })
@@ -77,8 +83,8 @@ impl<R: CryptoRng> Sealer<R> {
         &self.key_shares
     }
 
-    /// How much plaintext, in whole stripes, makes about `budget` bytes of shares.
-    #[doc(hidden)]
+    /// How much plaintext, in whole stripes, makes about `budget` bytes of shares; at least one
+    /// stripe. Writing that much between calls of [`take`](Self::take) bounds the memory in use.
     pub fn input_for(&self, budget: usize) -> usize {
         let stripes = self.empty.stripes_within(budget, self.empty.scheme().n());
         stripes as usize * self.empty.stripe_size()
@@ -87,7 +93,8 @@ impl<R: CryptoRng> Sealer<R> {
     /// Makes room for the shares of `len` more bytes, which saves copies if they come in pieces.
     pub fn reserve(&mut self, len: usize) {
         let stripe_size = self.empty.stripe_size();
-        self.coder.reserve(stripe_size, self.pending.len().saturating_add(len) / stripe_size);
+        let stripes = self.pending.len().saturating_add(len) / stripe_size;
+        self.coder.reserve(stripe_size, stripes);
     }
 
     /// Adds plaintext. Share bytes pile up until [`take`](Self::take) collects them.
@@ -99,9 +106,10 @@ impl<R: CryptoRng> Sealer<R> {
         self.size += plaintext.len() as u64;
         self.reserve(plaintext.len());
         while !plaintext.is_empty() {
-            let part;
             let room = stripe_size - self.pending.len();
-            (part, plaintext) = plaintext.split_at(room.min(plaintext.len()));
+            let (part, rest) = plaintext.split_at(room.min(plaintext.len()));
+            plaintext = rest;
+            // A whole stripe is sealed where it lies, which saves a copy.
             if part.len() == stripe_size {
                 self.coder.push_data(part)?;
                 continue;
@@ -122,19 +130,24 @@ impl<R: CryptoRng> Sealer<R> {
 
     /// Like [`take`](Self::take), for a loop: the next stripes overwrite the buffers of `spent`.
     pub fn take_reusing(&mut self, mut spent: ShareBytes) -> ShareBytes {
-        let StripeCoder { code, output, made, .. } = &mut self.coder;
+        let StripeCoder { code, output, filled, .. } = &mut self.coder;
         spent.resize(code.scheme().n(), Vec::new());
-        for (next, full) in spent.iter_mut().zip(&mut *output) {
-            next.resize(made.len(), Vec::new());
-            full.iter_mut().zip(&*made).for_each(|(step, &len)| step.truncate(len));
+        for share in &mut spent {
+            share.resize(filled.len(), Vec::new());
         }
-        made.fill(0);
+        for share in output.iter_mut() {
+            for (step, &len) in share.iter_mut().zip(filled.iter()) {
+                step.truncate(len);
+            }
+        }
+        filled.fill(0);
         std::mem::replace(output, spent)
     }
 
     /// Ends the object with its attributes. Returns its layout and the last of its share bytes.
     pub fn finish(mut self, attributes: &[u8]) -> Result<(Layout, ShareBytes), Error> {
-        let (scheme, stripe_size) = (self.empty.scheme(), self.empty.stripe_size());
+        let scheme = self.empty.scheme();
+        let stripe_size = self.empty.stripe_size();
         let layout = Layout::new(scheme, stripe_size, self.size, attributes.len())?;
         if !self.pending.is_empty() {
             self.coder.push_data(&self.pending)?;
@@ -148,8 +161,9 @@ impl<R: CryptoRng> StripeCoder<R> {
     fn reserve(&mut self, stripe_size: usize, stripes: usize) {
         let blocks = self.code.scheme().blocks(stripe_size + TAG_LEN);
         for share in &mut self.output {
-            for ((step, block), made) in share.iter_mut().zip(&blocks).zip(&self.made) {
-                step.reserve((made + stripes * block.width()).saturating_sub(step.len()));
+            for ((step, block), filled) in share.iter_mut().zip(&blocks).zip(&self.filled) {
+                let needed = filled + stripes * block.width();
+                step.reserve(needed.saturating_sub(step.len()));
             }
         }
     }
@@ -158,6 +172,7 @@ impl<R: CryptoRng> StripeCoder<R> {
         self.push(Position::data(self.next_stripe), plaintext)
     }
 
+    /// Seals and codes one stripe, onto the end of `output`.
     fn push(&mut self, position: Position, plaintext: &[u8]) -> Result<(), Error> {
         self.next_stripe += 1;
         let sealed_len = plaintext.len() + TAG_LEN;
@@ -167,19 +182,20 @@ impl<R: CryptoRng> StripeCoder<R> {
         self.rng.fill_bytes(keys);
 
         let blocks = self.code.scheme().blocks(sealed_len);
-        let spans = self.made.iter_mut().zip(&blocks).map(|(made, block)| {
-            *made += block.width();
-            *made - block.width()..*made
-        });
-        let spans: Vec<_> = spans.collect();
+        // The code writes straight into the shares. It takes its room by step, and then by share.
         let mut out: Vec<Vec<&mut [u8]>> = blocks.iter().map(|_| Vec::new()).collect();
         for share in &mut self.output {
-            for ((step, span), out) in share.iter_mut().zip(&spans).zip(&mut out) {
-                step.resize(step.len().max(span.end), 0);
-                out.push(&mut step[span.clone()]);
+            for (j, step) in share.iter_mut().enumerate() {
+                let start = self.filled[j];
+                let end = start + blocks[j].width();
+                step.resize(step.len().max(end), 0);
+                out[j].push(&mut step[start..end]);
             }
         }
-        self.code.encode_into(&blocks, (sealed, keys), &mut self.scratch, &mut out);
+        self.code.encode_into(&blocks, sealed, keys, &mut self.scratch, &mut out);
+        for (filled, block) in self.filled.iter_mut().zip(&blocks) {
+            *filled += block.width();
+        }
         Ok(())
     }
 }

@@ -20,7 +20,8 @@ fn empty_tiny_and_zero_edged_secrets_come_back_exactly() {
 fn the_largest_schemes_work() {
     for (k, z) in [(1, 1), (1, 254), (254, 1), (100, 100)] {
         let scheme = Scheme::new(255, k, z).unwrap();
-        let (code, secret) = (Code::new(&scheme), random_bytes(1, 1000));
+        let code = Code::new(&scheme);
+        let secret = random_bytes(1, 1000);
         let shares = code.encode(&secret, &mut StdRng::seed_from_u64(2));
         for d in [255, (255 + k + z) / 2, k + z] {
             let last: Vec<_> = (256 - d..=255).collect();
@@ -101,7 +102,8 @@ fn reused_buffers_give_what_new_ones_do() {
     let (mut shares, mut opened, mut scratch) = Default::default();
     for (n, len) in [(7, 1000), (4, 33), (6, 5000), (6, 0)] {
         let code = Code::new(&Scheme::new(n, 2, 1).unwrap());
-        let (secret, keys) = (vec![n as u8; len], vec![7; code.key_len(len)]);
+        let secret = vec![n as u8; len];
+        let keys = vec![7; code.key_len(len)];
         code.encode_reusing(&secret, &keys, &mut shares, &mut scratch).unwrap();
         assert_eq!(shares, code.encode_with_keys(&secret, &keys).unwrap());
         let three: Vec<_> = (1..=3).map(|i| (i, &shares[i - 1][..])).collect();

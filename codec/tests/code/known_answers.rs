@@ -1,3 +1,5 @@
+//! The code against the tables of the paper, stored vectors and the reference encoder.
+
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use staircase_codec::{Code, Kernel, Scheme};
@@ -56,7 +58,8 @@ fn the_code_and_the_reference_match_every_vector() {
         let list = |key: &str| case[key].as_array().unwrap().iter();
         let [n, k, z] = ["n", "k", "z"].map(|key| number(&case[key]));
         let steps: Vec<_> = list("d").map(number).collect();
-        let (secret, keys) = (bytes(&case["secret"]), bytes(&case["keys"]));
+        let secret = bytes(&case["secret"]);
+        let keys = bytes(&case["keys"]);
         let shares: Vec<_> = list("shares").map(bytes).collect();
         assert_eq!(reference::encode::<Gf256>((n, z, &steps), Fill::Rows, &secret, &keys), shares);
 

@@ -20,8 +20,10 @@ pub(crate) fn mend_checksum(file: &mut [u8]) {
 
 /// Steps tile a share, stripes tile a step, and every byte has a stripe. `at` picks which to try.
 pub(crate) fn check_layout(layout: &Layout, at: u64) {
-    let (scheme, stripes) = (layout.scheme(), layout.stripes());
-    let (steps, cut) = (scheme.steps().len(), at % stripes);
+    let scheme = layout.scheme();
+    let stripes = layout.stripes();
+    let steps = scheme.steps().len();
+    let cut = at % stripes;
     for step in BTreeSet::from([0, at as usize % steps, steps - 1]) {
         let whole = layout.range(step, 0..stripes);
         assert_eq!(whole, layout.prefix_len(step)..layout.prefix_len(step + 1));
@@ -68,7 +70,8 @@ impl Split {
         let data: Vec<_> = (0..size).map(|at| (at % 251) as u8).collect();
         let rng = StdRng::seed_from_u64(size as u64);
         let mut sealer = Sealer::new(scheme, 1024, ShareHeader::CONTEXT, rng).unwrap();
-        let (key_hash, key_shares) = (sealer.key_hash(), sealer.key_shares().to_vec());
+        let key_hash = sealer.key_hash();
+        let key_shares = sealer.key_shares().to_vec();
         sealer.write(&data).unwrap();
         let (layout, shares) = sealer.finish(ATTRIBUTES).unwrap();
         let file = |at: usize| {

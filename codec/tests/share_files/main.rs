@@ -49,7 +49,8 @@ proptest! {
 
     #[test]
     fn a_changed_or_short_header_is_refused(header in headers(), at: Index, flip in 1..=255u8) {
-        let (mut bytes, at) = (header.to_bytes(), at.index(ShareHeader::LEN));
+        let mut bytes = header.to_bytes();
+let at = at.index(ShareHeader::LEN);
         prop_assert!(ShareHeader::parse(&bytes[..at]).is_err());
         bytes[at] ^= flip;
         prop_assert!(ShareHeader::parse(&bytes).is_err());
@@ -77,7 +78,8 @@ proptest! {
         let split = Split::new(&scheme, size);
         let mut files = split.files.clone();
         for at in order.into_iter().filter(|&at| at < scheme.n()).skip(scheme.threshold()) {
-            let (body, (start, bytes)) = (&mut files[at][ShareHeader::LEN..], &noise[at]);
+            let body = &mut files[at][ShareHeader::LEN..];
+let (start, bytes) = &noise[at];
             let start = start.index(body.len());
             body[start..].iter_mut().zip(bytes).for_each(|(old, new)| *old = *new);
         }
