@@ -25,7 +25,9 @@ pub fn beside(config: &Path, path: &Path) -> PathBuf {
 /// UTF-16 with a byte-order mark. It may hold a key.
 pub fn read(path: &Path) -> Result<Zeroizing<String>, ConfigError> {
     let mut bytes = Zeroizing::new(Vec::new());
-    let read = File::open(path).and_then(|f| f.take(MAX_FILE_LEN + 1).read_to_end(&mut bytes));
+    // One byte over the limit tells a file that is too large from one that just fits.
+    let read =
+        File::open(path).and_then(|file| file.take(MAX_FILE_LEN + 1).read_to_end(&mut bytes));
     let path = path.to_owned();
     match read {
         Err(cause) => Err(ConfigError::Read { path, cause }),
@@ -34,6 +36,7 @@ pub fn read(path: &Path) -> Result<Zeroizing<String>, ConfigError> {
     }
 }
 
+/// The text, in the encoding that its byte-order mark names, or else in UTF-8.
 fn decode(bytes: &[u8]) -> Option<Zeroizing<String>> {
     let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
         let (units, []) = bytes.as_chunks() else { return None };
@@ -52,17 +55,24 @@ fn decode(bytes: &[u8]) -> Option<Zeroizing<String>> {
 pub fn load<T: DeserializeOwned>(path: &Path) -> Result<T, ConfigError> {
     let text = read(path)?;
     toml::from_str(&text).map_err(|error| {
-        let before = error.span().filter(|span| span.end > 0).and_then(|s| text.get(..s.start));
-        let line = before.map(|before| 1 + before.matches('\n').count());
-        let odd = |text: &str| text.chars().any(|c| c.is_whitespace() && !c.is_ascii());
-        let hint = match line.and_then(|line| text.lines().nth(line - 1)).is_some_and(odd) {
-            true => "; the line has a space that is not ASCII, such as a no-break space",
-            false => "",
-        };
-        ConfigError::Invalid {
-            path: path.to_owned(),
-            line,
-            message: format!("{}{hint}", error.message()),
+        let line = line_of(&error, &text);
+        let mut message = error.message().to_owned();
+        if line.and_then(|line| text.lines().nth(line - 1)).is_some_and(has_unusual_space) {
+            message.push_str("; the line has a space that is not ASCII, such as a no-break space");
         }
+        ConfigError::Invalid { path: path.to_owned(), line, message }
     })
+}
+
+/// The line of `text` that `error` is about, from 1.
+fn line_of(error: &toml::de::Error, text: &str) -> Option<usize> {
+    // An error about the file as a whole, such as a missing key, has the span 0..0.
+    let span = error.span().filter(|span| span.end > 0)?;
+    let before = text.get(..span.start)?;
+    Some(1 + before.matches('\n').count())
+}
+
+/// Text that was pasted from a web page often has one, and it looks like any other space.
+fn has_unusual_space(line: &str) -> bool {
+    line.chars().any(|c| c.is_whitespace() && !c.is_ascii())
 }

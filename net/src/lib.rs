@@ -1,6 +1,10 @@
 //! How a Staircase process meets the world: config files, TLS, connections, the admission of calls,
 //! monitoring ports, and the machine's clock, randomness and threads.
 //!
+//! - A caller opens a connection with [`transport`].
+//! - A node or a dealer takes gRPC calls with [`server`].
+//! - [`web`] serves HTTP/1.1, for the S3 gateway and for the monitoring port, [`monitor`].
+//!
 //! This crate is internal to Staircase: any of it may change in any release. It uses only
 //! `staircase-proto`.
 

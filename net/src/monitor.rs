@@ -46,49 +46,61 @@ pub async fn serve(
     server: impl Monitored,
 ) -> Result<Option<WebServer>, ListenError> {
     let Some(address) = address else { return Ok(None) };
-    let shared = Arc::new((registry, server));
+    let monitor = Arc::new(Monitor { registry, server });
     let policy = WebPolicy { tls: None, connections: CONNECTIONS, idle: IDLE_TIMEOUT };
     let handler = move |request: http::Request<_>| {
-        let (shared, (request, _)) = (shared.clone(), request.into_parts());
-        async move { respond(answer(&request, &shared.0, &shared.1).await) }
+        let monitor = monitor.clone();
+        let (head, _body) = request.into_parts();
+        async move { monitor.answer(&head).await }
     };
     WebServer::start(address, policy, handler).await.map(Some)
 }
 
-type Answer = (StatusCode, &'static str, String);
+struct Monitor<S> {
+    registry: Registry,
+    server: S,
+}
 
-async fn answer(
-    request: &http::request::Parts,
-    registry: &Registry,
-    server: &impl Monitored,
-) -> Answer {
-    if !matches!(request.method, Method::GET | Method::HEAD) {
-        return (StatusCode::METHOD_NOT_ALLOWED, TEXT, "this port is read-only\n".into());
-    }
-    let not_found = || (StatusCode::NOT_FOUND, TEXT, "try /metrics or /healthz\n".into());
-    match request.uri.path() {
-        "/" => server.page().await.map_or_else(not_found, |page| (StatusCode::OK, HTML, page)),
-        "/healthz" => match server.fault().await {
-            None => (StatusCode::OK, TEXT, "ok\n".into()),
-            Some(fault) => (StatusCode::SERVICE_UNAVAILABLE, TEXT, fault + "\n"),
-        },
-        "/metrics" => {
-            server.measure().await;
-            let mut text = String::new();
-            match prometheus_client::encoding::text::encode(&mut text, registry) {
-                Ok(()) => (StatusCode::OK, OPEN_METRICS, text),
-                Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, TEXT, error.to_string()),
-            }
+impl<S: Monitored> Monitor<S> {
+    async fn answer(&self, request: &http::request::Parts) -> Response<Full<Bytes>> {
+        if !matches!(request.method, Method::GET | Method::HEAD) {
+            return response(
+                StatusCode::METHOD_NOT_ALLOWED,
+                TEXT,
+                "this port is read-only\n".into(),
+            );
         }
-        _ => not_found(),
+        let not_found =
+            || response(StatusCode::NOT_FOUND, TEXT, "try /metrics or /healthz\n".into());
+        match request.uri.path() {
+            "/" => match self.server.page().await {
+                Some(page) => response(StatusCode::OK, HTML, page),
+                None => not_found(),
+            },
+            "/healthz" => match self.server.fault().await {
+                None => response(StatusCode::OK, TEXT, "ok\n".into()),
+                Some(fault) => response(StatusCode::SERVICE_UNAVAILABLE, TEXT, fault + "\n"),
+            },
+            "/metrics" => self.metrics().await,
+            _ => not_found(),
+        }
+    }
+
+    async fn metrics(&self) -> Response<Full<Bytes>> {
+        self.server.measure().await;
+        let mut text = String::new();
+        match prometheus_client::encoding::text::encode(&mut text, &self.registry) {
+            Ok(()) => response(StatusCode::OK, OPEN_METRICS, text),
+            Err(error) => response(StatusCode::INTERNAL_SERVER_ERROR, TEXT, error.to_string()),
+        }
     }
 }
 
-fn respond((status, kind, text): Answer) -> Response<Full<Bytes>> {
+fn response(status: StatusCode, content_type: &'static str, text: String) -> Response<Full<Bytes>> {
     let mut response = Response::new(text.into());
     *response.status_mut() = status;
     let headers = [
-        (header::CONTENT_TYPE, kind),
+        (header::CONTENT_TYPE, content_type),
         (header::ALLOW, "GET, HEAD"),
         (header::CACHE_CONTROL, "no-store"),
         (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),

@@ -11,7 +11,11 @@ pub struct Pool<T> {
     limit: usize,
 }
 
-struct Lent<T: Default>(T, Pool<T>);
+/// A buffer in use. Dropping it puts it back.
+struct Lent<T: Default> {
+    buffer: T,
+    pool: Pool<T>,
+}
 
 impl<T: AsRef<[u8]> + Default + Send + 'static> Pool<T> {
     /// A pool that keeps at most `limit` spare buffers.
@@ -26,21 +30,22 @@ impl<T: AsRef<[u8]> + Default + Send + 'static> Pool<T> {
 
     /// The buffer comes back when these bytes, and all slices of them, are dropped.
     pub fn lend(&self, buffer: T) -> Bytes {
-        Bytes::from_owner(Lent(buffer, Self { spare: self.spare.clone(), limit: self.limit }))
+        let pool = Self { spare: self.spare.clone(), limit: self.limit };
+        Bytes::from_owner(Lent { buffer, pool })
     }
 }
 
 impl<T: AsRef<[u8]> + Default> AsRef<[u8]> for Lent<T> {
     fn as_ref(&self) -> &[u8] {
-        self.0.as_ref()
+        self.buffer.as_ref()
     }
 }
 
 impl<T: Default> Drop for Lent<T> {
     fn drop(&mut self) {
-        let mut spare = self.1.spare.lock();
-        if spare.len() < self.1.limit {
-            spare.push(std::mem::take(&mut self.0));
+        let mut spare = self.pool.spare.lock();
+        if spare.len() < self.pool.limit {
+            spare.push(std::mem::take(&mut self.buffer));
         }
     }
 }
@@ -52,7 +57,8 @@ mod tests {
     #[test]
     fn a_buffer_comes_back_after_its_last_slice_if_there_is_room() {
         let pool = Pool::new(1);
-        let (slice, other) = (pool.lend(vec![1, 2]).slice(1..), pool.lend(vec![3]));
+        let slice = pool.lend(vec![1, 2]).slice(1..);
+        let other = pool.lend(vec![3]);
         assert_eq!(pool.take(), []);
         drop((slice, other));
         assert_eq!([pool.take(), pool.take()], [vec![1, 2], vec![]]);

@@ -3,6 +3,7 @@
 use staircase_proto::RequestId;
 use tracing::{Instrument, Span};
 
+/// The header that carries the id from one process to the next.
 pub(crate) const HEADER: &str = "x-request-id";
 
 /// The span that puts `id` on log lines, whatever their level.

@@ -15,8 +15,13 @@ use staircase_proto::{
 
 use crate::config;
 
+const SECONDS_PER_DAY: u64 = 24 * 3600;
+
+/// The bits of a file's mode that give access to anyone but its owner.
+const GROUP_AND_OTHERS: u32 = 0o077;
+
 /// A holder is warned this long before its certificate expires.
-const EXPIRY_WARNING: Duration = Duration::from_secs(30 * 24 * 3600);
+const EXPIRY_WARNING: Duration = Duration::from_secs(30 * SECONDS_PER_DAY);
 
 /// The files of a config's `tls` table.
 #[derive(Debug, serde::Deserialize)]
@@ -41,7 +46,7 @@ pub fn load(
         _ => return Err(invalid(CredentialsError::Choice)),
     };
     let key = config::beside(config, &files.key);
-    if key.metadata().is_ok_and(|file| file.permissions().mode() & 0o077 != 0) {
+    if key.metadata().is_ok_and(|file| file.permissions().mode() & GROUP_AND_OTHERS != 0) {
         tracing::warn!(?key, "others can read this key; its mode should be 0600");
     }
     let ca = config::read(&config::beside(config, &files.ca))?;
@@ -61,7 +66,7 @@ pub fn check_own(
     let Some(tls) = TlsParts::of(security) else { return Ok(()) };
     check(&tls, tls.own, cluster, holder)?;
     if let Some(left) = tls.own.time_left().filter(|&left| left < EXPIRY_WARNING) {
-        let days = left.as_secs() / (24 * 3600);
+        let days = left.as_secs() / SECONDS_PER_DAY;
         tracing::warn!(holder = %tls.own.identity, days, "the certificate expires soon; renew it");
     }
     Ok(())
@@ -81,15 +86,22 @@ pub(crate) fn check(
             expected: cluster.clone(),
         });
     }
-    if holder.map_or(matches!(peer.identity, Identity::Node(_)), |holder| *holder != peer.identity)
-    {
+    let is_expected = match holder {
+        Some(holder) => *holder == peer.identity,
+        // Nodes never call anyone, so a node's stolen key opens no other node.
+        None => !matches!(peer.identity, Identity::Node(_)),
+    };
+    if !is_expected {
         let expected = holder.map_or("a client".to_owned(), Identity::to_string);
         return Err(CredentialsError::OtherHolder { found: found(), expected });
     }
     if tls.revoked.contains(&peer.key_id) {
         return Err(CredentialsError::Revoked(found()));
     }
-    peer.time_left().map(drop).ok_or_else(|| CredentialsError::Expired(found()))
+    if peer.time_left().is_none() {
+        return Err(CredentialsError::Expired(found()));
+    }
+    Ok(())
 }
 
 /// The certificate that the other end of a finished handshake showed.

@@ -1,6 +1,7 @@
 //! Connecting to a server, and making sure that it is the one that was meant.
 
 use std::io;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -14,6 +15,7 @@ use rustls::pki_types::ServerName;
 use staircase_proto::internal::TlsParts;
 use staircase_proto::{Address, ClusterId, Identity, RequestId, Security};
 use tokio::net::TcpStream;
+use tokio_rustls::client::TlsStream;
 use tokio_util::either::Either;
 use tonic::Status;
 use tonic::body::Body;
@@ -27,8 +29,9 @@ use crate::tls;
 /// make its receiver buffer no more than its window.
 pub(crate) const STREAM_WINDOW: u32 = 2 << 20;
 pub(crate) const CONNECTION_WINDOW: u32 = 16 << 20;
-/// A whole reply. Streams take turns by the frame, so with smaller ones all of a read's windows would
-/// arrive at once, and the link would then lie idle for a round trip.
+
+/// An HTTP/2 frame can hold a whole reply. Streams take turns by the frame, so with smaller ones all
+/// of a read's windows would arrive at once, and the link would then lie idle for a round trip.
 pub(crate) const FRAME_LEN: u32 = staircase_proto::limits::MAX_REPLY_LEN as u32;
 
 /// Bytes of TLS records for each system call; rustls alone would write a quarter of this.
@@ -60,33 +63,51 @@ pub fn channel(
         .max_frame_size(FRAME_LEN)
         .http2_keep_alive_interval(PING_INTERVAL)
         .keep_alive_timeout(PING_TIMEOUT);
-    let target = (address.clone(), security.clone(), cluster.clone(), server);
-    Ok(endpoint.connect_with_connector_lazy(tower::service_fn(move |_| {
-        let (address, security, cluster, server) = target.clone();
-        async move {
-            let stream = TcpStream::connect((address.host(), address.port())).await?;
-            stream.set_nodelay(true)?;
-            Ok::<_, io::Error>(TokioIo::new(match TlsParts::of(&security) {
-                Some(own) => Either::Left(secure(stream, &own, &cluster, &server).await?),
-                None => Either::Right(stream),
-            }))
-        }
-    })))
+    let target = Arc::new(Target {
+        address: address.clone(),
+        security: security.clone(),
+        cluster: cluster.clone(),
+        server,
+    });
+    let connector = tower::service_fn(move |_| {
+        let target = target.clone();
+        async move { target.connect().await.map(TokioIo::new) }
+    });
+    Ok(endpoint.connect_with_connector_lazy(connector))
 }
 
-async fn secure(
+/// Where a channel connects to, and who must answer there.
+struct Target {
+    address: Address,
+    security: Security,
+    cluster: ClusterId,
+    server: Identity,
+}
+
+impl Target {
+    async fn connect(&self) -> io::Result<Either<TlsStream<TcpStream>, TcpStream>> {
+        let stream = TcpStream::connect((self.address.host(), self.address.port())).await?;
+        stream.set_nodelay(true)?;
+        let Some(own) = TlsParts::of(&self.security) else { return Ok(Either::Right(stream)) };
+        handshake(stream, &own, &self.cluster, &self.server).await.map(Either::Left)
+    }
+}
+
+/// Starts TLS, and checks that the other end is `server` of `cluster`.
+async fn handshake(
     stream: TcpStream,
     own: &TlsParts<'_>,
     cluster: &ClusterId,
     server: &Identity,
-) -> io::Result<tokio_rustls::client::TlsStream<TcpStream>> {
+) -> io::Result<TlsStream<TcpStream>> {
     let name =
         ServerName::try_from(server.dns_names(cluster).concat()).map_err(io::Error::other)?;
     let mut stream =
         tokio_rustls::TlsConnector::from(own.client.clone()).connect(name, stream).await?;
-    stream.get_mut().1.set_buffer_limit(Some(WRITE_BUFFER));
-    let checked = tls::peer_of(stream.get_ref().1)
-        .and_then(|peer| tls::check(own, &peer, cluster, Some(server)));
+    let (_, session) = stream.get_mut();
+    session.set_buffer_limit(Some(WRITE_BUFFER));
+    let checked =
+        tls::peer_of(session).and_then(|peer| tls::check(own, &peer, cluster, Some(server)));
     checked.map_err(|error| io::Error::other(error.to_string()))?;
     Ok(stream)
 }

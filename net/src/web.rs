@@ -37,6 +37,7 @@ pub struct WebPolicy {
 /// A running HTTP server. Dropping it cuts its connections.
 pub struct WebServer {
     address: Address,
+    /// Cancelled to take no new requests, and let those under way finish.
     drain: CancellationToken,
     task: AbortOnDropHandle<()>,
 }
@@ -52,10 +53,15 @@ impl WebServer {
         F: Future<Output = Response<B>> + Send + 'static,
         B: http_body::Body<Data: Send, Error: Into<tower::BoxError>> + Send + 'static,
     {
-        let ((socket, address), drain) = (bind(address).await?, CancellationToken::new());
-        let (draining, most) = (drain.clone(), policy.connections);
-        let host = move |stream| host(stream, policy.clone(), handler.clone(), draining.clone());
-        let task = AbortOnDropHandle::new(tokio::spawn(accept(socket, most, host, drain.clone())));
+        let (socket, address) = bind(address).await?;
+        let drain = CancellationToken::new();
+        let max_connections = policy.connections;
+        let serve = {
+            let drain = drain.clone();
+            move |stream| serve_connection(stream, policy.clone(), handler.clone(), drain.clone())
+        };
+        let accepting = accept(socket, max_connections, serve, drain.clone());
+        let task = AbortOnDropHandle::new(tokio::spawn(accepting));
         Ok(Self { address, drain, task })
     }
 
@@ -74,10 +80,11 @@ impl WebServer {
     }
 }
 
+/// Gives each connection to `serve` until draining starts, and then waits for them all to end.
 async fn accept<F: Future<Output = io::Result<()>> + Send + 'static>(
     socket: TcpListener,
-    most: usize,
-    host: impl Fn(TcpStream) -> F,
+    max_connections: usize,
+    serve: impl Fn(TcpStream) -> F,
     drain: CancellationToken,
 ) {
     let mut connections = JoinSet::new();
@@ -87,8 +94,8 @@ async fn accept<F: Future<Output = io::Result<()>> + Send + 'static>(
             Some(ended) = connections.join_next() => if let Ok(Err(error)) = ended {
                 tracing::debug!(%error, "an HTTP connection failed");
             },
-            accepted = socket.accept(), if connections.len() < most => match accepted {
-                Ok((stream, _)) => drop(connections.spawn(host(stream))),
+            accepted = socket.accept(), if connections.len() < max_connections => match accepted {
+                Ok((stream, _)) => drop(connections.spawn(serve(stream))),
                 Err(error) => {
                     tracing::warn!(%error, "cannot accept a connection");
                     tokio::time::sleep(ACCEPT_RETRY).await;
@@ -100,7 +107,7 @@ async fn accept<F: Future<Output = io::Result<()>> + Send + 'static>(
     while connections.join_next().await.is_some() {}
 }
 
-async fn host<F, B>(
+async fn serve_connection<F, B>(
     stream: TcpStream,
     policy: WebPolicy,
     handler: impl Fn(Request<Incoming>) -> F,
@@ -111,7 +118,7 @@ where
     B: http_body::Body<Error: Into<tower::BoxError>> + 'static,
 {
     stream.set_nodelay(true)?;
-    let stream = Watched::new(stream, policy.idle);
+    let stream = IdleTimeout::new(stream, policy.idle);
     let stream = match policy.tls {
         Some(tls) => {
             let handshake = tokio_rustls::TlsAcceptor::from(tls).accept(stream);
@@ -137,17 +144,18 @@ where
 }
 
 /// A socket that fails once it has been waited on, with nothing moving either way, for too long.
-struct Watched {
+struct IdleTimeout {
     stream: TcpStream,
     idle: Duration,
     deadline: Pin<Box<Sleep>>,
 }
 
-impl Watched {
+impl IdleTimeout {
     fn new(stream: TcpStream, idle: Duration) -> Self {
         Self { stream, idle, deadline: Box::pin(tokio::time::sleep(idle)) }
     }
 
+    /// Passes on the result of a read or a write. One that is ready puts the deadline off.
     fn watch<T>(&mut self, cx: &mut Context<'_>, io: Poll<io::Result<T>>) -> Poll<io::Result<T>> {
         if io.is_pending() {
             return self.deadline.as_mut().poll(cx).map(|()| Err(io::ErrorKind::TimedOut.into()));
@@ -157,7 +165,7 @@ impl Watched {
     }
 }
 
-impl AsyncRead for Watched {
+impl AsyncRead for IdleTimeout {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -168,7 +176,7 @@ impl AsyncRead for Watched {
     }
 }
 
-impl AsyncWrite for Watched {
+impl AsyncWrite for IdleTimeout {
     fn poll_write(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,

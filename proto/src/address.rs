@@ -1,8 +1,13 @@
+//! Network addresses, each in one spelling.
+
 use std::fmt;
 use std::net::{IpAddr, Ipv6Addr};
 use std::str::FromStr;
 
 use crate::text::Escaped;
+
+/// The longest name that DNS allows.
+const MAX_HOST_LEN: usize = 253;
 
 /// Where a node or a dealer listens: a host name or an IP address, and a port.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, serde::Deserialize)]
@@ -61,20 +66,25 @@ impl FromStr for Address {
     type Err = AddressError;
 
     fn from_str(text: &str) -> Result<Self, AddressError> {
-        let parse = |(host, port): (&str, &str)| {
-            let plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-._".contains(&byte);
-            let host = match host.strip_prefix('[') {
-                Some(rest) => rest.strip_suffix(']')?.parse::<Ipv6Addr>().ok()?.to_string(),
-                None if host.eq_ignore_ascii_case("localhost") => "127.0.0.1".to_owned(),
-                None if (1..=253).contains(&host.len()) && host.bytes().all(plain) => {
-                    host.to_ascii_lowercase()
-                }
-                None => return None,
-            };
-            Some(Self { host, port: port.parse().ok()? })
-        };
-        text.rsplit_once(':').and_then(parse).ok_or_else(|| AddressError(text.to_owned()))
+        let invalid = || AddressError(text.to_owned());
+        let (host, port) = text.rsplit_once(':').ok_or_else(invalid)?;
+        let host = canonical_host(host).ok_or_else(invalid)?;
+        let port = port.parse().map_err(|_| invalid())?;
+        Ok(Self { host, port })
     }
+}
+
+/// The one spelling of `host`, so that two addresses can be compared. `None` if it is not a host.
+fn canonical_host(host: &str) -> Option<String> {
+    if let Some(bracketed) = host.strip_prefix('[') {
+        let ip: Ipv6Addr = bracketed.strip_suffix(']')?.parse().ok()?;
+        return Some(ip.to_string());
+    }
+    if host.eq_ignore_ascii_case("localhost") {
+        return Some("127.0.0.1".to_owned());
+    }
+    let is_plain = host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte));
+    (is_plain && (1..=MAX_HOST_LEN).contains(&host.len())).then(|| host.to_ascii_lowercase())
 }
 
 impl TryFrom<String> for Address {

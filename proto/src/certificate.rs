@@ -13,7 +13,7 @@ use crate::{ClusterId, Identity, IdentityError};
 #[serde(try_from = "String")]
 pub struct KeyId([u8; 32]);
 
-/// The facts of a Staircase certificate.
+/// What a Staircase certificate says.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Certificate {
@@ -45,20 +45,20 @@ impl Certificate {
     pub fn parse(der: &[u8]) -> Result<Self, CertificateError> {
         let (_, x509) = X509Certificate::from_der(der).map_err(|_| CertificateError::Malformed)?;
         let names = x509.subject_alternative_name().map_err(|_| CertificateError::Malformed)?;
-        let names = names.iter().flat_map(|names| &names.value.general_names);
-        let (cluster, identity) = Identity::from_dns_names(names.filter_map(|name| match name {
+        let names = names.iter().flat_map(|extension| &extension.value.general_names);
+        let dns_names = names.filter_map(|name| match name {
             GeneralName::DNSName(name) => Some(*name),
             _ => None,
-        }))?;
+        });
+        let (cluster, identity) = Identity::from_dns_names(dns_names)?;
+
         let mut key_id = KeyId([0; 32]);
         key_id.0.copy_from_slice(digest::digest(&digest::SHA256, x509.public_key().raw).as_ref());
+
+        // A date before 1970 counts as 1970, which has passed just as well.
         let seconds = x509.validity().not_after.timestamp().try_into().unwrap_or(0);
-        Ok(Self {
-            cluster,
-            identity,
-            key_id,
-            expires: SystemTime::UNIX_EPOCH + Duration::from_secs(seconds),
-        })
+        let expires = SystemTime::UNIX_EPOCH + Duration::from_secs(seconds);
+        Ok(Self { cluster, identity, key_id, expires })
     }
 
     /// How long it is still valid for; `None` once it has expired.

@@ -1,3 +1,5 @@
+//! A cluster's id. It is part of the DNS names in certificates, and so follows their rules.
+
 use std::fmt;
 
 /// Tells one cluster from another, so that a node is never taken for one of another cluster.

@@ -1,12 +1,19 @@
 //! Who a certificate says that its holder is.
 //!
 //! An identity is written as DNS names in the certificate's subject alternative names, so that any
-//! CA can issue it and any TLS library can check a server's.
+//! CA can issue it and any TLS library can check a server's. In the cluster `home`:
+//!
+//! | Holder | Names |
+//! |---|---|
+//! | Node 3 | `node-3.home.staircase.internal` |
+//! | A dealer | `dealer.home.staircase.internal` |
+//! | The client `web` | One for each role, such as `web.reader.home.staircase.internal` |
 
 use std::fmt;
 use std::str::FromStr;
 
 use crate::cluster_id::{ClusterId, is_label};
+use crate::limits::MAX_NODES;
 
 const DOMAIN: &str = "staircase.internal";
 
@@ -80,14 +87,16 @@ impl fmt::Display for Role {
 impl Identity {
     /// A client with these roles.
     pub fn client(name: &str, roles: &[Role]) -> Result<Self, IdentityError> {
+        if !is_label(name) {
+            return Err(IdentityError::Name);
+        }
+        if roles.is_empty() {
+            return Err(IdentityError::Role);
+        }
         let mut roles = roles.to_vec();
         roles.sort_unstable();
         roles.dedup();
-        match (is_label(name), roles.is_empty()) {
-            (false, _) => Err(IdentityError::Name),
-            (_, true) => Err(IdentityError::Role),
-            _ => Ok(Self::Client { name: name.to_owned(), roles }),
-        }
+        Ok(Self::Client { name: name.to_owned(), roles })
     }
 
     /// Whether the holder may act as `role`.
@@ -115,31 +124,41 @@ impl Identity {
     pub fn from_dns_names<'a>(
         names: impl IntoIterator<Item = &'a str>,
     ) -> Result<(ClusterId, Self), IdentityError> {
-        let mut found = None;
+        let mut found: Option<(ClusterId, Self)> = None;
         let suffix = format!(".{DOMAIN}");
         for name in names.into_iter().map(str::to_ascii_lowercase) {
             let Some(labels) = name.strip_suffix(&suffix) else { continue };
-            let next = Self::from_labels(labels).ok_or(IdentityError::Names)?;
-            found = Some(match (found, next) {
-                (None, next) => next,
-                (
-                    Some((cluster, Self::Client { name, roles })),
-                    (same_cluster, Self::Client { name: same_name, roles: more }),
-                ) if (&cluster, &name) == (&same_cluster, &same_name) => {
-                    (cluster, Self::client(&name, &[roles, more].concat())?)
+            let (cluster, mut identity) = Self::from_labels(labels).ok_or(IdentityError::Names)?;
+            if let Some((earlier_cluster, earlier)) = found {
+                if earlier_cluster != cluster {
+                    return Err(IdentityError::Names);
                 }
-                _ => return Err(IdentityError::Names),
-            });
+                identity = earlier.with_roles_of(identity)?;
+            }
+            found = Some((cluster, identity));
         }
         found.ok_or(IdentityError::Names)
     }
 
+    /// Only a client may have several DNS names, and they may differ only in the role.
+    fn with_roles_of(self, other: Self) -> Result<Self, IdentityError> {
+        if let Self::Client { name, roles } = self
+            && let Self::Client { name: other_name, roles: other_roles } = other
+            && name == other_name
+        {
+            return Self::client(&name, &[roles, other_roles].concat());
+        }
+        Err(IdentityError::Names)
+    }
+
+    /// Reads one DNS name, less our domain.
     fn from_labels(labels: &str) -> Option<(ClusterId, Self)> {
         let (holder, cluster) = labels.rsplit_once('.')?;
         let identity = match holder.split_once('.') {
             Some((name, role)) => Self::client(name, &[role.parse().ok()?]).ok()?,
             None if holder == "dealer" => Self::Dealer,
-            None => Self::Node((1..=255).find(|number| holder == format!("node-{number}"))?),
+            // Comparing with the right spelling refuses the others, such as `node-07`.
+            None => Self::Node((1..=MAX_NODES).find(|number| holder == format!("node-{number}"))?),
         };
         Some((cluster.to_owned().try_into().ok()?, identity))
     }

@@ -17,7 +17,8 @@ pub const MAX_REQUEST_LEN: usize = 64 << 10;
 /// Bytes in one gRPC message. It is the default of gRPC libraries, so callers need no setting.
 pub const MAX_MESSAGE_LEN: usize = 4 << 20;
 
-/// Bytes in one message from a node. Parsing can take a hundred times a hostile message's size.
+/// Bytes in one message from a node. It is low because parsing a hostile message can take a hundred
+/// times its size in memory.
 pub const MAX_REPLY_LEN: usize = 576 << 10;
 
 /// Payload bytes that we put in one message of a download: enough to make the cost per message
@@ -28,7 +29,8 @@ pub const CHUNK_LEN: usize = 256 << 10;
 /// reader's window, which the reader can then use without a copy.
 pub const READ_LEN: usize = 516 << 10;
 
-/// The longest first step that comes with `Open`. A range read pays for all of it.
+/// The longest first step that comes with `Open`. It is small because it is sent whole, even to a
+/// reader that wants only a range.
 pub const MAX_OPENED_LEN: u64 = 8 << 10;
 
 /// Names in one page of a listing.

@@ -1,9 +1,17 @@
+//! Manifests and versions: checking those that come from outside, and reading them.
+
 use std::fmt;
 
 use aws_lc_rs::digest;
 
 use crate::limits::MAX_NODES;
 use crate::{Name, NameError, v1};
+
+/// Bytes in a SHA-256 hash.
+const HASH_LEN: usize = 32;
+
+/// Random bytes in a commit's proof.
+const PROOF_LEN: usize = 32;
 
 /// A manifest that is well formed and of bounded size. Whether its sizes make sense for its scheme
 /// is the codec's business.
@@ -36,27 +44,11 @@ impl CheckedManifest {
         let manifest = manifest.ok_or(ManifestError::Missing("fields"))?;
         let name = Name::new(&manifest.name)?;
         manifest.version.ok_or(ManifestError::Missing("version"))?;
-        if manifest.proof_hash.len() != 32 {
+        if manifest.proof_hash.len() != HASH_LEN {
             return Err(ManifestError::Hash);
         }
         if let Some(content) = &manifest.content {
-            let v1::Scheme { n, k, z, steps } =
-                content.scheme.as_ref().ok_or(ManifestError::Missing("scheme"))?;
-            let valid = (*k >= 1 && *z >= 1 && *n as usize <= MAX_NODES)
-                && steps.is_sorted_by(|a, b| a > b)
-                && steps.first().is_some_and(|first| first <= n)
-                && steps.last().copied() == k.checked_add(*z);
-            if !valid {
-                return Err(ManifestError::Scheme);
-            }
-            let nodes = &content.nodes;
-            let repeats = |(at, node)| nodes[..at].contains(node);
-            if nodes.len() != *n as usize || nodes.iter().enumerate().any(repeats) {
-                return Err(ManifestError::Nodes);
-            }
-            if content.key_hash.len() != 32 {
-                return Err(ManifestError::Hash);
-            }
+            check_content(content)?;
         }
         Ok(Self { name, manifest })
     }
@@ -78,7 +70,8 @@ impl CheckedManifest {
 
     /// The scheme's steps, descending. A tombstone has none.
     pub fn steps(&self) -> &[u32] {
-        self.content().and_then(|content| content.scheme.as_ref()).map_or(&[], |s| &s.steps)
+        let scheme = self.content().and_then(|content| content.scheme.as_ref());
+        scheme.map_or(&[], |scheme| &scheme.steps)
     }
 
     /// How many steps a share has at `threshold`, if that is one of the steps.
@@ -91,15 +84,42 @@ impl CheckedManifest {
         self.content()?.nodes.iter().position(|&holder| holder as usize == node).map(|at| at + 1)
     }
 
-    /// Whether `proof` shows that the version's writer staged it on a quorum.
+    /// Whether `proof` shows that the version's writer staged it on a quorum. The writer reveals the
+    /// proof only after that, and nobody can work it out from the hash in the manifest.
     pub fn is_proven_by(&self, proof: &[u8]) -> bool {
-        proof.len() == 32 && v1::Manifest::hash_of_proof(proof) == self.manifest.proof_hash
+        proof.len() == PROOF_LEN && v1::Manifest::hash_of_proof(proof) == self.manifest.proof_hash
     }
 
     /// The message.
     pub fn as_message(&self) -> &v1::Manifest {
         &self.manifest
     }
+}
+
+fn check_content(content: &v1::Content) -> Result<(), ManifestError> {
+    let scheme = content.scheme.as_ref().ok_or(ManifestError::Missing("scheme"))?;
+    if !is_valid(scheme) {
+        return Err(ManifestError::Scheme);
+    }
+    // A node with two shares would count twice among the z that must learn nothing.
+    let nodes = &content.nodes;
+    let is_repeat = |(at, node)| nodes[..at].contains(node);
+    if nodes.len() != scheme.n as usize || nodes.iter().enumerate().any(is_repeat) {
+        return Err(ManifestError::Nodes);
+    }
+    if content.key_hash.len() != HASH_LEN {
+        return Err(ManifestError::Hash);
+    }
+    Ok(())
+}
+
+fn is_valid(scheme: &v1::Scheme) -> bool {
+    let v1::Scheme { n, k, z, steps } = scheme;
+    let in_range = *k >= 1 && *z >= 1 && *n as usize <= MAX_NODES;
+    let descends = steps.is_sorted_by(|a, b| a > b);
+    let starts_within_n = steps.first().is_some_and(|first| first <= n);
+    let ends_at_threshold = steps.last().copied() == k.checked_add(*z);
+    in_range && descends && starts_within_n && ends_at_threshold
 }
 
 impl v1::Manifest {

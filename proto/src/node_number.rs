@@ -1,3 +1,5 @@
+//! The one type for a node's number.
+
 use std::fmt;
 use std::num::NonZeroU8;
 

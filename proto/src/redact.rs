@@ -1,4 +1,5 @@
-//! `Debug` for the messages whose payload must never reach a log.
+//! `Debug` for the messages whose payload must never reach a log. `build.rs` lists the same messages,
+//! so that they get no generated one.
 
 use std::fmt;
 

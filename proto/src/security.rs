@@ -41,7 +41,6 @@ pub enum CredentialsError {
     Pem(&'static str),
     #[error("the certificate cannot be used: {0}")]
     Certificate(#[from] CertificateError),
-    #[doc(hidden)]
     #[error("the certificate, its key and the CA's certificate do not go together: {0}")]
     Tls(#[from] rustls::Error),
     #[error("the certificate of {0} has expired; renew it with `staircase cert renew`")]
@@ -77,8 +76,11 @@ impl Credentials {
     /// `ca` may hold several certificates, and `cert` may go on with intermediate ones.
     pub fn from_pem(ca: &[u8], cert: &[u8], key: &[u8]) -> Result<Self, CredentialsError> {
         let mut roots = RootCertStore::empty();
-        certificates(ca, "CA's certificate")?.into_iter().try_for_each(|ca| roots.add(ca))?;
-        let (roots, chain) = (Arc::new(roots), certificates(cert, "certificate")?);
+        for root in certificates(ca, "CA's certificate")? {
+            roots.add(root)?;
+        }
+        let roots = Arc::new(roots);
+        let chain = certificates(cert, "certificate")?;
         let key = PrivateKeyDer::from_pem_slice(key).map_err(|_| CredentialsError::Pem("key"))?;
         let own = Certificate::parse(&chain[0])?;
 
@@ -94,10 +96,12 @@ impl Credentials {
             .with_protocol_versions(versions)?
             .with_root_certificates(roots)
             .with_client_auth_cert(chain, key)?;
-        (server.alpn_protocols, client.alpn_protocols) = (vec![b"h2".into()], vec![b"h2".into()]);
+        // gRPC runs over HTTP/2.
+        server.alpn_protocols = vec![b"h2".into()];
+        client.alpn_protocols = vec![b"h2".into()];
         // A resumed session would skip the check of the certificate.
-        (server.session_storage, server.send_tls13_tickets) =
-            (Arc::new(NoServerSessionStorage {}), 0);
+        server.session_storage = Arc::new(NoServerSessionStorage {});
+        server.send_tls13_tickets = 0;
         client.resumption = rustls::client::Resumption::disabled();
         Ok(Self { own, revoked: [].into(), client: client.into(), server: server.into() })
     }

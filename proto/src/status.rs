@@ -5,8 +5,15 @@ use tonic_types::{ErrorDetails, StatusExt};
 
 use crate::v1::Reason;
 
+/// Tells our reasons from those of other software on the way.
 const DOMAIN: &str = "staircase.v1";
+
+/// What the names of the reasons start with in the `.proto` file. It is not sent.
 const PREFIX: &str = "REASON_";
+
+/// A message is cut after about this many bytes. It travels in headers, twice and percent-encoded,
+/// and peers cap their size.
+const MAX_TEXT_LEN: usize = 1400;
 
 impl Reason {
     /// A status with this reason in its details, and the code that goes with it.
@@ -26,9 +33,8 @@ impl Reason {
         };
         let reason = self.as_str_name().trim_start_matches(PREFIX);
         let details = ErrorDetails::with_error_info(reason, DOMAIN, []);
-        // The message travels in headers, twice and percent-encoded, and peers cap their size.
         let mut message = message.to_string();
-        if let Some((cut, _)) = message.char_indices().find(|&(at, _)| at > 1400) {
+        if let Some((cut, _)) = message.char_indices().find(|&(at, _)| at > MAX_TEXT_LEN) {
             message.replace_range(cut.., "…");
         }
         Status::with_error_details(code, message, details)
@@ -37,6 +43,7 @@ impl Reason {
     /// The reason that a Staircase server gave. `None` means that the call failed on its way.
     pub fn of(status: &Status) -> Option<Self> {
         let info = status.get_details_error_info().filter(|info| info.domain == DOMAIN)?;
+        // A newer server may give a reason that this release does not know.
         Some(Self::from_str_name(&format!("{PREFIX}{}", info.reason)).unwrap_or(Self::Unspecified))
     }
 }

@@ -3,6 +3,9 @@
 use std::error::Error;
 use std::fmt::{self, Write};
 
+/// Characters of a peer's message that are shown.
+const MAX_SHOWN_CHARS: usize = 2000;
+
 /// Displays text with the characters escaped that could move a cursor, start a log line or reorder
 /// what is around them.
 #[derive(Debug, Clone, Copy)]
@@ -11,7 +14,9 @@ pub struct Escaped<'a>(pub &'a str);
 impl fmt::Display for Escaped<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for c in self.0.chars() {
-            if c.is_control() || matches!(c, '\u{2028}'..='\u{202E}' | '\u{2066}'..='\u{2069}') {
+            let breaks_line = matches!(c, '\u{2028}' | '\u{2029}');
+            let sets_direction = matches!(c, '\u{202A}'..='\u{202E}' | '\u{2066}'..='\u{2069}');
+            if c.is_control() || breaks_line || sets_direction {
                 write!(f, "{}", c.escape_default())?;
             } else {
                 f.write_char(c)?;
@@ -30,7 +35,7 @@ pub fn describe(status: &tonic::Status) -> String {
         None if status.message().is_empty() => status.code().to_string(),
         None => status.message().to_owned(),
     };
-    Escaped(&text.chars().take(2000).collect::<String>()).to_string()
+    Escaped(&text.chars().take(MAX_SHOWN_CHARS).collect::<String>()).to_string()
 }
 
 #[cfg(test)]

@@ -28,13 +28,15 @@ pub async fn call(channel: Guarded, request: ReadRequest) -> Result<Response<Rep
         .body(Body::new(Full::new(frames::whole(&request))))
         .map_err(|error| Status::from_error(error.into()))?;
     let response = channel.oneshot(request).await?;
+    // A call that ends before its first reply has its status in the headers, and not in trailers.
     match Status::from_header_map(response.headers()) {
         Some(refusal) if refusal.code() != Code::Ok => Err(refusal),
         None if response.status() != http::StatusCode::OK => {
             Err(Status::unknown(format!("the reply is HTTP {}, and not gRPC", response.status())))
         }
         status => {
-            let (body, joiner) = (response.into_body(), Joiner::default());
+            let body = response.into_body();
+            let joiner = Joiner::default();
             Ok(Response::new(Replies { body, joiner, status }))
         }
     }
@@ -54,10 +56,8 @@ impl Replies {
                 None => {}
             }
             let frame = self.body.frame().await;
-            match frame
-                .ok_or_else(|| Status::unknown("the call ended with no status"))??
-                .into_data()
-            {
+            let frame = frame.ok_or_else(|| Status::unknown("the call ended with no status"))??;
+            match frame.into_data() {
                 Ok(piece) => self.joiner.push(piece),
                 Err(end) => self.status = end.trailers_ref().and_then(Status::from_header_map),
             }

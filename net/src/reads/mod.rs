@@ -11,4 +11,5 @@ mod serve;
 pub use call::{Replies, call};
 pub use serve::routes;
 
+/// The method's path in HTTP/2.
 const PATH: &str = "/staircase.v1.PartyNode/Read";

@@ -3,6 +3,8 @@
 use std::convert::Infallible;
 use std::sync::Arc;
 
+use bytes::Bytes;
+use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, stream};
 use http::HeaderMap;
 use http::header::CONTENT_TYPE;
@@ -32,6 +34,7 @@ pub fn routes(node: impl PartyNode) -> Routes {
     Routes::new(generated).into_axum_router().route_service(super::PATH, read).into()
 }
 
+/// Does for `Read` what the generated server does for the other methods.
 async fn answer(
     node: Arc<impl PartyNode>,
     request: http::Request<Body>,
@@ -50,21 +53,30 @@ async fn answer(
     body.trailers().await?;
     let replies = node.read(Request::from_http(http::Request::from_parts(parts, request))).await?;
 
-    let frames = stream::unfold(Some(replies.into_inner().boxed()), |replies| async {
-        let mut replies = replies?;
-        let status = match replies.next().await {
-            Some(Ok(reply)) => {
-                let frames = frames::pieces(reply).into_iter().map(|piece| Ok(Frame::data(piece)));
-                return Some((frames.collect(), Some(replies)));
-            }
-            Some(Err(status)) => status,
-            None => Status::ok(""),
-        };
-        let mut trailers = HeaderMap::new();
-        Some((vec![status.add_header(&mut trailers).map(|()| Frame::trailers(trailers))], None))
-    });
-    let mut response =
-        http::Response::new(Body::new(StreamBody::new(frames.flat_map(stream::iter))));
+    let mut response = http::Response::new(body_of(replies.into_inner().boxed()));
     response.headers_mut().insert(CONTENT_TYPE, GRPC_CONTENT_TYPE);
     Ok(response)
+}
+
+/// The pieces of each reply, and then trailers that say how the call ended.
+fn body_of(replies: BoxStream<'static, Result<ReadResponse, Status>>) -> Body {
+    // The state is the replies that are left, or `None` once the trailers are out.
+    let batches = stream::unfold(Some(replies), |replies| async {
+        let mut replies = replies?;
+        match replies.next().await {
+            Some(Ok(reply)) => {
+                let frames = frames::pieces(reply).into_iter().map(|piece| Ok(Frame::data(piece)));
+                Some((frames.collect(), Some(replies)))
+            }
+            Some(Err(failure)) => Some((vec![trailers(&failure)], None)),
+            None => Some((vec![trailers(&Status::ok(""))], None)),
+        }
+    });
+    Body::new(StreamBody::new(batches.flat_map(stream::iter)))
+}
+
+fn trailers(status: &Status) -> Result<Frame<Bytes>, Status> {
+    let mut trailers = HeaderMap::new();
+    status.add_header(&mut trailers)?;
+    Ok(Frame::trailers(trailers))
 }

@@ -1,43 +1,51 @@
 //! From a socket to connections whose callers are known.
+//!
+//! A connection is *unadmitted* while it is in its handshake, and also if it is kept open only so
+//! that its calls can be told why it was refused. Those have a limit of their own, so strangers
+//! cannot use up the connections that are meant for callers.
 
 use std::collections::VecDeque;
 use std::io;
+use std::pin::Pin;
 use std::sync::{Arc, Weak};
+use std::task::Poll;
 
-use futures_util::Stream;
 use staircase_proto::internal::TlsParts;
 use staircase_proto::v1::Reason;
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::mpsc;
 use tokio_util::either::Either;
 use tokio_util::sync::CancellationToken;
+use tonic::Status;
 
-use super::connection::{Connection, Peer};
-use super::{Caller, Policy};
+use super::admission::Quota;
+use super::caller::Caller;
+use super::connection::{Connection, Peer, Stream};
+use super::policy::Policy;
 use crate::listen::ACCEPT_RETRY;
 use crate::tls;
 use crate::transport::{CONNECT_TIMEOUT, WRITE_BUFFER};
 
-/// Connections that are in their handshake, or are open only to be told why they were refused.
 /// When there are more, the oldest is cut, so strangers cannot keep callers out by sitting still.
-const MAX_GUESTS: usize = 256;
+const MAX_UNADMITTED: usize = 256;
 
-/// The stream ends, and the socket closes, as soon as draining starts.
+/// The connections for tonic to serve. They end, and the socket closes, as soon as draining starts.
 pub(super) fn incoming(
     socket: TcpListener,
     policy: Arc<Policy>,
     cut: CancellationToken,
     drain: CancellationToken,
-) -> impl Stream<Item = io::Result<Connection>> {
-    let (sender, mut connections) = mpsc::channel(MAX_GUESTS);
+) -> impl futures_util::Stream<Item = io::Result<Connection>> {
+    let (sender, mut connections) = mpsc::channel(MAX_UNADMITTED);
     let accepting =
         tokio::spawn(drain.run_until_cancelled_owned(accept(socket, policy, cut, sender)));
     let mut accepting = Some(accepting);
     futures_util::stream::poll_fn(move |cx| {
-        if accepting.as_mut().is_none_or(|task| std::pin::Pin::new(task).poll(cx).is_ready()) {
+        // The task owns the socket, so the port is free once it has ended.
+        if accepting.as_mut().is_none_or(|task| Pin::new(task).poll(cx).is_ready()) {
             accepting = None;
-            return std::task::Poll::Ready(None);
+            return Poll::Ready(None);
         }
         connections.poll_recv(cx).map(|connection| connection.map(Ok))
     })
@@ -49,9 +57,9 @@ async fn accept(
     cut: CancellationToken,
     out: mpsc::Sender<Connection>,
 ) {
-    let seats = Arc::new(Semaphore::new(policy.limits.connections as usize));
-    // A guest's task holds its token for as long as it is a guest.
-    let mut guests = VecDeque::<Weak<CancellationToken>>::new();
+    let quota = Quota::new(policy.limits.connections, "connections");
+    // The tokens that cut them, oldest first. Each one's task drops its `Arc` when it is admitted.
+    let mut unadmitted = VecDeque::<Weak<CancellationToken>>::new();
     loop {
         let stream = match socket.accept().await {
             Ok((stream, _)) => stream,
@@ -61,75 +69,73 @@ async fn accept(
                 continue;
             }
         };
-        guests.retain(|guest| guest.strong_count() > 0);
-        if guests.len() >= MAX_GUESTS {
-            guests
-                .pop_front()
-                .and_then(|oldest| oldest.upgrade())
-                .inspect(|oldest| oldest.cancel());
+        unadmitted.retain(|token| token.strong_count() > 0);
+        if unadmitted.len() >= MAX_UNADMITTED
+            && let Some(oldest) = unadmitted.pop_front().and_then(|token| token.upgrade())
+        {
+            oldest.cancel();
         }
-        let guest = Arc::new(cut.child_token());
-        guests.push_back(Arc::downgrade(&guest));
-        tokio::spawn(host(stream, guest, policy.clone(), seats.clone(), out.clone()));
+        let token = Arc::new(cut.child_token());
+        unadmitted.push_back(Arc::downgrade(&token));
+        tokio::spawn(supervise(stream, token, policy.clone(), quota.clone(), out.clone()));
     }
 }
 
-/// Looks after one connection for its whole life.
-async fn host(
+/// Takes one connection through its handshake, passes it to `out`, and cuts it once it is idle.
+async fn supervise(
     stream: TcpStream,
-    guest: Arc<CancellationToken>,
+    while_unadmitted: Arc<CancellationToken>,
     policy: Arc<Policy>,
-    seats: Arc<Semaphore>,
+    quota: Quota,
     out: mpsc::Sender<Connection>,
 ) {
-    let (cut, from) = (CancellationToken::clone(&guest), stream.peer_addr().ok());
+    let from = stream.peer_addr().ok();
+    let cut = CancellationToken::clone(&while_unadmitted);
     let _cut_at_the_end = cut.clone().drop_guard();
     let admit = async {
         let (stream, caller) = handshake(stream, &policy).await?;
-        let seat = seats.try_acquire_owned().map_err(|_| {
-            let limit = policy.limits.connections;
-            Reason::Busy.status(format!("the server is at its limit of {limit} connections"))
-        });
-        let (caller, seat) = match (caller, seat) {
-            (Ok(caller), Ok(seat)) => (Ok(caller), Some(seat)),
-            (Err(refusal), _) | (_, Err(refusal)) => (Err(refusal), None),
+        let (caller, permit) = match caller.and_then(|caller| Ok((caller, quota.take()?))) {
+            Ok((caller, permit)) => (Ok(caller), Some(permit)),
+            Err(refusal) => {
+                tracing::warn!(?from, reason = refusal.message(), "refused a connection");
+                (Err(refusal), None)
+            }
         };
-        if let Err(refusal) = &caller {
-            tracing::warn!(?from, reason = refusal.message(), "refused a connection");
-        }
         let peer = Arc::new(Peer::new(caller));
+        // If the server has stopped, this drops the connection, and so cuts it.
         let _ = out.send(Connection::new(stream, peer.clone(), cut.clone())).await;
-        match seat {
-            Some(seat) => Ok::<_, io::Error>((peer, seat)),
-            // It stays a guest, so that its calls can be told why.
+        match permit {
+            Some(permit) => Ok::<_, io::Error>((peer, permit)),
+            // It stays open until the timeout, so that its calls can be told why they are refused.
             None => std::future::pending().await,
         }
     };
     let admitted = cut.run_until_cancelled(tokio::time::timeout(CONNECT_TIMEOUT, admit)).await;
-    drop(guest);
+    drop(while_unadmitted);
+
+    // Cut or timed out.
+    let Some(Ok(admitted)) = admitted else { return };
     match admitted {
-        Some(Ok(Ok((peer, _seat)))) => {
+        Ok((peer, _permit)) => {
             cut.run_until_cancelled(peer.until_idle(policy.idle())).await;
             tracing::debug!(?from, "a connection ended");
         }
-        Some(Ok(Err(error))) => tracing::debug!(?from, %error, "a handshake failed"),
-        _ => {}
+        Err(error) => tracing::debug!(?from, %error, "a handshake failed"),
     }
 }
 
+/// Gives the stream, and who is calling or why that caller is refused. It fails only if there is no
+/// stream left on which to say so.
 async fn handshake(
     stream: TcpStream,
     policy: &Policy,
-) -> io::Result<(super::connection::Stream, Result<Caller, tonic::Status>)> {
+) -> io::Result<(Stream, Result<Caller, Status>)> {
     stream.set_nodelay(true)?;
     let Some(own) = TlsParts::of(&policy.security) else {
-        return Ok((Either::Right(stream), Ok(Caller(None))));
+        return Ok((Either::Right(stream), Ok(Caller::unauthenticated())));
     };
-    let mut stream = match tokio_rustls::TlsAcceptor::from(own.server.clone())
-        .accept(stream)
-        .into_fallible()
-        .await
-    {
+    let acceptor = tokio_rustls::TlsAcceptor::from(own.server.clone());
+    let mut stream = match acceptor.accept(stream).into_fallible().await {
         Ok(stream) => stream,
         Err((error, mut stream)) => {
             // Closing with bytes unread would reset the connection, and lose the alert that says why.
@@ -138,11 +144,12 @@ async fn handshake(
             return Err(error);
         }
     };
-    stream.get_mut().1.set_buffer_limit(Some(WRITE_BUFFER));
-    let peer = tls::peer_of(stream.get_ref().1)
-        .and_then(|peer| tls::check(&own, &peer, &policy.cluster, None).map(|()| peer));
-    let caller = peer
-        .map(|peer| Caller(Some(Arc::new(peer))))
-        .map_err(|error| Reason::Unauthenticated.status(error));
+    let (_, session) = stream.get_mut();
+    session.set_buffer_limit(Some(WRITE_BUFFER));
+    let caller = tls::peer_of(session).and_then(|certificate| {
+        tls::check(&own, &certificate, &policy.cluster, None)?;
+        Ok(Caller::new(certificate))
+    });
+    let caller = caller.map_err(|error| Reason::Unauthenticated.status(error));
     Ok((Either::Left(Box::new(stream)), caller))
 }

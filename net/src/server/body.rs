@@ -16,35 +16,38 @@ use tokio::time::{Instant, Sleep};
 use tonic::Status;
 use tonic::body::Body;
 
-use super::Weight;
-use super::gate::Admission;
+use super::admission::Admission;
+use super::connection::Side;
 use super::meter::Metered;
+use super::policy::Weight;
 
 type NextFrame = Poll<Option<Result<Frame<Bytes>, Status>>>;
 
-/// A request. A small one must arrive whole in one period; an upload must bring as many bytes in
-/// every period.
+/// A request. A small one has at most [`MAX_REQUEST_LEN`] bytes, and must arrive whole in one period.
+/// An upload must bring that many bytes in every period, so a trickle cannot keep it open.
 pub(super) struct Incoming {
     body: Body,
-    upload: bool,
+    weight: Weight,
     period: Duration,
     deadline: Pin<Box<Sleep>>,
+    /// Bytes since this period began.
     received: usize,
-    total: Counter,
+    received_metric: Counter,
 }
 
 impl Incoming {
-    pub(super) fn new(body: Body, weight: Weight, idle: Duration, total: Counter) -> Self {
-        let upload = weight == Weight::Upload;
-        let period = if upload { idle } else { idle.min(IDLE_TIMEOUT) };
-        Self {
-            body,
-            upload,
-            period,
-            deadline: Box::pin(tokio::time::sleep(period)),
-            received: 0,
-            total,
-        }
+    pub(super) fn new(
+        body: Body,
+        weight: Weight,
+        idle: Duration,
+        received_metric: Counter,
+    ) -> Self {
+        let period = match weight {
+            Weight::Upload => idle,
+            Weight::Light | Weight::Download => idle.min(IDLE_TIMEOUT),
+        };
+        let deadline = Box::pin(tokio::time::sleep(period));
+        Self { body, weight, period, deadline, received: 0, received_metric }
     }
 }
 
@@ -64,10 +67,10 @@ impl http_body::Body for Incoming {
         if let Some(Ok(frame)) = &frame {
             let len = frame.data_ref().map_or(0, Bytes::len);
             self.received += len;
-            self.total.inc_by(len as u64);
+            self.received_metric.inc_by(len as u64);
         }
         if self.received > MAX_REQUEST_LEN {
-            if !self.upload {
+            if self.weight != Weight::Upload {
                 return refuse(format!("this request may have at most {MAX_REQUEST_LEN} bytes"));
             }
             let deadline = Instant::now() + self.period;
@@ -84,7 +87,7 @@ pub(super) struct Outgoing {
     admission: Arc<Admission>,
     id: RequestId,
     metered: Metered,
-    total: Counter,
+    sent_metric: Counter,
 }
 
 /// Bytes of a reply. They can wait in the connection's buffers long after the reply is dropped.
@@ -100,9 +103,20 @@ impl AsRef<[u8]> for Unsent {
 }
 
 impl Outgoing {
-    pub(super) fn new(body: Body, admission: Admission, metered: Metered, total: Counter) -> Self {
-        admission.call.set_waiting(true);
-        Self { body, admission: Arc::new(admission), id: RequestId::current(), metered, total }
+    pub(super) fn new(
+        body: Body,
+        admission: Admission,
+        metered: Metered,
+        sent_metric: Counter,
+    ) -> Self {
+        admission.call.waits_for(Side::Peer);
+        Self {
+            body,
+            admission: Arc::new(admission),
+            id: RequestId::current(),
+            metered,
+            sent_metric,
+        }
     }
 }
 
@@ -112,15 +126,18 @@ impl http_body::Body for Outgoing {
 
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> NextFrame {
         // A streamed reply does its work here, after its handler has returned.
-        let Self { body, id, metered, total, .. } = &mut *self;
+        let Self { body, id, metered, sent_metric, .. } = &mut *self;
         let frame =
             metered.span.in_scope(|| with_request_id(id.clone(), || Pin::new(body).poll_frame(cx)));
         if let Poll::Ready(Some(Ok(frame))) = &frame {
-            total.inc_by(frame.data_ref().map_or(0, Bytes::len) as u64);
-            frame.trailers_ref().inspect(|trailers| metered.saw(trailers));
+            sent_metric.inc_by(frame.data_ref().map_or(0, Bytes::len) as u64);
+            if let Some(trailers) = frame.trailers_ref() {
+                metered.saw(trailers);
+            }
         }
         // After a frame we are polled again only when the peer has made room for more.
-        self.admission.call.set_waiting(frame.is_ready());
+        let side = if frame.is_ready() { Side::Peer } else { Side::Server };
+        self.admission.call.waits_for(side);
         let hold = |bytes| Bytes::from_owner(Unsent { bytes, _admission: self.admission.clone() });
         frame.map_ok(|frame| frame.map_data(hold))
     }

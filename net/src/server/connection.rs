@@ -16,8 +16,9 @@ use tokio_util::sync::{CancellationToken, DropGuard, WaitForCancellationFutureOw
 use tonic::Status;
 use tonic::transport::server::Connected;
 
-use super::Caller;
+use super::caller::Caller;
 
+/// A socket, with TLS or without.
 pub(super) type Stream = Either<Box<tokio_rustls::server::TlsStream<TcpStream>>, TcpStream>;
 
 /// The other end of a connection.
@@ -34,7 +35,15 @@ struct Activity {
     last_call_ended: Instant,
 }
 
-/// Keeps a call on its connection's books.
+/// Whose turn it is to move a reply along.
+pub(super) enum Side {
+    /// It has to make more of the reply.
+    Server,
+    /// It has to take what was sent.
+    Peer,
+}
+
+/// A call counts as under way on its connection until this is dropped.
 pub(super) struct Call {
     peer: Arc<Peer>,
     id: u64,
@@ -59,11 +68,7 @@ impl Peer {
     /// A reply that nobody polls cannot time itself out, so its whole connection has to go.
     pub(super) async fn until_idle(&self, limit: Duration) {
         loop {
-            let since = {
-                let activity = self.activity.lock();
-                let unused = activity.calls.is_empty().then_some(activity.last_call_ended);
-                activity.calls.values().flatten().copied().min().or(unused)
-            };
+            let since = self.activity.lock().idle_since();
             let deadline = since.unwrap_or_else(Instant::now) + limit;
             if deadline <= Instant::now() {
                 return;
@@ -73,10 +78,24 @@ impl Peer {
     }
 }
 
+impl Activity {
+    /// Since when the peer has kept the server waiting. `None` if all its calls wait for the server.
+    fn idle_since(&self) -> Option<Instant> {
+        if self.calls.is_empty() {
+            return Some(self.last_call_ended);
+        }
+        self.calls.values().flatten().copied().min()
+    }
+}
+
 impl Call {
-    /// Says whether the reply is waiting for the peer, and not for the server.
-    pub(super) fn set_waiting(&self, waiting: bool) {
-        self.peer.activity.lock().calls.insert(self.id, waiting.then(Instant::now));
+    /// Only time spent waiting for the peer counts as idle.
+    pub(super) fn waits_for(&self, side: Side) {
+        let since = match side {
+            Side::Server => None,
+            Side::Peer => Some(Instant::now()),
+        };
+        self.peer.activity.lock().calls.insert(self.id, since);
     }
 }
 
@@ -107,6 +126,7 @@ impl Connection {
         }
     }
 
+    /// The stream, or an error once the connection is cut. A cut wakes whoever asked.
     fn live(&mut self, cx: &mut Context<'_>) -> io::Result<Pin<&mut Stream>> {
         match self.cut.as_mut().poll(cx) {
             Poll::Ready(()) => Err(io::ErrorKind::ConnectionAborted.into()),

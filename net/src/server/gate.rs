@@ -8,43 +8,33 @@ use futures_util::future::BoxFuture;
 use http::{Request, Response};
 use staircase_proto::v1::Reason;
 use staircase_proto::{Identity, RequestId};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tonic::Status;
 use tonic::body::Body;
 use tonic::service::Routes;
 use tower::{Service, ServiceExt};
 use tracing::Instrument;
 
+use super::admission::{Admission, Capacity};
 use super::body::{Incoming, Outgoing};
-use super::connection::{Call, Peer};
-use super::{Meters, Policy, Rule, Weight, standard};
+use super::connection::Peer;
+use super::meter::Meters;
+use super::policy::{Policy, Rule, Weight};
+use super::standard;
 use crate::request;
 
+/// Stands in front of a server's routes.
 #[derive(Clone)]
 pub(super) struct Gate {
     routes: Routes,
     policy: Arc<Policy>,
     meters: Arc<Meters>,
-    calls: Arc<Semaphore>,
-    transfers: Arc<Semaphore>,
-}
-
-/// What a call holds until its reply has been sent.
-pub(super) struct Admission {
-    pub(super) call: Call,
-    _permits: (OwnedSemaphorePermit, Option<OwnedSemaphorePermit>),
-}
-
-fn take(permits: &Arc<Semaphore>, limit: u32, what: &str) -> Result<OwnedSemaphorePermit, Status> {
-    let busy = |_| Reason::Busy.status(format!("the server is at its limit of {limit} {what}"));
-    permits.clone().try_acquire_owned().map_err(busy)
+    capacity: Capacity,
 }
 
 impl Gate {
     pub(super) fn new(routes: Routes, policy: Arc<Policy>, meters: Meters) -> Self {
-        let [calls, transfers] = [policy.limits.calls, policy.limits.transfers]
-            .map(|limit| Arc::new(Semaphore::new(limit as usize)));
-        Self { routes, policy, meters: meters.into(), calls, transfers }
+        let capacity = Capacity::new(&policy.limits);
+        Self { routes, policy, meters: meters.into(), capacity }
     }
 
     /// The method's name and its rule, if it is one that we serve.
@@ -56,24 +46,27 @@ impl Gate {
         Some((method, (self.policy.rule)(method)?))
     }
 
+    /// Checks the caller, whom it meant to call, its role, and last the limits, so that a call that
+    /// is refused for another reason takes up no room. Adds the caller to `request`.
     fn admit(
         &self,
         request: &mut Request<Body>,
         method: &str,
         rule: Option<Rule>,
     ) -> Result<(Admission, Weight), Status> {
-        let Policy { cluster, identity, limits, .. } = &*self.policy;
+        let Policy { cluster, identity, .. } = &*self.policy;
         let peer = request.extensions().get::<Arc<Peer>>();
         let peer = peer.ok_or_else(|| Reason::Failed.status("the call has no connection"))?.clone();
         let caller = peer.caller.clone()?;
         // A connection can outlive the certificate that opened it.
-        if caller.0.as_ref().is_some_and(|certificate| certificate.time_left().is_none()) {
+        if caller.has_expired() {
             return Err(
                 Reason::Unauthenticated.status(format!("the certificate of {caller} has expired"))
             );
         }
+        // Without TLS, only this shows that a config has one node's address in another's place.
         if let Ok((meant_cluster, meant)) = Identity::from_dns_names(request.uri().host())
-            && (&meant_cluster, &meant) != (cluster, identity)
+            && (meant_cluster != *cluster || meant != *identity)
         {
             return Err(Reason::WrongNode.status(format!(
                 "this is {identity} of cluster {cluster}, not {meant} of {meant_cluster}; check the config"
@@ -82,11 +75,7 @@ impl Gate {
         let rule = rule.ok_or_else(|| Status::unimplemented("there is no such method"))?;
         caller.require(rule.roles).inspect_err(|_| tracing::warn!(%caller, method, "denied"))?;
 
-        let call = take(&self.calls, limits.calls, "calls")?;
-        let transfer = (rule.weight != Weight::Light)
-            .then(|| take(&self.transfers, limits.transfers, "transfers"));
-        let admission =
-            Admission { _permits: (call, transfer.transpose()?), call: peer.start_call() };
+        let admission = self.capacity.admit(&peer, rule.weight)?;
         request.extensions_mut().insert(caller);
         Ok((admission, rule.weight))
     }
@@ -104,12 +93,15 @@ impl Service<Request<Body>> for Gate {
     fn call(&mut self, mut request: Request<Body>) -> Self::Future {
         let id = request.headers().get(request::HEADER).and_then(|id| id.to_str().ok());
         let id = id.and_then(RequestId::new).unwrap_or_else(RequestId::random);
+        let span = request::span(&id);
         let (method, rule) = self.method(request.uri().path()).unzip();
-        let (method, span) = (method.unwrap_or("unknown").to_owned(), request::span(&id));
+        // The name labels metrics, so a caller must not be able to make up new ones.
+        let method = method.unwrap_or("unknown").to_owned();
         let admitted = span.in_scope(|| self.admit(&mut request, &method, rule));
         let [received, sent] = self.meters.bytes(&method);
         let mut metered = self.meters.start(method, span.clone());
-        let (routes, idle) = (self.routes.clone(), self.policy.idle());
+        let routes = self.routes.clone();
+        let idle = self.policy.idle();
         let serve = async move {
             let (admission, weight) = match admitted {
                 Ok(admitted) => admitted,

@@ -12,11 +12,14 @@ use tracing::Span;
 
 use crate::metrics::metric;
 
-type ByMethod<M> = Family<[(&'static str, String); 1], M>;
+/// A label's name and its value.
+type Label = (&'static str, String);
+type ByMethod<M> = Family<[Label; 1], M>;
+type ByMethodAndCode<M> = Family<[Label; 2], M>;
 
 /// The metrics that every server has of its requests.
 pub struct Meters {
-    ended: Family<[(&'static str, String); 2], Counter>,
+    ended: ByMethodAndCode<Counter>,
     seconds: ByMethod<Histogram>,
     received: ByMethod<Counter>,
     sent: ByMethod<Counter>,
@@ -47,7 +50,8 @@ impl Meters {
         }
     }
 
-    /// Counts a request. `method` and `code` must each be one of a fixed few.
+    /// Counts a request. `method` and `code` must each be one of a fixed few, since every new value
+    /// takes memory for good.
     pub fn ended(&self, method: &str, code: String, started: Instant) {
         let seconds = started.elapsed().as_secs_f64();
         tracing::debug!(method, code, seconds, "a request ended");

@@ -1,21 +1,28 @@
 //! Running a gRPC service: who may connect, what each caller may do, and how much of it.
+//!
+//! The way of a call, by module:
+//!
+//! 1. `accept` takes a connection, and learns its [`Caller`] from the TLS handshake.
+//! 2. `connection` keeps track of that connection's calls, so that an idle one can be cut.
+//! 3. `gate` checks each call against the [`Policy`], and gets it an `admission` within the limits.
+//! 4. `body` bounds the request, and holds the admission until the reply has left.
+//! 5. `meter` counts the call when it ends.
 
 mod accept;
+mod admission;
 mod body;
+mod caller;
 mod connection;
 mod gate;
 mod meter;
+mod policy;
 mod standard;
 
-use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
 use prometheus_client::registry::Registry;
-use staircase_proto::v1::Reason;
-use staircase_proto::{
-    Address, Certificate, ClusterId, Identity, Limits, ListenError, Role, Security,
-};
+use staircase_proto::{Address, ListenError, Security};
 use tokio::net::TcpListener;
 use tokio::task::JoinHandle;
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -24,7 +31,9 @@ use tonic::service::Routes;
 use crate::listen::bind;
 use crate::{tls, transport};
 
+pub use caller::Caller;
 pub use meter::Meters;
+pub use policy::{Policy, Rule, Weight};
 pub use standard::Health;
 
 /// Calls that a client may cancel before we have looked at them. A node that resumes after a
@@ -34,92 +43,6 @@ const MAX_EARLY_RESETS: usize = 4096;
 /// Streams on one connection. It is above the default limit on calls, so that a call too many is
 /// refused at once and not left waiting in its client.
 const MAX_STREAMS: u32 = 2048;
-
-/// Who may call a method, and what the call holds.
-#[derive(Debug, Clone, Copy)]
-pub struct Rule {
-    /// The caller must have one of these.
-    pub roles: &'static [Role],
-    /// What the call holds.
-    pub weight: Weight,
-}
-
-/// What a call holds.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Weight {
-    /// A small request, and little memory.
-    Light,
-    /// A small request, and the buffers of a read.
-    Download,
-    /// A stream of large requests.
-    Upload,
-}
-
-/// Everything that decides whether a server takes a call.
-#[derive(Debug, Clone)]
-pub struct Policy {
-    /// The server's cluster.
-    pub cluster: ClusterId,
-    /// Who the server is.
-    pub identity: Identity,
-    /// Its credentials.
-    pub security: Security,
-    /// Its limits.
-    pub limits: Limits,
-    /// The full name of its service.
-    pub service: &'static str,
-    /// The rule for a method of that, by its name. A method without one is refused.
-    pub rule: fn(&str) -> Option<Rule>,
-}
-
-impl Policy {
-    fn idle(&self) -> Duration {
-        Duration::from_secs(self.limits.idle_seconds.get().into())
-    }
-}
-
-/// Who made a call. It displays as it should in a log.
-#[derive(Debug, Clone)]
-pub struct Caller(Option<Arc<Certificate>>);
-
-impl Caller {
-    /// The holder of `certificate`. A [`Server`] makes one from each connection's handshake.
-    pub fn new(certificate: Certificate) -> Self {
-        Self(Some(Arc::new(certificate)))
-    }
-
-    /// The caller of a request that a [`Server`] passed on.
-    pub fn of<T>(request: &tonic::Request<T>) -> Result<Self, tonic::Status> {
-        let caller = request.extensions().get::<Self>().cloned();
-        caller.ok_or_else(|| Reason::Unauthenticated.status("the call has no caller"))
-    }
-
-    /// Whether the caller may act as `role`.
-    pub fn has(&self, role: Role) -> bool {
-        self.0.as_ref().is_none_or(|certificate| certificate.identity.has(role))
-    }
-
-    /// Refuses a caller that has none of `roles`.
-    pub fn require(&self, roles: &[Role]) -> Result<(), tonic::Status> {
-        if roles.iter().any(|&role| self.has(role)) {
-            return Ok(());
-        }
-        let roles: Vec<_> = roles.iter().map(Role::to_string).collect();
-        let message = format!("this needs the role {}, which {self} lacks", roles.join(" or "));
-        Err(Reason::Denied.status(message))
-    }
-}
-
-impl fmt::Display for Caller {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.0 {
-            Some(certificate) => {
-                write!(f, "{}, key {:.16}", certificate.identity, certificate.key_id.to_string())
-            }
-            None => f.write_str("an unauthenticated caller"),
-        }
-    }
-}
 
 /// A bound socket.
 #[derive(Debug)]
@@ -135,7 +58,9 @@ pub struct Server {
     address: Address,
     health: Health,
     task: JoinHandle<()>,
+    /// Cancelled to take no new calls, and let those under way finish.
     drain: CancellationToken,
+    /// Dropped to close every connection at once.
     cut: DropGuard,
 }
 
@@ -157,6 +82,7 @@ impl Listener {
         let drain = cut.child_token();
         let gate = gate::Gate::new(routes.prepare(), self.policy.clone(), Meters::new(registry));
         let incoming = accept::incoming(self.socket, self.policy, cut.clone(), drain.clone());
+        // tonic drains when `incoming` ends, but only if it was given a signal. That one never fires.
         let serving = tonic::transport::Server::builder()
             .initial_stream_window_size(transport::STREAM_WINDOW)
             .initial_connection_window_size(transport::CONNECTION_WINDOW)

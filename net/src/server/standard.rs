@@ -7,7 +7,7 @@ use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 use tonic_reflection::server::Builder;
 
-use super::{Rule, Weight};
+use super::policy::{Rule, Weight};
 
 const HEALTH: &str = "grpc.health.v1.Health";
 const REFLECTION: [&str; 2] =
@@ -33,6 +33,7 @@ impl Health {
     /// Tells those who ask or watch.
     pub async fn set_serving(&self, serving: bool) {
         let status = if serving { ServingStatus::Serving } else { ServingStatus::NotServing };
+        // To the health service, the empty name is the server as a whole.
         for name in ["", self.service] {
             self.reporter.set_service_status(name, status).await;
         }
@@ -51,8 +52,10 @@ pub(super) async fn add(mut routes: Routes, service: &'static str) -> (Routes, H
             .with_service_name(service)
             .with_service_name(HEALTH)
     };
-    match described().build_v1().and_then(|new| Ok((new, described().build_v1alpha()?))) {
-        Ok((new, old)) => routes = routes.add_service(new).add_service(old),
+    // Some tools know only the older version of reflection.
+    let reflection = described().build_v1().and_then(|v1| Ok((v1, described().build_v1alpha()?)));
+    match reflection {
+        Ok((v1, v1alpha)) => routes = routes.add_service(v1).add_service(v1alpha),
         Err(error) => tracing::error!(%error, "cannot offer reflection"),
     }
     (routes.add_service(checks), health)
