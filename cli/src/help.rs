@@ -3,9 +3,7 @@
 use std::io::{self, Write};
 
 use anyhow::{Context, Result};
-use clap::{Command, CommandFactory};
-
-use crate::args::Cli;
+use clap::{Args, Command};
 
 const OVERVIEW: &str = "\
 Examples:
@@ -17,7 +15,8 @@ Examples:
 
 Exit codes: 0 done, 1 failed, 2 bad usage, 3 no such name, 4 too few nodes or shares.";
 
-const EXAMPLES: &[&str] = &[
+/// Each is shown under the command that it runs. A test checks that all of them parse.
+pub(crate) const EXAMPLES: &[&str] = &[
     "staircase demo",
     "staircase demo backup.tar",
     "staircase dev",
@@ -54,39 +53,33 @@ const EXAMPLES: &[&str] = &[
     "staircase completions fish > ~/.config/fish/completions/staircase.fish",
 ];
 
-/// Our part of a shell command.
-fn words(example: &str) -> impl Iterator<Item = &str> {
+/// The words of a shell command from `staircase` on, without a redirection.
+pub(crate) fn our_words(example: &str) -> impl Iterator<Item = &str> {
     example.split(' ').skip_while(|word| *word != "staircase").take_while(|word| *word != ">")
 }
 
-pub(crate) fn command() -> Command {
-    Cli::command().after_help(OVERVIEW).mut_subcommands(|command| {
-        let own = EXAMPLES.iter().filter(|line| words(line).nth(1) == Some(command.get_name()));
-        let lines: String = own.map(|line| format!("\n  {line}")).collect();
-        command.after_help(format!("Examples:{lines}"))
+/// Ends the help of `staircase`, and of each of its commands, with examples.
+pub(crate) fn with_examples(staircase: Command) -> Command {
+    staircase.after_help(OVERVIEW).mut_subcommands(|command| {
+        let mut text = String::from("Examples:");
+        for example in EXAMPLES {
+            if our_words(example).nth(1) == Some(command.get_name()) {
+                text += "\n  ";
+                text += example;
+            }
+        }
+        command.after_help(text)
     })
 }
 
-pub(crate) fn completions(shell: clap_complete::Shell) -> Result<()> {
-    // The generator panics if its output fails.
-    let mut script = Vec::new();
-    clap_complete::generate(shell, &mut command(), "staircase", &mut script);
-    io::stdout().write_all(&script).context("cannot write to standard output")
+#[derive(Args)]
+pub(crate) struct CompletionsArgs {
+    shell: clap_complete::Shell,
 }
 
-#[cfg(test)]
-mod tests {
-    use std::collections::BTreeSet;
-
-    use super::*;
-
-    #[test]
-    fn every_command_has_examples_and_they_parse() {
-        let mut shown = BTreeSet::new();
-        for example in EXAMPLES {
-            let matches = command().try_get_matches_from(words(example)).unwrap();
-            shown.extend(matches.subcommand_name().map(str::to_owned));
-        }
-        assert_eq!(shown, command().get_subcommands().map(|c| c.get_name().to_owned()).collect());
-    }
+pub(crate) fn completions(mut staircase: Command, args: &CompletionsArgs) -> Result<()> {
+    // The generator panics if its output fails, so it writes to memory.
+    let mut script = Vec::new();
+    clap_complete::generate(args.shell, &mut staircase, "staircase", &mut script);
+    io::stdout().write_all(&script).context("cannot write to standard output")
 }

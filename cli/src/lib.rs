@@ -1,105 +1,69 @@
-//! The `staircase` command. It is a library only so that tests can run it; nothing here is a stable
-//! API. It may use every other Staircase crate.
+//! The `staircase` command. It may use every other Staircase crate.
+//!
+//! This library is internal to Staircase: it exists so that tests can run the command, and any of it
+//! may change in any release.
+//!
+//! `command_line` lists the commands and runs the one that is asked for. They are grouped by what a
+//! user does, and each has its arguments beside its code:
+//!
+//! | Module | Commands |
+//! |---|---|
+//! | `objects` | `put`, `get`, `ls`, `stat`, `rm`, `threshold` |
+//! | `maintenance` | `status`, `verify`, `repair`, `refresh` |
+//! | `share_files` | `split`, `combine` |
+//! | `setup` | `init`, `cert` |
+//! | `servers` | `node`, `dealer`, `gateway`, `health` |
+//! | `trial` | `demo`, `dev`, `bench` |
+//!
+//! Beneath them are `scheme_args` and `reports`, which several groups share, and `shell`: files,
+//! the console, signals and exit codes.
 
-mod args;
-mod authority;
-mod bench;
-mod care;
-mod cert;
-mod combine;
-mod console;
-mod demo;
-mod exit;
-mod files;
-mod health;
+mod command_line;
 mod help;
-mod init;
-mod local;
+mod maintenance;
 mod objects;
-mod process;
-mod serve;
-mod split;
-mod threshold;
+mod reports;
+mod scheme_args;
+mod servers;
+mod setup;
+mod share_files;
+mod shell;
+mod trial;
 
-use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::FromArgMatches;
-use staircase_client::{Client, ClientConfig, RequestId};
+use staircase_client::RequestId;
 use tracing::Instrument;
 
-use args::{Cli, Command};
-#[doc(hidden)]
-pub use authority::{Authority, Issued};
-use exit::Usage;
-#[doc(hidden)]
-pub use local::LocalCluster;
+use command_line::Cli;
+pub use setup::authority::{Authority, Issued};
+use shell::{exit, logging, process};
+pub use trial::local_cluster::LocalCluster;
 
 /// Runs the command that the process's arguments name.
-#[doc(hidden)]
 pub fn main() -> ExitCode {
-    let cli = Cli::from_arg_matches(&help::command().get_matches()).unwrap_or_else(|e| e.exit());
-    let serves = matches!(
-        cli.command,
-        Command::Node { action: None } | Command::Dealer | Command::Gateway | Command::Dev(_)
-    );
-    console::start_logging(if serves { "info" } else { "warn" }, cli.log_format);
-    let result = process::prepare()
-        .and_then(|()| tokio::runtime::Runtime::new())
-        .map_err(Into::into)
-        .and_then(|runtime| {
-            // The command itself runs on this thread and not on a worker, so it may block on output.
-            let (id, work) = (RequestId::random(), Box::pin(run(cli)));
-            let result = match serves {
-                true => runtime.block_on(work),
-                false => runtime
-                    .block_on(id.clone().scope(work.instrument(staircase_net::request::span(&id)))),
-            };
-            runtime.shutdown_background();
-            result
-        });
-    exit::report(result)
+    let cli = Cli::from_process_args();
+    let default_level = if cli.runs_a_server() { "info" } else { "warn" };
+    logging::start(default_level, cli.log_format);
+    exit::report(run(cli))
 }
 
-async fn run(Cli { config, json, command, .. }: Cli) -> Result<()> {
-    tracing::debug!(release = env!("CARGO_PKG_VERSION"), "starting");
-    let own_config = |file| config.clone().ok_or(Usage(format!("pass --config {file}")));
-    let client = || connect(config.clone());
-    match command {
-        Command::Demo { file } => demo::run(file.as_deref()).await,
-        Command::Dev(args) => serve::dev(&args).await,
-        Command::Init { dir, cluster } => init::run(&dir, &cluster),
-        Command::Cert(command) => cert::run(&command, json),
-        Command::Node { action } => {
-            serve::node(&own_config("DIR/node-1/node.toml")?, action, json).await
-        }
-        Command::Status { prefix } => care::status(&client()?, &prefix, json).await,
-        Command::Verify(args) => care::verify(client()?, &args, json).await,
-        Command::Repair(args) => care::repair(client()?, &args, json).await,
-        Command::Refresh { prefix, code } => care::refresh(client()?, &prefix, code, json).await,
-        Command::Dealer => serve::dealer(&own_config("DIR/dealer/dealer.toml")?).await,
-        Command::Gateway => serve::gateway(&own_config("DIR/gateway/gateway.toml")?).await,
-        Command::Put(args) => objects::put(client()?, args, json).await,
-        Command::Get(args) => objects::get(&client()?, args, json).await,
-        Command::Ls { prefix } => objects::ls(&client()?, &prefix.unwrap_or_default(), json).await,
-        Command::Stat { name } => objects::stat(&client()?, &name, json).await,
-        Command::Rm { name, direct } => objects::rm(client()?, &name, direct, json).await,
-        Command::Threshold(args) => threshold::run(&client()?, &args, json).await,
-        Command::Bench(args) => bench::run(client()?, &args, json).await,
-        Command::Split(args) => split::run(&args, json).await,
-        Command::Combine(args) => combine::run(&args, json),
-        Command::Health { address } => health::run(&address).await,
-        Command::Completions { shell } => help::completions(shell),
-    }
-}
-
-fn connect(config: Option<PathBuf>) -> Result<Client> {
-    let from_env = || std::env::var_os("STAIRCASE_CONFIG").filter(|path| !path.is_empty());
-    let path = config.or_else(|| from_env().map(PathBuf::from)).ok_or(Usage(
-        "no cluster is named: pass --config DIR/client.toml or set STAIRCASE_CONFIG \
-         (`staircase dev` starts a local cluster)"
-            .to_owned(),
-    ))?;
-    Ok(Client::new(ClientConfig::load(path)?)?)
+fn run(cli: Cli) -> Result<()> {
+    process::prepare()?;
+    let runtime = tokio::runtime::Runtime::new()?;
+    let runs_a_server = cli.runs_a_server();
+    // The command itself runs on this thread and not on a worker, so it may block on output.
+    let command = Box::pin(cli.run());
+    let result = if runs_a_server {
+        runtime.block_on(command)
+    } else {
+        // All of the command's calls carry one id, by which the servers' logs can be searched.
+        let id = RequestId::random();
+        let span = staircase_net::request::span(&id);
+        runtime.block_on(id.scope(command.instrument(span)))
+    };
+    // Dropping the runtime would wait for its blocking tasks, whose results nobody needs now.
+    runtime.shutdown_background();
+    result
 }

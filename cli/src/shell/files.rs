@@ -16,13 +16,19 @@ use staircase_codec::SecretBuf;
 use staircase_net::{Pool, start_writeback};
 use tokio::sync::mpsc;
 
-use crate::console;
+use super::console;
 
+/// How much of an input is read at a time.
 const CHUNK_LEN: usize = 1 << 20;
 
 /// `None` and `-` both mean the standard stream.
 fn named(path: Option<&Path>) -> Option<&Path> {
     path.filter(|path| *path != Path::new("-"))
+}
+
+/// A standard stream as a file, which bypasses the buffer that `std` keeps for it and never wipes.
+fn duplicate(stream: impl AsFd) -> io::Result<File> {
+    stream.as_fd().try_clone_to_owned().map(File::from)
 }
 
 /// A file or standard input.
@@ -34,13 +40,11 @@ pub(crate) struct Input {
 
 impl Input {
     pub(crate) fn open(path: Option<&Path>) -> Result<Self> {
-        let (file, name) = match named(path) {
+        let (opened, name) = match named(path) {
             Some(path) => (File::open(path), format!("{path:?}")),
-            None => {
-                (io::stdin().as_fd().try_clone_to_owned().map(File::from), "standard input".into())
-            }
+            None => (duplicate(io::stdin()), "standard input".to_owned()),
         };
-        let file = file.with_context(|| format!("cannot open {name}"))?;
+        let file = opened.with_context(|| format!("cannot open {name}"))?;
         let metadata = file.metadata().with_context(|| format!("cannot read {name}"))?;
         if metadata.is_dir() {
             bail!("{name} is a folder; give a file, or pipe in an archive of the folder");
@@ -59,14 +63,18 @@ impl Input {
         bar: ProgressBar,
     ) -> impl Stream<Item = io::Result<Bytes>> + Unpin {
         let (sender, mut chunks) = mpsc::channel(1);
+        // The thread may outlive the command, and must not keep its bar on the screen.
         let bar = bar.downgrade();
         std::thread::spawn(move || {
             let pool = Pool::new(4);
             loop {
                 let chunk = self.next_chunk(&pool);
                 let len = chunk.as_ref().map_or(0, Bytes::len);
-                bar.upgrade().inspect(|bar| bar.inc(len as u64));
-                if sender.blocking_send(chunk).is_err() || len < CHUNK_LEN {
+                if let Some(bar) = bar.upgrade() {
+                    bar.inc(len as u64);
+                }
+                let is_last = len < CHUNK_LEN;
+                if sender.blocking_send(chunk).is_err() || is_last {
                     return;
                 }
             }
@@ -76,8 +84,9 @@ impl Input {
 
     /// A full chunk, or a shorter one at the end of the input.
     fn next_chunk(&mut self, pool: &Pool<SecretBuf>) -> io::Result<Bytes> {
-        let (mut chunk, mut len) = (pool.take(), 0);
+        let mut chunk = pool.take();
         chunk.set_len(CHUNK_LEN);
+        let mut len = 0;
         while len < CHUNK_LEN {
             match self.file.read(&mut chunk[len..]) {
                 Ok(0) => break,
@@ -99,6 +108,13 @@ pub(crate) fn private_file(path: &Path) -> Result<AtomicWriteFile> {
     options.open(path).with_context(|| format!("cannot create {path:?}"))
 }
 
+/// Writes a [`private_file`] all at once.
+pub(crate) fn write_private(path: &Path, text: &str) -> Result<()> {
+    let mut file = private_file(path)?;
+    let written = file.write_all(text.as_bytes()).and_then(|()| file.commit());
+    written.with_context(|| format!("cannot write {path:?}"))
+}
+
 /// Creates a folder, and those above it, for their owner alone.
 pub(crate) fn private_folder(path: &Path) -> Result<()> {
     let created = DirBuilder::new().recursive(true).mode(0o700).create(path);
@@ -108,12 +124,14 @@ pub(crate) fn private_folder(path: &Path) -> Result<()> {
 /// A file or standard output.
 pub(crate) struct Output {
     sink: Sink,
+    /// What errors call it.
     name: String,
-    standard: bool,
+    is_standard: bool,
     written: u64,
 }
 
 enum Sink {
+    /// A regular file, which appears whole or not at all.
     Atomic(AtomicWriteFile),
     /// Standard output, a pipe or a device: there is nothing to replace.
     Direct(File),
@@ -122,20 +140,19 @@ enum Sink {
 impl Output {
     pub(crate) fn create(path: Option<&Path>) -> Result<Self> {
         let Some(path) = named(path) else {
-            let stdout = io::stdout().as_fd().try_clone_to_owned()?.into();
             return Ok(Self {
-                sink: Sink::Direct(stdout),
+                sink: Sink::Direct(duplicate(io::stdout())?),
                 name: "standard output".into(),
-                standard: true,
+                is_standard: true,
                 written: 0,
             });
         };
         let name = format!("{path:?}");
-        let open = || File::options().write(true).open(path);
         let sink = match fs::metadata(path) {
             Ok(found) if found.is_dir() => bail!("{name} is a folder; name a file to write"),
             Ok(found) if !found.is_file() => {
-                Sink::Direct(open().with_context(|| format!("cannot open {name}"))?)
+                let opened = File::options().write(true).open(path);
+                Sink::Direct(opened.with_context(|| format!("cannot open {name}"))?)
             }
             // Through a symbolic link, it is the link's target that is replaced.
             Ok(_) => Sink::Atomic(private_file(&fs::canonicalize(path)?)?),
@@ -144,12 +161,12 @@ impl Output {
             }
             Err(_) => Sink::Atomic(private_file(path)?),
         };
-        Ok(Self { sink, name, standard: false, written: 0 })
+        Ok(Self { sink, name, is_standard: false, written: 0 })
     }
 
     /// Whether the data goes to standard output, which then has no room for anything else.
     pub(crate) fn is_standard(&self) -> bool {
-        self.standard
+        self.is_standard
     }
 
     /// A bar for writing `len` bytes, unless they go to the terminal themselves.
@@ -161,14 +178,17 @@ impl Output {
     }
 
     pub(crate) fn write(&mut self, bytes: &[u8]) -> Result<()> {
-        let written = match &mut self.sink {
+        let unwritable = || format!("cannot write to {}", self.name);
+        match &mut self.sink {
             Sink::Atomic(file) => {
-                file.write_all(bytes).map(|()| start_writeback(file, self.written, bytes.len()))
+                file.write_all(bytes).with_context(unwritable)?;
+                // The sync in `commit` then has little left to do.
+                start_writeback(file, self.written, bytes.len());
             }
-            Sink::Direct(file) => file.write_all(bytes),
-        };
+            Sink::Direct(file) => file.write_all(bytes).with_context(unwritable)?,
+        }
         self.written += bytes.len() as u64;
-        written.with_context(|| format!("cannot write to {}", self.name))
+        Ok(())
     }
 
     /// Puts the file in place. Without this, the destination stays as it was.

@@ -1,7 +1,6 @@
 //! The cluster's certificate authority. Nothing needs it at run time.
 
 use std::fs;
-use std::io::Write;
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -15,21 +14,18 @@ use time::{Duration, OffsetDateTime};
 use x509_parser::pem::{Pem, parse_x509_pem};
 use zeroize::Zeroizing;
 
-use crate::files::{private_file, private_folder};
-
-pub(crate) const CA_FILE: &str = "ca.pem";
-pub(crate) const CERT_FILE: &str = "cert.pem";
-pub(crate) const KEY_FILE: &str = "key.pem";
-const CA_KEY_FILE: &str = "ca-key.pem";
+use super::folder::{CA_FILE, CA_KEY_FILE, CERT_FILE, KEY_FILE};
+use crate::shell::files::{private_folder, write_private};
 
 /// How long a certificate lasts, unless the operator says otherwise.
-pub(crate) const DAYS: u16 = 825;
+pub(crate) const DEFAULT_DAYS: u16 = 825;
 
 /// Replacing the CA means visiting every site, and archives live long.
 const CA_DAYS: i64 = 30 * 365;
 
 /// Issues certificates.
 pub struct Authority {
+    /// The CA's own certificate, in PEM.
     certificate: String,
     issuer: Issuer<'static, KeyPair>,
 }
@@ -44,44 +40,12 @@ pub struct Issued {
     pub key: Zeroizing<String>,
 }
 
-fn params(names: Vec<String>, common_name: String, days: i64) -> Result<CertificateParams> {
-    let (mut params, now) = (CertificateParams::new(names)?, OffsetDateTime::now_utc());
-    params.distinguished_name.push(DnType::CommonName, common_name);
-    params.not_after = now + Duration::days(days);
-    // Clocks disagree.
-    params.not_before = params.not_after.min(now) - Duration::days(1);
-    params.serial_number = Some(SerialNumber::from_slice(&rand::random::<[u8; 16]>()));
-    Ok(params)
-}
-
-fn first_pem(text: &[u8]) -> Result<Pem> {
-    Ok(parse_x509_pem(text).map_err(|_| anyhow!("it is not a certificate in PEM form"))?.1)
-}
-
-/// The CA's file is copied to every holder, and people keep keys in such files too.
-fn only_certificates(pem: &str) -> String {
-    const BEGIN: &str = "-----BEGIN CERTIFICATE-----";
-    const END: &str = "-----END CERTIFICATE-----";
-    let bodies = pem.split(BEGIN).skip(1).filter_map(|rest| rest.split_once(END));
-    bodies.map(|(body, _)| format!("{BEGIN}{body}{END}\n")).collect()
-}
-
-/// Reads the facts of a certificate in PEM.
-pub(crate) fn inspect(pem: &[u8]) -> Result<Certificate> {
-    Ok(Certificate::parse(&first_pem(pem)?.contents)?)
-}
-
-/// Writes a file for its owner alone, all at once.
-pub(crate) fn write_private(path: &Path, text: &str) -> Result<()> {
-    let mut file = private_file(path)?;
-    let written = file.write_all(text.as_bytes()).and_then(|()| file.commit());
-    written.with_context(|| format!("cannot write {path:?}"))
-}
-
 impl Authority {
     /// A new CA.
     pub fn new(cluster: &ClusterId) -> Result<Self> {
-        let mut params = params(Vec::new(), format!("Staircase CA {cluster:.40}"), CA_DAYS)?;
+        let common_name = format!("Staircase CA {cluster:.40}");
+        let mut params = common_params(Vec::new(), common_name, CA_DAYS)?;
+        // It signs holders' certificates, and no further CA's.
         params.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
         let key = KeyPair::generate()?;
@@ -93,28 +57,15 @@ impl Authority {
     pub(crate) fn load(folder: &Path) -> Result<Self> {
         let certificate = only_certificates(&config::read(&folder.join(CA_FILE))?);
         let key = config::read(&folder.join(CA_KEY_FILE))?;
-        let open = || {
-            let key =
-                KeyPair::from_pem(&key).context("its key must be unencrypted, in PEM form")?;
-            let pem = first_pem(certificate.as_bytes())?;
-            let x509 = pem.parse_x509()?;
-            ensure!(x509.is_ca(), "its certificate is not that of a CA");
-            ensure!(
-                x509.public_key().raw == key.subject_public_key_info(),
-                "its key is not its certificate's"
-            );
-            Ok(Issuer::from_ca_cert_pem(&certificate, key)?)
-        };
-        let issuer = open().with_context(|| format!("cannot use the CA in {folder:?}"))?;
+        let issuer = checked_issuer(&certificate, &key)
+            .with_context(|| format!("cannot use the CA in {folder:?}"))?;
         Ok(Self { certificate, issuer })
     }
 
     pub(crate) fn save(&self, folder: &Path) -> Result<()> {
         private_folder(folder)?;
-        write_private(
-            &folder.join(CA_KEY_FILE),
-            &Zeroizing::new(self.issuer.key().serialize_pem()),
-        )?;
+        let key = Zeroizing::new(self.issuer.key().serialize_pem());
+        write_private(&folder.join(CA_KEY_FILE), &key)?;
         write_private(&folder.join(CA_FILE), &self.certificate)
     }
 
@@ -128,17 +79,16 @@ impl Authority {
     /// A new certificate for the holder and the key of an old one. It needs no private key, and a
     /// key that is revoked stays so.
     pub(crate) fn renew(&self, old: &[u8], days: i64) -> Result<String> {
-        let (old, ca) = (first_pem(old)?, first_pem(self.certificate.as_bytes())?);
-        let (facts, x509) = (Certificate::parse(&old.contents)?, old.parse_x509()?);
+        let old_pem = first_pem(old)?;
+        let ca_pem = first_pem(self.certificate.as_bytes())?;
+        let old = Certificate::parse(&old_pem.contents)?;
+        let old_x509 = old_pem.parse_x509()?;
+        let ca_x509 = ca_pem.parse_x509()?;
         // The old one comes from its holder, who could otherwise write any identity into it.
-        let genuine = x509.verify_signature(Some(ca.parse_x509()?.public_key()));
-        ensure!(genuine.is_ok(), "this CA did not issue it");
-        self.sign(
-            &facts.cluster,
-            &facts.identity,
-            &SubjectPublicKeyInfo::from_der(x509.public_key().raw)?,
-            days,
-        )
+        let signature = old_x509.verify_signature(Some(ca_x509.public_key()));
+        ensure!(signature.is_ok(), "this CA did not issue it");
+        let key = SubjectPublicKeyInfo::from_der(old_x509.public_key().raw)?;
+        self.sign(&old.cluster, &old.identity, &key, days)
     }
 
     fn sign(
@@ -149,11 +99,13 @@ impl Authority {
         days: i64,
     ) -> Result<String> {
         use ExtendedKeyUsagePurpose::{ClientAuth, ServerAuth};
-        let mut params =
-            params(holder.dns_names(cluster), format!("{:.64}", holder.to_string()), days)?;
+        // Peers go by the DNS names. The common name is for people, and X.509 allows it 64 characters.
+        let common_name = format!("{:.64}", holder.to_string());
+        let mut params = common_params(holder.dns_names(cluster), common_name, days)?;
         params.is_ca = IsCa::ExplicitNoCa;
         params.use_authority_key_identifier_extension = true;
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
+        // Nodes call nobody, and only the dealer both serves and calls.
         params.extended_key_usages = match holder {
             Identity::Node(_) => vec![ServerAuth],
             Identity::Dealer => vec![ServerAuth, ClientAuth],
@@ -169,7 +121,7 @@ impl Issued {
         Ok(Credentials::from_pem(self.ca.as_bytes(), self.cert.as_bytes(), self.key.as_bytes())?)
     }
 
-    /// Never replaces a key.
+    /// Writes the three files into `folder`. It never replaces a key.
     pub(crate) fn save(&self, folder: &Path) -> Result<()> {
         let key = folder.join(KEY_FILE);
         ensure!(
@@ -181,4 +133,56 @@ impl Issued {
         write_private(&folder.join(CERT_FILE), &self.cert)?;
         write_private(&key, &self.key)
     }
+}
+
+/// What the CA's certificate and a holder's have in common.
+fn common_params(
+    dns_names: Vec<String>,
+    common_name: String,
+    days: i64,
+) -> Result<CertificateParams> {
+    let mut params = CertificateParams::new(dns_names)?;
+    params.distinguished_name.push(DnType::CommonName, common_name);
+    let now = OffsetDateTime::now_utc();
+    params.not_after = now + Duration::days(days);
+    // It starts a day early, because clocks disagree.
+    params.not_before = params.not_after.min(now) - Duration::days(1);
+    params.serial_number = Some(SerialNumber::from_slice(&rand::random::<[u8; 16]>()));
+    Ok(params)
+}
+
+/// Checks a CA that the user brought: with a wrong one, every certificate would be refused later.
+fn checked_issuer(certificate: &str, key: &str) -> Result<Issuer<'static, KeyPair>> {
+    let key = KeyPair::from_pem(key).context("its key must be unencrypted, in PEM form")?;
+    let pem = first_pem(certificate.as_bytes())?;
+    let x509 = pem.parse_x509()?;
+    ensure!(x509.is_ca(), "its certificate is not that of a CA");
+    let keys_match = x509.public_key().raw == key.subject_public_key_info();
+    ensure!(keys_match, "its key is not its certificate's");
+    Ok(Issuer::from_ca_cert_pem(certificate, key)?)
+}
+
+/// Reads a holder's certificate from PEM.
+pub(crate) fn parse_certificate(pem: &[u8]) -> Result<Certificate> {
+    Ok(Certificate::parse(&first_pem(pem)?.contents)?)
+}
+
+fn first_pem(text: &[u8]) -> Result<Pem> {
+    let (_rest, pem) =
+        parse_x509_pem(text).map_err(|_| anyhow!("it is not a certificate in PEM form"))?;
+    Ok(pem)
+}
+
+/// Drops all but the certificates from `pem`. The CA's file is copied to every holder, and people
+/// keep keys in such files too.
+fn only_certificates(pem: &str) -> String {
+    const BEGIN: &str = "-----BEGIN CERTIFICATE-----";
+    const END: &str = "-----END CERTIFICATE-----";
+    let mut certificates = String::new();
+    for after_begin in pem.split(BEGIN).skip(1) {
+        if let Some((body, _)) = after_begin.split_once(END) {
+            certificates += &format!("{BEGIN}{body}{END}\n");
+        }
+    }
+    certificates
 }

@@ -1,0 +1,4 @@
+//! Commands that keep a cluster healthy.
+
+pub(crate) mod repair;
+pub(crate) mod status;

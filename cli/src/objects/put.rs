@@ -1,0 +1,56 @@
+//! `put`: a file or standard input to an object.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::Args;
+use indicatif::HumanBytes;
+use staircase_client::{Client, PutReport};
+
+use super::writer::{WriterArgs, suggest_direct};
+use crate::reports::{failures_json, object_json};
+use crate::scheme_args::SchemeArgs;
+use crate::shell::console::{Format, note, print};
+use crate::shell::files::Input;
+
+#[derive(Args)]
+pub(crate) struct PutArgs {
+    /// Any UTF-8 of 1 to 1,024 bytes
+    name: String,
+    /// The file to store [default: standard input]
+    file: Option<PathBuf>,
+    #[command(flatten)]
+    route: WriterArgs,
+    #[command(flatten)]
+    scheme: SchemeArgs,
+}
+
+pub(crate) async fn run(client: Client, args: PutArgs, format: Format) -> Result<()> {
+    let options = args.scheme.into_options();
+    let input = Input::open(args.file.as_deref())?;
+    let bar = input.progress();
+    let data = input.chunks(bar.clone());
+    let writer = args.route.writer(client);
+    let report = writer.put(&args.name, data, options).await.map_err(suggest_direct)?;
+    bar.finish_and_clear();
+    show(&report, format)
+}
+
+fn show(report: &PutReport, format: Format) -> Result<()> {
+    for failure in &report.missed {
+        note(format_args!("warning: the write missed {failure}"));
+    }
+    let object = &report.object;
+    if format == Format::Json {
+        let mut value = object_json(object);
+        value["missed"] = failures_json(&report.missed);
+        return print(value);
+    }
+    let size = HumanBytes(object.size);
+    let holders = object.scheme.n().saturating_sub(report.missed.len());
+    note(format_args!(
+        "stored {}: {size} on {holders} nodes; any {} recover it",
+        object.name, object.threshold
+    ));
+    Ok(())
+}

@@ -1,0 +1,90 @@
+//! `node`, `dealer` and `gateway`: each serves until the process is told to stop.
+//!
+//! Each catches signals before it starts its server, so that one which comes early still ends in an
+//! orderly stop.
+
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::Result;
+use clap::{Args, Subcommand};
+use indicatif::HumanBytes;
+use serde_json::json;
+use staircase_dealer::{DealerConfig, DealerServer};
+use staircase_gateway::{Gateway, GatewayConfig};
+use staircase_party_node::{Node, NodeConfig};
+
+use crate::shell::console::{Format, note, print};
+use crate::shell::process::stop_signal;
+
+/// How long calls under way get to finish. Docker kills a container ten seconds after SIGTERM.
+pub(crate) const DRAIN: Duration = Duration::from_secs(4);
+
+#[derive(Args)]
+pub(crate) struct NodeArgs {
+    #[command(subcommand)]
+    action: Option<NodeAction>,
+}
+
+/// What can be done to a node's data folder instead of running the node.
+#[derive(Subcommand)]
+enum NodeAction {
+    /// Make the data folder of a blank node, to take the place of one whose data is lost
+    Init,
+    /// Rewrite the database of a stopped node, to give back disk space
+    Compact,
+}
+
+impl NodeArgs {
+    pub(crate) fn runs_the_node(&self) -> bool {
+        self.action.is_none()
+    }
+}
+
+pub(crate) async fn node(config: &Path, args: &NodeArgs, format: Format) -> Result<()> {
+    let config = NodeConfig::load(config)?;
+    match args.action {
+        None => serve_node(config).await,
+        Some(NodeAction::Init) => init_node(&config),
+        Some(NodeAction::Compact) => compact_node(&config, format),
+    }
+}
+
+async fn serve_node(config: NodeConfig) -> Result<()> {
+    let stop = stop_signal()?;
+    let node = Node::start(config).await?;
+    stop.await;
+    node.stop(DRAIN).await;
+    Ok(())
+}
+
+fn init_node(config: &NodeConfig) -> Result<()> {
+    Node::init(config)?;
+    note(format_args!("node {} is blank; start it, and a repair will fill it", config.number));
+    Ok(())
+}
+
+fn compact_node(config: &NodeConfig, format: Format) -> Result<()> {
+    let (before, after) = Node::compact(config)?;
+    if format == Format::Json {
+        return print(json!({"before": before, "after": after}));
+    }
+    note(format_args!("the database went from {} to {}", HumanBytes(before), HumanBytes(after)));
+    Ok(())
+}
+
+pub(crate) async fn dealer(config: &Path) -> Result<()> {
+    let stop = stop_signal()?;
+    let dealer = DealerServer::start(DealerConfig::load(config)?).await?;
+    stop.await;
+    dealer.stop(DRAIN).await;
+    Ok(())
+}
+
+pub(crate) async fn gateway(config: &Path) -> Result<()> {
+    let stop = stop_signal()?;
+    let gateway = Gateway::start(GatewayConfig::load(config)?).await?;
+    stop.await;
+    gateway.stop(DRAIN).await;
+    Ok(())
+}
