@@ -1,3 +1,5 @@
+//! A node's settings, and their file.
+
 use std::num::NonZeroU8;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -128,8 +130,8 @@ impl NodeConfig {
         // Several heartbeats of a paused read, so that a late one does no harm.
         let retention = Duration::from_secs(20);
         // A terabyte in a day and a half, which leaves a disk to its readers.
-        let (scrub_rate, scrub_interval) = (8 << 20, Duration::from_secs(7 * 24 * 3600));
-        let (limits, inline_limit) = Default::default();
+        let scrub_rate = 8 << 20;
+        let scrub_interval = Duration::from_secs(7 * 24 * 3600);
         Self {
             cluster,
             number,
@@ -137,8 +139,8 @@ impl NodeConfig {
             monitor: None,
             data,
             security,
-            limits,
-            inline_limit,
+            limits: Limits::default(),
+            inline_limit: InlineLimit::default(),
             reserve,
             retention,
             scrub_rate,

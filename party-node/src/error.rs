@@ -1,3 +1,5 @@
+//! A node's errors, and what a caller is told of each.
+
 use std::io;
 use std::path::PathBuf;
 

@@ -6,6 +6,7 @@
 // The layers, from the top. Each uses only those below it.
 //
 //   node, simulation   put a node together, on a real machine or in the simulator
+//   compact            rewrites the database of a node that is stopped
 //   service, chores    turn calls and timers into blocking operations on the store
 //   store              keeps versions, and decides what is synced and erased, and when
 //   folder             the real disk: sled and files

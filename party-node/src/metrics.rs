@@ -12,18 +12,29 @@ use staircase_net::metrics::metric;
 use staircase_net::monitor::Monitored;
 use staircase_proto::v1::ReadTotals;
 
-use crate::Error;
-use crate::store::{ReadCost, Store};
+use crate::error::Error;
+use crate::store::{KeyShares, ReadCost, Store};
 use crate::threads::Lane;
 
 type Amount = Gauge<u64, std::sync::atomic::AtomicU64>;
 type ByD = Family<[(&'static str, u32); 1], Counter>;
 
+/// The counters of the service.
 pub(crate) struct Metrics {
-    /// Reads, bytes and classic bytes.
-    families: [ByD; 3],
-    by_d: Mutex<BTreeMap<u32, [Counter; 3]>>,
+    reads: ByD,
+    bytes: ByD,
+    classic_bytes: ByD,
+    /// The same counters again, because a family cannot list its own.
+    by_d: Mutex<BTreeMap<u32, ReadCounters>>,
     pub(crate) repairs: Counter,
+}
+
+/// The counters of the reads from one number of nodes.
+#[derive(Clone)]
+struct ReadCounters {
+    reads: Counter,
+    bytes: Counter,
+    classic_bytes: Counter,
 }
 
 /// Counts the bytes of one read as they are sent.
@@ -35,31 +46,47 @@ pub(crate) struct Tally {
 
 impl Metrics {
     pub(crate) fn new(registry: &mut Registry) -> Self {
-        let families = [
-            ("node_reads", "Reads begun, by how many nodes they were to be decoded from"),
-            ("node_read_bytes", "Share bytes sent, by the same"),
-            ("node_classic_bytes", "What a classic code would have sent in their place"),
-        ];
         Self {
-            families: families.map(|(name, help)| metric(registry, name, help)),
+            reads: metric(
+                registry,
+                "node_reads",
+                "Reads begun, by how many nodes they were to be decoded from",
+            ),
+            bytes: metric(registry, "node_read_bytes", "Share bytes sent, by the same"),
+            classic_bytes: metric(
+                registry,
+                "node_classic_bytes",
+                "What a classic code would have sent in their place",
+            ),
             by_d: Mutex::default(),
             repairs: metric(registry, "node_repairs", "Shares that a repair has stored here"),
         }
     }
 
-    /// A read begins with the request for its first step that asks for key shares too.
-    pub(crate) fn read(&self, ReadCost { d, classic_ratio }: ReadCost, with_keys: bool) -> Tally {
-        let create = || self.families.each_ref().map(|by| by.get_or_create_owned(&[("d", d)]));
-        let [reads, bytes, classic_bytes] =
-            self.by_d.lock().entry(d).or_insert_with(create).clone();
-        reads.inc_by((with_keys && classic_ratio > 0.0).into());
-        Tally { bytes, classic_bytes, classic_ratio }
+    /// Starts to count one request.
+    pub(crate) fn read(&self, cost: ReadCost, key_shares: KeyShares) -> Tally {
+        let ReadCost { d, classic_ratio } = cost;
+        let label = [("d", d)];
+        let create = || ReadCounters {
+            reads: self.reads.get_or_create_owned(&label),
+            bytes: self.bytes.get_or_create_owned(&label),
+            classic_bytes: self.classic_bytes.get_or_create_owned(&label),
+        };
+        let counters = self.by_d.lock().entry(d).or_insert_with(create).clone();
+        // A read makes many requests. It begins with the one for its first step and key shares.
+        if key_shares == KeyShares::Wanted && classic_ratio > 0.0 {
+            counters.reads.inc();
+        }
+        Tally { bytes: counters.bytes, classic_bytes: counters.classic_bytes, classic_ratio }
     }
 
+    /// By descending d.
     pub(crate) fn totals(&self) -> Vec<ReadTotals> {
-        let totals = |(&d, counters): (&u32, &[Counter; 3])| {
-            let [reads, bytes, classic_bytes] = counters.each_ref().map(Counter::get);
-            ReadTotals { d, reads, bytes, classic_bytes }
+        let totals = |(&d, counters): (&u32, &ReadCounters)| ReadTotals {
+            d,
+            reads: counters.reads.get(),
+            bytes: counters.bytes.get(),
+            classic_bytes: counters.classic_bytes.get(),
         };
         self.by_d.lock().iter().rev().map(totals).collect()
     }
@@ -72,22 +99,39 @@ impl Tally {
     }
 }
 
+/// The gauges, which are measured when the monitoring port is asked for them.
 pub(crate) struct Monitor {
     store: Arc<Store>,
     lane: Lane,
-    gauges: [Amount; 4],
+    objects: Amount,
+    share_bytes: Amount,
+    free_bytes: Amount,
+    damaged_shares: Amount,
 }
 
 impl Monitor {
     pub(crate) fn new(registry: &mut Registry, store: Arc<Store>, lane: Lane) -> Self {
-        let gauges = [
-            ("node_objects", "Objects whose current version the node has a share of"),
-            ("node_share_bytes", "Share bytes that it holds, of any version"),
-            ("node_free_bytes", "Bytes free on its disk"),
-            ("node_damaged_shares", "Shares that it knows to be damaged"),
-        ];
         registry.register("node_damage_found", "Shares found damaged", store.damage_found());
-        Self { store, lane, gauges: gauges.map(|(name, help)| metric(registry, name, help)) }
+        Self {
+            store,
+            lane,
+            objects: metric(
+                registry,
+                "node_objects",
+                "Objects whose current version the node has a share of",
+            ),
+            share_bytes: metric(
+                registry,
+                "node_share_bytes",
+                "Share bytes that it holds, of any version",
+            ),
+            free_bytes: metric(registry, "node_free_bytes", "Bytes free on its disk"),
+            damaged_shares: metric(
+                registry,
+                "node_damaged_shares",
+                "Shares that it knows to be damaged",
+            ),
+        }
     }
 }
 
@@ -98,9 +142,11 @@ impl Monitored for Monitor {
 
     async fn measure(&self) {
         let store = self.store.clone();
-        if let Ok(now) = self.lane.run(move || store.status()).await {
-            let values = [now.objects, now.bytes, now.free_bytes, now.damaged];
-            self.gauges.iter().zip(values).for_each(|(gauge, value)| _ = gauge.set(value));
+        if let Ok(status) = self.lane.run(move || store.status()).await {
+            self.objects.set(status.objects);
+            self.share_bytes.set(status.bytes);
+            self.free_bytes.set(status.free_bytes);
+            self.damaged_shares.set(status.damaged);
         }
     }
 }

@@ -9,13 +9,13 @@ use staircase_proto::internal::CheckedManifest;
 use staircase_proto::v1::party_node_server::PartyNode;
 use staircase_proto::v1::{self, Version};
 use staircase_proto::{Name, Role};
-
 use tonic::{Request, Response, Status, Streaming};
 
+use crate::config::NodeConfig;
+use crate::error::Error;
 use crate::metrics::Metrics;
-use crate::store::{Committer, Opened, ShareReader, Store, Unsynced};
+use crate::store::{AbandonMode, Committer, KeyShares, Opened, ShareReader, Store, Unsynced};
 use crate::threads::{Lane, Lanes};
-use crate::{Error, NodeConfig};
 
 /// Bytes checked between two progress messages, which keep the caller from timing out.
 const CHECK_STRIDE: u64 = 16 << 20;
@@ -27,7 +27,15 @@ pub(crate) struct Service {
     lanes: Lanes,
     config: NodeConfig,
     metrics: Metrics,
-    run: u64,
+    /// Different at each start, so that a caller can tell that the node's counts began again.
+    run_id: u64,
+}
+
+/// The two kinds of version. Each has a method of its own that commits it.
+#[derive(Clone, Copy, PartialEq)]
+enum Kind {
+    Object,
+    Tombstone,
 }
 
 /// Who may call each method.
@@ -45,12 +53,13 @@ pub(crate) fn rule(method: &str) -> Option<Rule> {
     Some(Rule { roles, weight })
 }
 
+/// Checks the name and version that a request is about.
 fn target(name: &str, version: Option<Version>) -> Result<(Name, Version), Error> {
     Ok((Name::new(name)?, version.ok_or(Error::NoVersion)?))
 }
 
 /// A stream of whatever `next` makes of a reader, until that is `None`.
-fn drain<T: Send + 'static>(
+fn stream_from<T: Send + 'static>(
     lane: Lane,
     reader: ShareReader,
     next: fn(&mut ShareReader) -> Result<Option<T>, Error>,
@@ -67,6 +76,7 @@ fn drain<T: Send + 'static>(
     stream::try_unfold(reader, step).boxed()
 }
 
+/// Checks the next stride of a share, and reports the progress.
 fn check_more(reader: &mut ShareReader) -> Result<Option<v1::CheckResponse>, Error> {
     let goal = reader.bytes_read() + CHECK_STRIDE;
     while reader.bytes_read() < goal && reader.next_chunk()?.is_some() {}
@@ -77,7 +87,7 @@ impl Service {
     pub(crate) fn new(store: Arc<Store>, lanes: Lanes, metrics: Metrics) -> Self {
         Self {
             config: store.config().clone(),
-            run: store.host().random_u64(),
+            run_id: store.host().random_u64(),
             store,
             lanes,
             metrics,
@@ -93,6 +103,7 @@ impl Service {
         Ok(lane.run(move || work(&store)).await?)
     }
 
+    /// Reads from the store, and answers once what the answer shows is on disk.
     async fn query<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Arc<Store>) -> Result<Unsynced<T>, Error> + Send + 'static,
@@ -107,9 +118,10 @@ impl Service {
     async fn make_current(
         &self,
         request: Request<v1::CommitRequest>,
-        tombstone: bool,
+        kind: Kind,
     ) -> Reply<v1::CommitResponse> {
-        let (caller, request) = (Caller::of(&request)?, request.into_inner());
+        let caller = Caller::of(&request)?;
+        let request = request.into_inner();
         let committer = match (request.seen_committed, caller.has(Role::Writer)) {
             (false, true) => Committer::Author,
             (true, true) => Committer::Writer,
@@ -118,14 +130,17 @@ impl Service {
         };
         self.run(&self.lanes.writes, move |store| {
             let manifest = CheckedManifest::new(request.manifest)?;
-            if manifest.content().is_none() != tombstone {
+            let found = if manifest.content().is_some() { Kind::Object } else { Kind::Tombstone };
+            if found != kind {
                 return Err(Error::WrongKind);
             }
-            let (name, version) = (manifest.name(), manifest.version());
-            match (store.commit(&manifest, &request.proof, committer)?, tombstone) {
-                (true, true) => tracing::info!(%caller, %name, %version, "deleted"),
-                (true, false) => tracing::info!(%caller, %name, %version, "overwrote"),
-                (false, _) => tracing::debug!(%caller, %name, %version, "committed"),
+            let name = manifest.name();
+            let version = manifest.version();
+            let replaced_object = store.commit(&manifest, &request.proof, committer)?;
+            match kind {
+                _ if !replaced_object => tracing::debug!(%caller, %name, %version, "committed"),
+                Kind::Object => tracing::info!(%caller, %name, %version, "overwrote"),
+                Kind::Tombstone => tracing::info!(%caller, %name, %version, "deleted"),
             }
             Ok(Response::new(v1::CommitResponse {}))
         })
@@ -143,47 +158,55 @@ impl PartyNode for Service {
         &self,
         request: Request<Streaming<v1::StageRequest>>,
     ) -> Reply<v1::StageResponse> {
-        let (caller, mut messages) = (Caller::of(&request)?, request.into_inner());
+        let caller = Caller::of(&request)?;
+        let mut messages = request.into_inner();
         let mut writer = self.store.writer();
-        loop {
+        let (last_steps, finish) = loop {
             let v1::StageRequest { steps, finish } =
                 messages.message().await?.ok_or(Error::Unfinished)?;
             if let Some(finish) = finish {
-                let replace = finish.replace;
-                if replace {
-                    caller.require(&[Role::Admin])?;
-                    tracing::info!(%caller, name = ?finish.manifest.as_ref().map(|m| format!("{:.1024}", m.name)), "replacing a share");
-                }
-                let current_threshold = self
-                    .run(&self.lanes.writes, move |store| {
-                        writer.append(&steps)?;
-                        store.stage(writer, finish)
-                    })
-                    .await?;
-                self.metrics.repairs.inc_by(replace.into());
-                return Ok(Response::new(v1::StageResponse { current_threshold }));
+                break (steps, finish);
             }
+            // The writer goes to a thread for each message, and comes back.
             writer = self.lanes.writes.run(move || writer.append(&steps).map(|()| writer)).await?;
+        };
+
+        let is_repair = finish.replace;
+        if is_repair {
+            caller.require(&[Role::Admin])?;
+            // The name has not been checked yet, so it may be of any length.
+            let name = finish.manifest.as_ref().map(|manifest| format!("{:.1024}", manifest.name));
+            tracing::info!(%caller, ?name, "replacing a share");
         }
+        let stage = move |store: &Arc<Store>| {
+            writer.append(&last_steps)?;
+            store.stage(writer, finish)
+        };
+        let current_threshold = self.run(&self.lanes.writes, stage).await?;
+        if is_repair {
+            self.metrics.repairs.inc();
+        }
+        Ok(Response::new(v1::StageResponse { current_threshold }))
     }
 
     #[tracing::instrument(skip_all, fields(node = self.config.number))]
     async fn commit(&self, request: Request<v1::CommitRequest>) -> Reply<v1::CommitResponse> {
-        self.make_current(request, false).await
+        self.make_current(request, Kind::Object).await
     }
 
     #[tracing::instrument(skip_all, fields(node = self.config.number))]
     async fn delete(&self, request: Request<v1::CommitRequest>) -> Reply<v1::CommitResponse> {
-        self.make_current(request, true).await
+        self.make_current(request, Kind::Tombstone).await
     }
 
     #[tracing::instrument(skip_all, fields(node = self.config.number))]
     async fn abandon(&self, request: Request<v1::AbandonRequest>) -> Reply<v1::AbandonResponse> {
-        let (caller, v1::AbandonRequest { name, version, erase }) =
-            (Caller::of(&request)?, request.into_inner());
+        let caller = Caller::of(&request)?;
+        let v1::AbandonRequest { name, version, erase } = request.into_inner();
+        let mode = if erase { AbandonMode::Erase } else { AbandonMode::RefuseCommit };
         let (name, version) = target(&name, version)?;
         self.run(&self.lanes.writes, move |store| {
-            store.abandon(&name, version, erase)?;
+            store.abandon(&name, version, mode)?;
             tracing::info!(%caller, %name, %version, erase, "abandoned");
             Ok(())
         })
@@ -202,7 +225,7 @@ impl PartyNode for Service {
         let name = request.into_inner().name;
         let (state, opened) = self.query(move |store| store.peek(&Name::new(&name)?)).await?;
         if let Some(Opened { first, cost: Some(cost), .. }) = &opened {
-            self.metrics.read(*cost, true).sent(first.data.len());
+            self.metrics.read(*cost, KeyShares::Wanted).sent(first.data.len());
         }
         Ok(Response::new(v1::OpenResponse {
             state: Some(state),
@@ -219,19 +242,22 @@ impl PartyNode for Service {
     async fn read(&self, request: Request<v1::ReadRequest>) -> Reply<Self::ReadStream> {
         let request = request.into_inner();
         let (name, version) = target(&request.name, request.version)?;
+        let key_shares = if request.key_shares { KeyShares::Wanted } else { KeyShares::NotWanted };
         // The first chunk comes with the opening, so that a small read is one trip to a thread.
         let opened = self
             .run(&self.lanes.reads, move |store| {
-                store.read(&name, version, &request.ranges, request.key_shares)
+                store.read(&name, version, &request.ranges, key_shares)
             })
             .await?;
-        let (first, tally) =
-            (opened.first, opened.cost.map(|cost| self.metrics.read(cost, request.key_shares)));
+        let first = opened.first;
+        let tally = opened.cost.map(|cost| self.metrics.read(cost, key_shares));
         let message = |data: Bytes| v1::ReadResponse { data, key_shares: Vec::new() };
-        let rest =
-            drain(self.lanes.reads.clone(), opened.reader, ShareReader::next_chunk).map_ok(message);
+        let rest = stream_from(self.lanes.reads.clone(), opened.reader, ShareReader::next_chunk)
+            .map_ok(message);
         let count = move |message: &v1::ReadResponse| {
-            tally.iter().for_each(|tally| tally.sent(message.data.len()));
+            if let Some(tally) = &tally {
+                tally.sent(message.data.len());
+            }
         };
         Ok(Response::new(stream::iter([Ok(first)]).chain(rest).inspect_ok(count).boxed()))
     }
@@ -246,16 +272,14 @@ impl PartyNode for Service {
                 Ok((check_more(&mut reader)?, reader))
             })
             .await?;
-        Ok(Response::new(
-            stream::iter(first.map(Ok))
-                .chain(drain(self.lanes.reads.clone(), reader, check_more))
-                .boxed(),
-        ))
+        let rest = stream_from(self.lanes.reads.clone(), reader, check_more);
+        Ok(Response::new(stream::iter(first.map(Ok)).chain(rest).boxed()))
     }
 
     #[tracing::instrument(skip_all, fields(node = self.config.number))]
     async fn truncate(&self, request: Request<v1::TruncateRequest>) -> Reply<v1::TruncateResponse> {
-        let (caller, request) = (Caller::of(&request)?, request.into_inner());
+        let caller = Caller::of(&request)?;
+        let request = request.into_inner();
         let (name, version) = target(&request.name, request.version)?;
         self.run(&self.lanes.writes, move |store| {
             let threshold = store.truncate(&name, version, request.threshold)?;
@@ -273,15 +297,16 @@ impl PartyNode for Service {
             release: env!("CARGO_PKG_VERSION").to_owned(),
             share_bytes_sent: reads.iter().map(|totals| totals.bytes).sum(),
             reads,
-            run: self.run,
+            run: self.run_id,
             ..self.run(&self.lanes.status, |store| store.status()).await?
         }))
     }
 
     #[tracing::instrument(skip_all, fields(node = self.config.number))]
     async fn forget(&self, request: Request<v1::ForgetRequest>) -> Reply<v1::ForgetResponse> {
-        let (caller, (name, version)) =
-            (Caller::of(&request)?, target(&request.get_ref().name, request.get_ref().version)?);
+        let caller = Caller::of(&request)?;
+        let request = request.into_inner();
+        let (name, version) = target(&request.name, request.version)?;
         tracing::info!(%caller, %name, %version, "forgetting a tombstone");
         self.run(&self.lanes.writes, move |store| store.forget(&name, version)).await?;
         Ok(Response::new(v1::ForgetResponse {}))

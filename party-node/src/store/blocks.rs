@@ -1,8 +1,8 @@
 //! Each step of a share is stored as blocks with checksums, so that a range can be checked without
 //! reading the rest.
 
-use super::shares::ShareId;
-use crate::Error;
+use super::place::ShareId;
+use crate::error::Error;
 
 /// A block with its checksum is one disk page, and a size of value that suits sled.
 pub(super) const BLOCK_LEN: usize = 4096;
@@ -27,6 +27,7 @@ impl BlockId {
         bytes
     }
 
+    /// The block that is so many further on in the same step.
     pub(super) fn plus(self, blocks: usize) -> Self {
         Self { index: self.index + blocks as u64, ..self }
     }
@@ -67,11 +68,17 @@ pub(super) struct Framer {
     /// Whole blocks, then the data of an unfinished one.
     pending: Vec<u8>,
     data_len: u64,
+    is_finished: bool,
 }
 
 impl Framer {
     pub(super) fn new(share: ShareId, step: usize) -> Self {
-        Self { first: BlockId { share, step, index: 0 }, pending: Vec::new(), data_len: 0 }
+        Self {
+            first: BlockId { share, step, index: 0 },
+            pending: Vec::new(),
+            data_len: 0,
+            is_finished: false,
+        }
     }
 
     /// The data bytes so far.
@@ -87,9 +94,9 @@ impl Framer {
     pub(super) fn push(&mut self, mut data: &[u8]) {
         self.data_len += data.len() as u64;
         while !data.is_empty() {
-            let part;
             let room = DATA_LEN - self.pending.len() % BLOCK_LEN;
-            (part, data) = data.split_at(room.min(data.len()));
+            let (part, rest) = data.split_at(room.min(data.len()));
+            data = rest;
             self.pending.extend_from_slice(part);
             if part.len() == room {
                 self.close_block();
@@ -103,17 +110,21 @@ impl Framer {
         self.pending.extend(sum);
     }
 
-    /// Hands the whole blocks to `write`, and the unfinished one too if this is the `last` time.
+    /// Ends the step, by making a short block of what is left. Nothing may be pushed afterwards.
+    pub(super) fn finish(&mut self) {
+        if !self.pending.len().is_multiple_of(BLOCK_LEN) {
+            self.close_block();
+        }
+        self.is_finished = true;
+    }
+
+    /// Hands the blocks that are complete to `write`.
     pub(super) fn drain(
         &mut self,
-        last: bool,
         write: impl FnOnce(BlockId, &[u8]) -> Result<(), Error>,
     ) -> Result<(), Error> {
-        let mut len = self.pending.len() - self.pending.len() % BLOCK_LEN;
-        if last && self.pending.len() > len {
-            self.close_block();
-            len = self.pending.len();
-        }
+        let incomplete = if self.is_finished { 0 } else { self.pending.len() % BLOCK_LEN };
+        let len = self.pending.len() - incomplete;
         if len > 0 {
             write(self.first, &self.pending[..len])?;
         }

@@ -3,7 +3,7 @@
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use rustix::io::Errno;
 
-use crate::Error;
+use crate::error::Error;
 
 /// Stands for a write and all earlier ones.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -48,6 +48,7 @@ impl GroupSync {
         sync: impl FnOnce() -> Result<(), Error>,
     ) -> Result<(), Error> {
         let mut state = self.state.lock();
+        // A sync that is running may cover this ticket. If it does not, one waiter starts the next.
         self.finished.wait_while(&mut state, |state| state.running && state.synced < ticket);
         if state.synced >= ticket {
             return Ok(());
@@ -55,6 +56,7 @@ impl GroupSync {
         if state.failed {
             return Err(Error::SyncFailed);
         }
+        // A write that is made during the sync may miss it.
         let covered = state.written;
         state.running = true;
         let result = MutexGuard::unlocked(&mut state, sync);
@@ -78,7 +80,8 @@ mod tests {
     #[test]
     fn a_sync_covers_the_writes_before_it_and_none_during_it() {
         let group = GroupSync::default();
-        let (first, second) = (group.ticket(), group.ticket());
+        let first = group.ticket();
+        let second = group.ticket();
         let mut during = Ticket::default();
         let write_meanwhile = || {
             during = group.ticket();

@@ -1,17 +1,17 @@
 //! What the node knows of its own state. It is kept in memory: a start counts again, and the
 //! scrubber and readers find the damage again.
 
-use std::collections::HashSet;
+use std::collections::BTreeSet;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 use staircase_proto::Name;
-use staircase_proto::v1::{StatusResponse, Version};
+use staircase_proto::v1::Version;
 
-use super::Store;
-use crate::Error;
+use super::record::Record;
+use crate::error::Error;
 
 /// Damaged shares that are remembered. A node with more needs a new disk.
 const MAX_DAMAGED: usize = 10_000;
@@ -22,33 +22,49 @@ pub(super) struct Health {
     objects: AtomicU64,
     /// The bytes of all shares.
     bytes: AtomicU64,
-    damaged: Mutex<HashSet<(Name, Version)>>,
-    found: Counter,
+    damaged: Mutex<BTreeSet<(Name, Version)>>,
+    /// How many shares have been found damaged, repaired since or not.
+    pub(super) damage_found: Counter,
 }
 
 /// A record that rots while the node runs can put a total out, but not below zero.
-fn change(total: &AtomicU64, before: u64, after: u64) {
+fn adjust(total: &AtomicU64, before: u64, after: u64) {
     let apply = |total: u64| Some(total.saturating_add(after).saturating_sub(before));
     let _ = total.fetch_update(Relaxed, Relaxed, apply);
 }
 
 impl Health {
-    /// Notes a change in whether a name's current version has a share here.
-    pub(super) fn count_object(&self, before: bool, after: bool) {
-        change(&self.objects, before.into(), after.into());
+    pub(super) fn objects(&self) -> u64 {
+        self.objects.load(Relaxed)
+    }
+
+    pub(super) fn bytes(&self) -> u64 {
+        self.bytes.load(Relaxed)
+    }
+
+    pub(super) fn damaged_shares(&self) -> u64 {
+        self.damaged.lock().len() as u64
+    }
+
+    /// Notes a change in a name's current version, which counts if it has a share here.
+    pub(super) fn count_object(&self, before: Option<&Record>, after: Option<&Record>) {
+        let count = |current: Option<&Record>| u64::from(current.is_some_and(Record::has_share));
+        adjust(&self.objects, count(before), count(after));
     }
 
     /// Notes a change in the length of one share.
     pub(super) fn count_bytes(&self, before: u64, after: u64) {
-        change(&self.bytes, before, after);
+        adjust(&self.bytes, before, after);
     }
 
     /// Passes `error` on, and remembers the share if it is about damage.
-    pub(super) fn note(&self, name: &Name, version: Version, error: Error) -> Error {
+    pub(super) fn note_damage(&self, name: &Name, version: Version, error: Error) -> Error {
+        if !matches!(error, Error::Damaged(_)) {
+            return error;
+        }
         let mut damaged = self.damaged.lock();
-        let rotten = matches!(error, Error::Damaged(_)) && damaged.len() < MAX_DAMAGED;
-        if rotten && damaged.insert((name.clone(), version)) {
-            self.found.inc();
+        if damaged.len() < MAX_DAMAGED && damaged.insert((name.clone(), version)) {
+            self.damage_found.inc();
             tracing::warn!(%name, %version, %error, "found damage");
         }
         error
@@ -58,30 +74,7 @@ impl Health {
         self.damaged.lock().contains(&(name.clone(), version))
     }
 
-    pub(super) fn clear(&self, name: &Name, version: Version) {
+    pub(super) fn clear_damage(&self, name: &Name, version: Version) {
         self.damaged.lock().remove(&(name.clone(), version));
-    }
-}
-
-impl Store {
-    /// Whether a sync has failed, after which the node takes no writes.
-    pub(crate) fn has_failed(&self) -> bool {
-        self.db.has_failed() || self.slots.has_failed() || self.shares.has_failed()
-    }
-
-    pub(crate) fn damage_found(&self) -> Counter {
-        self.health.found.clone()
-    }
-
-    /// The fields of the node's status that are about its data.
-    pub(crate) fn status(&self) -> Result<StatusResponse, Error> {
-        Ok(StatusResponse {
-            objects: self.health.objects.load(Relaxed),
-            bytes: self.health.bytes.load(Relaxed),
-            free_bytes: self.disk.volume().free_bytes()?,
-            read_only: self.has_failed() || self.admit(0).is_err(),
-            damaged: self.health.damaged.lock().len() as u64,
-            ..Default::default()
-        })
     }
 }

@@ -1,8 +1,8 @@
 //! What must hold of any stored bytes that are accepted, for property tests and fuzzing.
 
 use super::blocks::{BLOCK_LEN, BlockId, Framer, framed_len, unframe};
+use super::place::ShareId;
 use super::record::Record;
-use super::shares::ShareId;
 
 /// Decodes a record, raises it to `threshold`, and panics if either result is unsound. Returns
 /// whether the record was accepted.
@@ -56,10 +56,14 @@ pub fn check_blocks(bytes: &[u8], piece_len: usize, flip: usize) {
         assert_eq!(data.len() + 4 * bytes.len().div_ceil(BLOCK_LEN), bytes.len());
     }
 
-    let (mut framer, mut stored) = (Framer::new(first.share, first.step), Vec::new());
+    let mut framer = Framer::new(first.share, first.step);
+    let mut stored = Vec::new();
     for piece in bytes.chunks(piece_len).chain([&[][..]]) {
         framer.push(piece);
-        let drained = framer.drain(piece.is_empty(), |at, blocks| {
+        if piece.is_empty() {
+            framer.finish();
+        }
+        let drained = framer.drain(|at, blocks| {
             assert_eq!(at.index as usize * BLOCK_LEN, stored.len());
             stored.extend_from_slice(blocks);
             Ok(())

@@ -9,8 +9,8 @@ use staircase_proto::v1;
 
 use super::blocks::DATA_LEN;
 use super::invariants::{check_blocks, check_record};
+use super::place::{Medium, Place, ShareId};
 use super::record::{Record, Share};
-use super::shares::{Medium, Place, ShareId};
 
 const KEY: &[u8] = b"key";
 
@@ -41,7 +41,9 @@ prop_compose! {
     ) -> Record {
         let mut record = record(&steps);
         let state = &mut record.state;
-        (state.staged, state.committed, state.abandoned) = (staged, committed, abandoned);
+        state.staged = staged;
+        state.committed = committed;
+        state.abandoned = abandoned;
         state.proof = vec![3; if committed { 32 } else { 0 }];
         if !steps.is_empty() {
             let last = last.index(steps.len());

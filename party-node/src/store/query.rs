@@ -1,22 +1,23 @@
 //! What the node holds of one name, or of many.
 
-use std::ops::Bound::{Excluded, Included};
-
 use prost::Message;
 use staircase_proto::Name;
 use staircase_proto::limits::{MAX_REPLY_LEN, MAX_STAGED_REPORTED, page_len};
 use staircase_proto::v1::{Holding, ListRequest, ListResponse, NameState};
 
-use super::Store;
 use super::group_sync::Ticket;
 use super::record::{self, Record};
-use crate::Error;
+use super::state::Store;
 use crate::disk::Table;
+use crate::error::Error;
 
 /// A page ends once it is this long, which leaves room in a message for one more name.
 const PAGE_LEN: usize = MAX_REPLY_LEN / 2;
 
 /// An answer that must not be given until the records that it shows are on disk.
+///
+/// A reader counts a node that reports a commit as holding it. If a crash could still undo the
+/// commit, a later read could return an earlier version.
 pub(crate) struct Unsynced<T> {
     answer: T,
     ticket: Ticket,
@@ -48,7 +49,8 @@ impl Store {
         name: &Name,
     ) -> Result<Unsynced<(NameState, Option<Record>)>, Error> {
         let (answer, ticket) = self.with_name_unsynced(name, |versions| {
-            let (mut state, mut current) = (self.empty_state(name), None);
+            let mut state = self.empty_state(name);
+            let mut current = None;
             for record in versions.newest_first(None) {
                 let record = record?;
                 if record.state.committed {
@@ -69,44 +71,55 @@ impl Store {
     /// One forward scan, without the names' locks. It can miss a version that is erased meanwhile,
     /// but then it meets the later one that replaced it.
     pub(crate) fn list(&self, request: &ListRequest) -> Result<Unsynced<ListResponse>, Error> {
-        let (limit, mut page, mut len) = (page_len(request.limit), ListResponse::default(), 0);
+        let limit = page_len(request.limit);
+        let mut page = ListResponse::default();
+        let mut page_bytes = 0;
         let mut records = self.records_after(&request.prefix, &request.after).peekable();
         let mut ticket = Ticket::default();
         while let Some(first) = records.next().transpose()? {
-            if page.names.len() == limit || len >= PAGE_LEN {
+            if page.names.len() == limit || page_bytes >= PAGE_LEN {
                 page.more = true;
                 break;
             }
             let name = first.manifest.name().clone();
-            let (mut state, mut next) = (self.empty_state(&name), Some(first));
-            while let Some(record) = next {
-                if record.state.committed {
-                    state.staged.clear();
-                    state.committed = Some(self.committed(&record));
-                } else {
-                    state.staged.drain(..usize::from(state.staged.len() == MAX_STAGED_REPORTED));
-                    state.staged.push(record.holding(self.now_ms()));
-                }
-                let same_name = |next: &Result<Record, _>| {
-                    next.as_ref().is_ok_and(|next| *next.manifest.name() == name)
-                };
-                next = records.next_if(same_name).transpose()?;
+            let has_same_name = |next: &Result<Record, _>| {
+                next.as_ref().is_ok_and(|next| *next.manifest.name() == name)
+            };
+            let mut state = self.empty_state(&name);
+            self.add_later_version(&mut state, &first);
+            while let Some(record) = records.next_if(has_same_name).transpose()? {
+                self.add_later_version(&mut state, &record);
             }
             // Whoever wrote what we saw held this lock, and has left a ticket in it.
-            ticket = ticket.max(self.with_name_unsynced(&name, |_| ()).1);
-            len += state.encoded_len();
+            let ((), last_change) = self.with_name_unsynced(&name, |_| ());
+            ticket = ticket.max(last_change);
+            page_bytes += state.encoded_len();
             page.names.push(state);
         }
         Ok(Unsynced { answer: page, ticket })
     }
 
+    /// A state shows the latest committed version, and the newest of the staged ones after it.
+    fn add_later_version(&self, state: &mut NameState, record: &Record) {
+        if record.state.committed {
+            state.staged.clear();
+            state.committed = Some(self.committed(record));
+            return;
+        }
+        if state.staged.len() == MAX_STAGED_REPORTED {
+            state.staged.remove(0);
+        }
+        state.staged.push(record.holding(self.now_ms()));
+    }
+
     fn empty_state(&self, name: &Name) -> NameState {
-        let (name, counter_floor) = (name.as_str().to_owned(), *self.floor.lock());
+        let name = name.as_str().to_owned();
+        let counter_floor = *self.floor.lock();
         NameState { name, counter_floor, ..NameState::default() }
     }
 
     fn committed(&self, record: &Record) -> Holding {
-        let damaged = self.health.is_damaged(record.manifest.name(), record.manifest.version());
+        let damaged = self.health.is_damaged(record.manifest.name(), record.version());
         Holding { damaged, ..record.holding(self.now_ms()) }
     }
 
@@ -116,10 +129,6 @@ impl Store {
         prefix: &str,
         after: &str,
     ) -> impl Iterator<Item = Result<Record, Error>> {
-        let (prefix, past) = (record::shifted(prefix), [record::shifted(after), vec![1]].concat());
-        let end = [&prefix[..], &[0xFF]].concat();
-        let from = if after.is_empty() { prefix } else { prefix.max(past).min(end.clone()) };
-        let entries = self.disk.walk(Table::Records, (Included(from), Excluded(end)));
-        entries.filter_map(|entry| entry.and_then(|(k, v)| Record::decode(&k, &v)).transpose())
+        record::decode_all(self.disk.walk(Table::Records, record::keys_after(prefix, after)))
     }
 }

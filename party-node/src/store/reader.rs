@@ -12,11 +12,25 @@ use staircase_proto::limits::{MAX_NODES, MAX_OPENED_LEN, READ_LEN};
 use staircase_proto::v1::{ByteRange, NameState, ReadResponse, Version};
 
 use super::blocks::{self, BlockId, DATA_LEN};
+use super::query::Unsynced;
 use super::record::{Record, Share};
-use super::shares::OpenFile;
-use super::{Store, Unsynced, Versions};
-use crate::Error;
+use super::shares::{self, OpenFile};
+use super::slots;
+use super::state::Store;
+use super::versions::Versions;
+use crate::error::Error;
 
+/// Pieces are joined into one message until it is this long.
+const JOIN_LEN: usize = READ_LEN / 16;
+
+/// Whether a read fetches the key shares too.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum KeyShares {
+    Wanted,
+    NotWanted,
+}
+
+/// A read under way. It holds no lock, so the share can be erased beneath it.
 pub(crate) struct ShareReader {
     store: Arc<Store>,
     name: Name,
@@ -41,10 +55,14 @@ pub(crate) struct ReadCost {
 impl ReadCost {
     fn new(manifest: &CheckedManifest, threshold: u32, steps: RangeInclusive<usize>) -> Self {
         let scheme = manifest.content().and_then(|content| content.scheme.as_ref());
-        let (z, d) = (f64::from(scheme.map_or(0, |s| s.z)), manifest.steps()[*steps.end()]);
+        let z = f64::from(scheme.map_or(0, |scheme| scheme.z));
+        let d = manifest.steps()[*steps.end()];
+        // A read from so many nodes downloads this multiple of the object's size. A classic code
+        // always reads from the threshold.
         let download = |nodes: u32| f64::from(nodes) / (f64::from(nodes) - z);
-        let ratio = download(threshold) / download(d);
-        Self { d, classic_ratio: if *steps.start() == 0 { ratio } else { 0.0 } }
+        let starts_a_read = *steps.start() == 0;
+        let classic_ratio = if starts_a_read { download(threshold) / download(d) } else { 0.0 };
+        Self { d, classic_ratio }
     }
 }
 
@@ -63,7 +81,7 @@ impl Store {
         name: &Name,
         version: Version,
         ranges: &[ByteRange],
-        with_keys: bool,
+        key_shares: KeyShares,
     ) -> Result<Opened, Error> {
         if ranges.len() > MAX_NODES {
             return Err(Error::TooManyRanges);
@@ -72,15 +90,20 @@ impl Store {
         let (opened, _) = self.with_name_unsynced(name, |versions| {
             let mut record = versions.get(version)?.ok_or(Error::NoShare)?;
             let share = record.state.share.take().ok_or(Error::NoShare)?;
-            let slots = if with_keys { &share.slots[..] } else { &[] };
-            let key_shares = super::slots::read(&*self.disk, share.place().id, slots)?;
-            self.collector.touch(name, version, self.config.retention);
+            let slots = match key_shares {
+                KeyShares::Wanted => &share.slots[..],
+                KeyShares::NotWanted => &[],
+            };
+            let key_shares = slots::read(&*self.disk, share.place().id, slots)?;
+            self.collector.postpone(name, version, self.config.retention);
             Ok::<_, Error>((record, share, key_shares))
         });
         let (record, share, key_shares) =
-            opened.map_err(|error| self.health.note(name, version, error))?;
+            opened.map_err(|error| self.health.note_damage(name, version, error))?;
         let mut reader = self.reader(name, version, share);
-        ranges.iter().try_for_each(|range| reader.enqueue(range))?;
+        for range in ranges {
+            reader.enqueue(range)?;
+        }
         let steps = || reader.queue.iter().map(|(step, _)| *step);
         let cost = steps().min().zip(steps().max()).map(|(first, last)| {
             ReadCost::new(&record.manifest, record.state.threshold, first..=last)
@@ -89,17 +112,19 @@ impl Store {
         Ok(Opened { reader, first: ReadResponse { data, key_shares }, cost })
     }
 
-    /// What the node holds of a name, and the first step of its current share if that is small. Trouble
-    /// with the share is left for a read to report.
+    /// What the node holds of a name, and the first step of its current share if that is small.
+    /// Trouble with the share is left for a read to report.
     pub(crate) fn peek(
         self: &Arc<Self>,
         name: &Name,
     ) -> Result<Unsynced<(NameState, Option<Opened>)>, Error> {
         let open = |record: Record| {
-            let length =
-                *record.state.share?.step_lengths.first().filter(|&&len| len <= MAX_OPENED_LEN)?;
-            self.read(name, record.manifest.version(), &[ByteRange { offset: 0, length }], true)
-                .ok()
+            let length = *record.state.share.as_ref()?.step_lengths.first()?;
+            if length > MAX_OPENED_LEN {
+                return None;
+            }
+            let first_step = ByteRange { offset: 0, length };
+            self.read(name, record.version(), &[first_step], KeyShares::Wanted).ok()
         };
         Ok(self.stat_with_record(name)?.map(|(state, current)| (state, current.and_then(open))))
     }
@@ -116,8 +141,8 @@ impl Store {
             let steps = record.steps_at(threshold)?;
             let share = record.state.share.ok_or(Error::NoShare)?;
             let slots = share.slots.get(..steps).ok_or(Error::Raised(record.state.threshold))?;
-            super::slots::read(&*self.disk, share.place().id, slots)
-                .map_err(|e| self.health.note(name, version, e))?;
+            slots::read(&*self.disk, share.place().id, slots)
+                .map_err(|error| self.health.note_damage(name, version, error))?;
             Ok((share, steps))
         })?;
         let length = share.step_lengths[..steps].iter().sum();
@@ -127,23 +152,31 @@ impl Store {
     }
 
     fn reader(self: &Arc<Self>, name: &Name, version: Version, share: Share) -> ShareReader {
-        let (store, name, file) = (self.clone(), name.clone(), OpenFile::default());
-        ShareReader { store, name, version, share, queue: VecDeque::new(), file, bytes_read: 0 }
+        ShareReader {
+            store: self.clone(),
+            name: name.clone(),
+            version,
+            share,
+            queue: VecDeque::new(),
+            file: OpenFile::default(),
+            bytes_read: 0,
+        }
     }
 }
 
 impl ShareReader {
+    /// Splits a range of the share into ranges of its steps.
     fn enqueue(&mut self, &ByteRange { offset, length }: &ByteRange) -> Result<(), Error> {
         let len = self.share.step_lengths.iter().sum();
         let end = offset.checked_add(length).filter(|&end| end <= len);
         let end = end.ok_or(Error::Range { offset, length, len })?;
-        let mut base = 0;
+        let mut step_start = 0;
         for (step, step_len) in self.share.step_lengths.iter().enumerate() {
-            let within = |at: u64| at.saturating_sub(base).min(*step_len);
+            let within = |at: u64| at.saturating_sub(step_start).min(*step_len);
             if within(offset) < within(end) {
                 self.queue.push_back((step, within(offset)..within(end)));
             }
-            base += step_len;
+            step_start += step_len;
         }
         Ok(())
     }
@@ -158,9 +191,10 @@ impl ShareReader {
 
     /// The next bytes of the ranges. Short pieces are joined, so that a small read is one message.
     pub(crate) fn next_chunk(&mut self) -> Result<Option<Bytes>, Error> {
-        self.store.collector.touch(&self.name, self.version, self.store.config.retention);
-        let (mut pieces, mut len) = (Vec::new(), 0);
-        while len < READ_LEN / 16 {
+        self.store.collector.postpone(&self.name, self.version, self.store.config.retention);
+        let mut pieces = Vec::new();
+        let mut len = 0;
+        while len < JOIN_LEN {
             let Some((step, range)) = self.queue.pop_front() else { break };
             let piece = self.load(step, range).map_err(|error| self.explain(step, error))?;
             len += piece.len();
@@ -172,6 +206,7 @@ impl ShareReader {
 
     /// Loads the start of `range`, and queues the rest again.
     fn load(&mut self, step: usize, range: Range<u64>) -> Result<Bytes, Error> {
+        // Only whole blocks can be checked, so the bytes that are read begin and end with one.
         const BLOCK: u64 = DATA_LEN as u64;
         let index = range.start / BLOCK;
         let start = index * BLOCK;
@@ -184,11 +219,11 @@ impl ShareReader {
         let first = BlockId { share: place.id, step, index };
         let stored_len = blocks::framed_len(len) as usize;
         // A short piece must not keep a large buffer from the pool.
-        let pool = Some(&self.store.buffers).filter(|_| stored_len > READ_LEN * 3 / 4);
+        let pool = (stored_len > READ_LEN * 3 / 4).then_some(&self.store.read_buffers);
         let mut data = pool.map(Pool::take).unwrap_or_default();
         data.reserve_exact(stored_len.saturating_sub(data.len()));
         data.resize(stored_len, 0);
-        super::shares::read(&*self.store.disk, place.medium, first, &mut data, &mut self.file)?;
+        shares::read(&*self.store.disk, place.medium, first, &mut data, &mut self.file)?;
         blocks::unframe(first, &mut data)?;
         let data = match pool {
             Some(pool) => pool.lend(data),
@@ -208,7 +243,7 @@ impl ShareReader {
             if share.slots.len() <= step {
                 return Err(Error::Raised(state.threshold));
             }
-            Ok(self.store.health.note(&self.name, self.version, error))
+            Ok(self.store.health.note_damage(&self.name, self.version, error))
         };
         self.store.with_name(&self.name, explain).unwrap_or_else(|other| other)
     }

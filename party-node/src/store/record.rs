@@ -7,12 +7,14 @@ use staircase_proto::Name;
 use staircase_proto::internal::CheckedManifest;
 use staircase_proto::v1::{self, Version};
 
-use super::collect::Garbage;
-use super::shares::{Medium, Place, ShareId};
-use crate::Error;
-use crate::disk::KeyRange;
+use super::place::{Garbage, Medium, Place, ShareId};
+use crate::disk::{KeyRange, Stored};
+use crate::error::Error;
 
 const FORMAT: u8 = 1;
+
+/// No step is this long, so the lengths of 255 steps and their checksums add up within a `u64`.
+const STEP_LEN_LIMIT: u64 = 1 << 55;
 
 #[derive(Debug, Clone, PartialEq)]
 pub(super) struct Record {
@@ -43,6 +45,7 @@ pub(super) struct State {
     pub(super) proof: Vec<u8>,
 }
 
+/// Where a share is, and how long. It has one length and one slot for each step.
 #[derive(Clone, PartialEq, Message)]
 pub(super) struct Share {
     #[prost(fixed64, tag = 1)]
@@ -58,6 +61,7 @@ pub(super) struct Share {
     pub(super) slots: Vec<u32>,
 }
 
+/// What is stored between the format byte and the checksum.
 #[derive(Message)]
 struct Body {
     #[prost(message, optional, tag = 1)]
@@ -68,7 +72,7 @@ struct Body {
 
 /// A name may hold zeros but never 0xFF, so adding one to each byte frees zero to end it. Keys then
 /// sort by name and then by version.
-pub(super) fn shifted(name: &str) -> Vec<u8> {
+fn shifted(name: &str) -> Vec<u8> {
     name.bytes().map(|byte| byte + 1).collect()
 }
 
@@ -78,10 +82,40 @@ pub(super) fn key(name: &Name, version: Version) -> Vec<u8> {
 
 /// The keys of a name's versions before `end`, or of all of them.
 pub(super) fn keys_of(name: &Name, end: Option<Version>) -> KeyRange {
-    let bound = |last: u8| [&shifted(name.as_str())[..], &[last]].concat();
-    (Included(bound(0)), Excluded(end.map_or_else(|| bound(1), |end| key(name, end))))
+    let start = [&shifted(name.as_str())[..], &[0]].concat();
+    let end = match end {
+        Some(version) => key(name, version),
+        None => key_past(name.as_str()),
+    };
+    (Included(start), Excluded(end))
 }
 
+/// The keys of the names that have `prefix` and come after `after`. No name is empty, so an empty
+/// `after` rules none out.
+pub(super) fn keys_after(prefix: &str, after: &str) -> KeyRange {
+    let first = shifted(prefix);
+    // UTF-8 has no 0xFE either, so no shifted name has a byte this high.
+    let end = [&first[..], &[0xFF]].concat();
+    let start = if after.is_empty() { first } else { key_past(after).clamp(first, end.clone()) };
+    (Included(start), Excluded(end))
+}
+
+/// Sorts after every version of `name`, and before those of every later name.
+fn key_past(name: &str) -> Vec<u8> {
+    [&shifted(name)[..], &[1]].concat()
+}
+
+/// The records in a scan, without the damaged ones.
+pub(super) fn decode_all(
+    entries: impl Iterator<Item = Result<(Stored, Stored), Error>>,
+) -> impl Iterator<Item = Result<Record, Error>> {
+    entries.filter_map(|entry| match entry {
+        Ok((key, value)) => Record::decode(&key, &value).transpose(),
+        Err(error) => Some(Err(error)),
+    })
+}
+
+/// It covers the key, so a record under the wrong key fails.
 fn checksum(key: &[u8], bytes: &[u8]) -> [u8; 4] {
     let mut hasher = crc32fast::Hasher::new();
     hasher.update(key);
@@ -97,6 +131,10 @@ impl Record {
         Self { manifest: manifest.clone(), state }
     }
 
+    pub(super) fn version(&self) -> Version {
+        self.manifest.version()
+    }
+
     pub(super) fn is_tombstone(&self) -> bool {
         self.manifest.content().is_none()
     }
@@ -109,6 +147,7 @@ impl Record {
 
     /// Raises the threshold to at least `threshold`, and returns what the share no longer needs.
     pub(super) fn raise(&mut self, threshold: u32) -> Result<Option<Garbage>, Error> {
+        // What is not a step is refused, even if it is too low to change anything.
         self.steps_at(threshold)?;
         self.state.threshold = self.state.threshold.max(threshold);
         let keep = self.steps_at(self.state.threshold)?;
@@ -124,6 +163,7 @@ impl Record {
         self.state.share.iter().flat_map(|share| &share.step_lengths).sum()
     }
 
+    /// The record as a caller is told of it.
     pub(super) fn holding(&self, now_ms: u64) -> v1::Holding {
         v1::Holding {
             damaged: false,
@@ -161,19 +201,21 @@ impl Record {
     fn from_body(body: &[u8]) -> Option<Self> {
         let Body { manifest, state } = Body::decode(body).ok()?;
         let manifest = CheckedManifest::new(manifest).ok()?;
-        let steps = manifest.steps_at(state.threshold);
-        let consistent = state.share.as_ref().is_none_or(|share| {
-            (Some(share.slots.len()), Some(share.step_lengths.len())) == (steps, steps)
-                && share.step_lengths.iter().all(|&len| len < 1 << 55)
-        });
-        let fits = steps.is_some() || (manifest.content().is_none() && state.threshold == 0);
-        (fits && consistent).then_some(Self { manifest, state })
+        let is_consistent = match (manifest.steps_at(state.threshold), &state.share) {
+            (Some(steps), Some(share)) => share.has_steps(steps),
+            (Some(_), None) => true,
+            // Only a tombstone's threshold is not a step.
+            (None, None) => manifest.content().is_none() && state.threshold == 0,
+            (None, Some(_)) => false,
+        };
+        is_consistent.then_some(Self { manifest, state })
     }
 }
 
 impl Share {
     pub(super) fn new(place: Place, step_lengths: Vec<u64>, slots: Vec<u32>) -> Self {
-        let (id_high, id_low) = ((place.id.0 >> 64) as u64, place.id.0 as u64);
+        let id_high = (place.id.0 >> 64) as u64;
+        let id_low = place.id.0 as u64;
         Self { id_high, id_low, in_files: place.medium == Medium::Files, step_lengths, slots }
     }
 
@@ -182,8 +224,19 @@ impl Share {
         Place { id, medium: if self.in_files { Medium::Files } else { Medium::Sled } }
     }
 
+    fn has_steps(&self, steps: usize) -> bool {
+        self.slots.len() == steps
+            && self.step_lengths.len() == steps
+            && self.step_lengths.iter().all(|&len| len < STEP_LEN_LIMIT)
+    }
+
+    /// Gives up the whole share.
+    pub(super) fn into_garbage(mut self) -> Garbage {
+        self.split_off(0)
+    }
+
     /// Keeps the first `keep` steps, and gives up the rest.
-    pub(super) fn split_off(&mut self, keep: usize) -> Garbage {
+    fn split_off(&mut self, keep: usize) -> Garbage {
         let steps = keep..self.step_lengths.len();
         self.step_lengths.truncate(keep);
         Garbage { place: self.place(), steps, slots: self.slots.split_off(keep) }

@@ -7,41 +7,14 @@ use std::sync::Arc;
 use super::blocks::{BLOCK_LEN, BlockId};
 use super::db::Db;
 use super::group_sync::GroupSync;
-use crate::Error;
-use crate::disk::{Disk, OpenShareFile, ShareFile, Table};
-
-/// Has nothing of the object's name, so that a name never becomes a path.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct ShareId(pub(super) u128);
-
-impl ShareId {
-    /// The time, and then 80 random bits, which alone keep ids apart. New blocks then meet in the
-    /// same few pages of sled; spread over all pages, each write would load and rewrite one.
-    pub(super) fn new(now_ms: u64, random: [u8; 16]) -> Self {
-        Self(u128::from(now_ms) << 80 | u128::from_le_bytes(random) >> 48)
-    }
-
-    pub(super) fn file(self, step: usize) -> ShareFile {
-        ShareFile { share: self.0, step }
-    }
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Medium {
-    Sled,
-    Files,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Place {
-    pub(super) id: ShareId,
-    pub(super) medium: Medium,
-}
+use super::place::{Medium, Place, ShareId};
+use crate::disk::{Disk, OpenShareFile, Table};
+use crate::error::Error;
 
 pub(super) struct Shares {
     db: Arc<Db>,
     disk: Arc<dyn Disk>,
-    group: GroupSync,
+    folder_syncs: GroupSync,
 }
 
 /// The file that a reader used last. Keeping it open keeps the kernel's read-ahead going.
@@ -79,7 +52,7 @@ pub(super) fn read(
 
 impl Shares {
     pub(super) fn new(disk: Arc<dyn Disk>, db: Arc<Db>) -> Self {
-        Self { disk, db, group: GroupSync::default() }
+        Self { disk, db, folder_syncs: GroupSync::default() }
     }
 
     /// Stores consecutive blocks.
@@ -101,11 +74,11 @@ impl Shares {
 
     /// Makes the creation and removal of files durable.
     pub(super) fn sync_folder(&self) -> Result<(), Error> {
-        self.group.sync(self.group.ticket(), || Ok(self.disk.sync_share_folder()?))
+        self.folder_syncs.sync(self.folder_syncs.ticket(), || Ok(self.disk.sync_share_folder()?))
     }
 
     pub(super) fn has_failed(&self) -> bool {
-        self.group.has_failed()
+        self.folder_syncs.has_failed()
     }
 
     /// Removes whatever is stored of `steps`.
@@ -116,10 +89,11 @@ impl Shares {
             }
             return Ok(());
         }
-        let keys =
-            (Included(step_key(place.id, steps.start)), Excluded(step_key(place.id, steps.end)));
-        for entry in self.disk.scan(Table::Blocks, keys) {
-            self.db.remove(Table::Blocks, &entry?.0)?;
+        let start = Included(step_key(place.id, steps.start));
+        let end = Excluded(step_key(place.id, steps.end));
+        for entry in self.disk.scan(Table::Blocks, (start, end)) {
+            let (key, _) = entry?;
+            self.db.remove(Table::Blocks, &key)?;
         }
         Ok(())
     }
@@ -129,6 +103,7 @@ impl Shares {
         self.disk.list_share_files(&mut |file| {
             visit(Place { id: ShareId(file.share), medium: Medium::Files }, file.step);
         })?;
+        // The blocks of a step are adjacent, and only the first of them is reported.
         let mut last = None;
         for entry in self.disk.walk(Table::Blocks, (Unbounded, Unbounded)) {
             let (key, _) = entry?;

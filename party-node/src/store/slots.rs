@@ -11,9 +11,9 @@ use zeroize::Zeroizing;
 
 use super::blocks::BlockId;
 use super::group_sync::GroupSync;
-use super::shares::ShareId;
-use crate::Error;
+use super::place::ShareId;
 use crate::disk::Disk;
+use crate::error::Error;
 
 /// A key share, its checksum and zeros. The length divides a sector, so a slot is never torn.
 const SLOT_LEN: usize = 64;
@@ -31,7 +31,7 @@ struct FreeSlots {
     end: u32,
 }
 
-/// Slots, at about a bit each.
+/// A set of slots, at about a bit each: word `i` has the bits of slots `64 * i` and up.
 #[derive(Default)]
 pub(super) struct SlotSet(BTreeMap<u32, u64>);
 

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use bytes::Bytes;
 use staircase_proto::limits::{KEY_SHARE_LEN, MAX_NODES};
 
-use super::Store;
 use super::blocks::{BLOCK_LEN, BlockId, DATA_LEN, Framer};
-use super::collect::Garbage;
+use super::place::{Garbage, Medium, Place, ShareId};
 use super::record::Share;
-use super::shares::{Medium, OpenFile, Place, ShareId};
-use crate::Error;
+use super::shares::{self, OpenFile};
+use super::state::Store;
+use crate::error::Error;
 
 /// Bytes gathered before a write. It is above the default inline limit, so that a share which
 /// outgrows that limit has not touched sled yet.
@@ -25,8 +25,11 @@ pub(crate) struct ShareWriter {
     place: Place,
     steps: Vec<Framer>,
     slots: Vec<u32>,
+    /// Bytes of all steps that have arrived.
     received: u64,
+    /// What `received` was at the last write.
     written: u64,
+    /// What `written` was at the last sync.
     synced: u64,
 }
 
@@ -53,6 +56,7 @@ impl ShareWriter {
         if steps.is_empty() {
             return Ok(());
         }
+        // The first message says how many steps there are.
         if self.steps.is_empty() && steps.len() < MAX_NODES {
             self.steps = (0..steps.len()).map(|step| Framer::new(self.place.id, step)).collect();
         }
@@ -65,10 +69,12 @@ impl ShareWriter {
         if self.place.medium == Medium::Sled && !inline_limit.allows(self.received + len) {
             self.move_to_files()?;
         }
-        self.steps.iter_mut().zip(steps).for_each(|(framer, bytes)| framer.push(bytes));
+        for (framer, bytes) in self.steps.iter_mut().zip(steps) {
+            framer.push(bytes);
+        }
         self.received += len;
         if self.received - self.written >= WRITE_LEN {
-            self.write(false)?;
+            self.write()?;
         }
         if self.written - self.synced >= SYNC_LEN {
             self.sync_files()?;
@@ -76,39 +82,44 @@ impl ShareWriter {
         Ok(())
     }
 
+    /// For a share that has outgrown the inline limit.
     fn move_to_files(&mut self) -> Result<(), Error> {
-        if self.written > 0 {
-            self.write(false)?;
-            let (place, steps) = (self.place, 0..self.steps.len());
+        if self.written == 0 {
             self.place.medium = Medium::Files;
-            let copied = steps.clone().try_for_each(|step| self.copy_to_file(step));
-            self.store.collector.discard(Garbage { place, steps, slots: Vec::new() });
-            copied?;
+            return Ok(());
         }
+        self.write()?;
+        let steps = 0..self.steps.len();
+        let in_sled = Garbage { place: self.place, steps: steps.clone(), slots: Vec::new() };
+        // If the copy fails, dropping the writer erases the files. The blocks go in either case.
         self.place.medium = Medium::Files;
-        Ok(())
+        let copied = steps.into_iter().try_for_each(|step| self.copy_to_file(step));
+        self.store.collector.discard(in_sled);
+        copied
     }
 
     fn copy_to_file(&self, step: usize) -> Result<(), Error> {
-        let shares = &self.store.shares;
-        (0..self.steps[step].data_len() / DATA_LEN as u64).try_for_each(|index| {
+        let whole_blocks = self.steps[step].data_len() / DATA_LEN as u64;
+        for index in 0..whole_blocks {
             let id = BlockId { share: self.place.id, step, index };
             let mut block = [0; BLOCK_LEN];
-            super::shares::read(
+            shares::read(
                 &*self.store.disk,
                 Medium::Sled,
                 id,
                 &mut block,
                 &mut OpenFile::default(),
             )?;
-            shares.write(Medium::Files, id, &block)
-        })
+            self.store.shares.write(Medium::Files, id, &block)?;
+        }
+        Ok(())
     }
 
-    fn write(&mut self, last: bool) -> Result<(), Error> {
-        let (shares, medium) = (&self.store.shares, self.place.medium);
+    /// Writes the complete blocks of every step.
+    fn write(&mut self) -> Result<(), Error> {
         for framer in &mut self.steps {
-            framer.drain(last, |first, blocks| shares.write(medium, first, blocks))?;
+            framer
+                .drain(|first, blocks| self.store.shares.write(self.place.medium, first, blocks))?;
         }
         self.written = self.received;
         Ok(())
@@ -142,7 +153,10 @@ impl ShareWriter {
         if self.steps.is_empty() {
             return Ok(None);
         }
-        self.write(true)?;
+        for framer in &mut self.steps {
+            framer.finish();
+        }
+        self.write()?;
         self.sync_files()?;
         if self.place.medium == Medium::Files {
             self.store.shares.sync_folder()?;
@@ -163,7 +177,8 @@ impl ShareWriter {
 impl Drop for ShareWriter {
     fn drop(&mut self) {
         if !self.steps.is_empty() {
-            let (steps, slots) = (0..self.steps.len(), std::mem::take(&mut self.slots));
+            let steps = 0..self.steps.len();
+            let slots = std::mem::take(&mut self.slots);
             self.store.collector.discard(Garbage { place: self.place, steps, slots });
         }
     }

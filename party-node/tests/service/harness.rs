@@ -128,7 +128,8 @@ pub(crate) async fn eventually(mut condition: impl AsyncFnMut() -> bool) {
 impl TestNode {
     pub(crate) async fn start(limit: InlineLimit) -> Self {
         let dir = tempfile::tempdir().unwrap();
-        let (cluster, number) = ("test".to_owned().try_into().unwrap(), 1.try_into().unwrap());
+        let cluster = "test".to_owned().try_into().unwrap();
+        let number = 1.try_into().unwrap();
         let mut config = NodeConfig::new(
             cluster,
             number,
@@ -136,7 +137,8 @@ impl TestNode {
             dir.path().join("data"),
             Security::Plaintext,
         );
-        (config.inline_limit, config.retention) = (limit, Duration::from_secs(3600));
+        config.inline_limit = limit;
+        config.retention = Duration::from_secs(3600);
         Node::init(&config).unwrap();
         let node = Node::start(config.clone()).await.unwrap();
         Self { config, client: connect(&node), node: Some(node), _dir: dir }
@@ -151,7 +153,8 @@ impl TestNode {
     pub(crate) async fn restart(&mut self) {
         self.stop().await;
         let node = Node::start(self.config.clone()).await.unwrap();
-        (self.client, self.node) = (connect(&node), Some(node));
+        self.client = connect(&node);
+        self.node = Some(node);
     }
 
     pub(crate) async fn send(&mut self, messages: Vec<v1::StageRequest>) -> Result<(), Reason> {
@@ -211,7 +214,8 @@ impl TestNode {
             ranges.iter().map(|&(offset, length)| v1::ByteRange { offset, length }).collect();
         let request = v1::ReadRequest { name, version, ranges, key_shares: true };
         let mut replies = self.client.read(request).await.map_err(reason)?.into_inner();
-        let (mut data, mut keys) = (Vec::new(), Vec::new());
+        let mut data = Vec::new();
+        let mut keys = Vec::new();
         while let Some(reply) = replies.message().await.map_err(reason)? {
             data.extend(reply.data);
             keys.extend(reply.key_shares);
@@ -221,7 +225,8 @@ impl TestNode {
 
     /// Whether the node serves exactly the first `steps` steps, with their key shares.
     pub(crate) async fn serves(&mut self, share: &Share, steps: usize) -> bool {
-        let (data, keys) = (share.steps[..steps].concat(), share.keys[..steps].to_vec());
+        let data = share.steps[..steps].concat();
+        let keys = share.keys[..steps].to_vec();
         let len = data.len() as u64;
         self.read(share, &[(0, len)]).await == Ok((data, keys))
             && self.read(share, &[(len, 1)]).await == Err(Reason::Range)
@@ -230,7 +235,8 @@ impl TestNode {
     pub(crate) async fn check(&mut self, share: &Share, threshold: u32) -> Result<u64, Reason> {
         let (name, version) = share.id();
         let reply = self.client.check(v1::CheckRequest { name, version, threshold }).await;
-        let (mut replies, mut checked) = (reply.map_err(reason)?.into_inner(), 0);
+        let mut replies = reply.map_err(reason)?.into_inner();
+        let mut checked = 0;
         while let Some(reply) = replies.message().await.map_err(reason)? {
             checked = reply.checked_bytes;
         }

@@ -25,7 +25,8 @@ async fn any_range_is_served_across_a_restart(mut node: TestNode) {
         for share in &shares {
             assert!(node.serves(share, 3).await);
             let all = share.steps.concat();
-            let (len, first) = (all.len(), share.steps[0].len());
+            let len = all.len();
+            let first = share.steps[0].len();
             let spans = [len - 1..len, 0..0, first - 1..len, 1..first, 4091 % len..len, 7..8];
             let ranges = spans.clone().map(|span| (span.start as u64, span.len() as u64));
             let expected = spans.map(|span| &all[span]).concat();

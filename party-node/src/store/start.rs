@@ -1,0 +1,159 @@
+//! Opening a store: count the objects, find the superseded versions again, and erase what a crash
+//! left without an owner.
+
+use std::ops::Bound::Unbounded;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use staircase_net::Pool;
+use staircase_net::host::Host;
+use tokio_util::sync::CancellationToken;
+
+use super::collector::Collector;
+use super::db::Db;
+use super::health::Health;
+use super::mark::Marks;
+use super::place::{Garbage, Medium, Place};
+use super::record::Record;
+use super::shares::Shares;
+use super::slots::{SlotSet, Slots};
+use super::state::{FLOOR_KEY, Store};
+use crate::config::NodeConfig;
+use crate::disk::{Disk, Table};
+use crate::error::Error;
+
+/// Names share this many locks; enough that unrelated calls rarely meet.
+const NAME_LOCKS: usize = 1024;
+
+/// Buffers that are kept for large reads.
+const SPARE_READ_BUFFERS: usize = 8;
+
+/// What the records own.
+struct Owned {
+    /// The fingerprint of each share's last step, sorted.
+    last_steps: Vec<u64>,
+    slots: SlotSet,
+}
+
+/// The low bits of a fingerprint, which hold the step.
+const STEP_BITS: u32 = 8;
+
+/// A share's step in eight bytes, so that the owners of millions fit in a few megabytes. Were two
+/// places to have the same fingerprint, a leftover might be kept; no share could be lost.
+fn fingerprint(place: Place, step: usize) -> u64 {
+    let share = (place.id.0 as u64) << 1 | u64::from(place.medium == Medium::Files);
+    share << STEP_BITS | step as u64
+}
+
+impl Owned {
+    /// A record owns every step of its share up to its last one.
+    fn has_step(&self, place: Place, step: usize) -> bool {
+        let wanted = fingerprint(place, step);
+        let next = self.last_steps.partition_point(|&last| last < wanted);
+        self.last_steps.get(next).is_some_and(|last| last >> STEP_BITS == wanted >> STEP_BITS)
+    }
+}
+
+impl Store {
+    /// All that can be read from `disk` must be durable, since the node will vouch for it.
+    pub(crate) fn open(
+        config: NodeConfig,
+        disk: Arc<dyn Disk>,
+        host: Arc<dyn Host>,
+    ) -> Result<Self, Error> {
+        let db = Arc::new(Db::new(disk.clone()));
+        if Marks::read(&*disk)?.show_lost_records() {
+            tracing::error!(
+                "the database is damaged, and has lost its latest records; a repair will restore them"
+            );
+        }
+        let shares = Shares::new(disk.clone(), db.clone());
+        let slots = Slots::open(disk.clone())?;
+        let stored_floor = disk.get(Table::Meta, FLOOR_KEY)?;
+        let floor = stored_floor.and_then(|bytes| bytes.first_chunk().copied());
+        let store = Self {
+            config,
+            lock_seed: host.random_u64(),
+            host,
+            disk,
+            db,
+            shares,
+            read_buffers: Pool::new(SPARE_READ_BUFFERS),
+            slots,
+            collector: Collector::default(),
+            health: Health::default(),
+            mark_is_stale: AtomicBool::new(true),
+            floor: Mutex::new(floor.map_or(0, u64::from_be_bytes)),
+            name_locks: (0..NAME_LOCKS).map(|_| Mutex::default()).collect(),
+            closed: CancellationToken::new().drop_guard(),
+        };
+        let owned = store.scan_records()?;
+        store.erase_leftovers(&owned)?;
+        Ok(store)
+    }
+
+    /// Counts the objects, schedules the superseded versions, and notes what the records own.
+    fn scan_records(&self) -> Result<Owned, Error> {
+        let mut owned = Owned { last_steps: Vec::new(), slots: SlotSet::default() };
+        let mut damaged = 0;
+        // The scan runs backwards, so a name's first committed record is its current version.
+        let mut current: Option<Record> = None;
+        for entry in self.disk.walk(Table::Records, (Unbounded, Unbounded)).rev() {
+            let (key, value) = entry?;
+            let Some(record) = Record::decode(&key, &value)? else {
+                // What it owned is erased, and a repair brings the version back.
+                damaged += 1;
+                if self.make_room().is_ok() {
+                    self.db.remove(Table::Records, &key)?;
+                }
+                continue;
+            };
+
+            if let Some(share) = &record.state.share {
+                owned.last_steps.push(fingerprint(share.place(), share.slots.len() - 1));
+                for &slot in &share.slots {
+                    owned.slots.insert(slot);
+                }
+            }
+            self.health.count_bytes(0, record.share_len());
+
+            let name = record.manifest.name();
+            let successor = current.as_ref().filter(|current| current.manifest.name() == name);
+            match successor {
+                // A crash cut this delete short.
+                Some(successor) if successor.is_tombstone() => {
+                    self.collector.schedule(name, record.version(), Duration::ZERO);
+                }
+                Some(_) => self.collector.schedule(name, record.version(), self.config.retention),
+                None if record.state.committed => {
+                    self.health.count_object(None, Some(&record));
+                    current = Some(record);
+                }
+                // It may be committed elsewhere, so only a repair can give it up.
+                None => {}
+            }
+        }
+        if damaged > 0 {
+            tracing::error!(damaged, "the shares of damaged records are lost");
+        }
+        owned.last_steps.sort_unstable();
+        Ok(owned)
+    }
+
+    /// No upload is under way yet, so whatever has no record will never get one.
+    fn erase_leftovers(&self, owned: &Owned) -> Result<(), Error> {
+        self.slots.erase(&self.slots.unowned(&owned.slots))?;
+        self.shares.for_each_step(|place, step| {
+            if !owned.has_step(place, step) {
+                self.collector.discard(Garbage { place, steps: step..step + 1, slots: Vec::new() });
+            }
+        })?;
+        match self.collect() {
+            // A node with a full disk still starts, and serves reads. It tries again later.
+            Err(Error::Full) => Ok(()),
+            other => other,
+        }
+    }
+}
