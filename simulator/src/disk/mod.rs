@@ -6,6 +6,8 @@ mod files;
 mod mount;
 mod search;
 mod state;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 
