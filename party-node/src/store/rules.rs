@@ -66,8 +66,8 @@ pub(super) struct Commit {
 pub(crate) enum AbandonMode {
     /// Keep the share, but promise to refuse its author's commit.
     RefuseCommit,
-    /// Erase it. The caller knows that it cannot be committed: it is the author and has asked for
-    /// no commit, or it is a repair and has heard from every node.
+    /// Erase it. An author asks this when it gives up its own write. A repair asks it once all n
+    /// nodes have promised, or at once if z nodes or fewer hold the version.
     Erase,
 }
 
