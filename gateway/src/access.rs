@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use http::{HeaderName, Method};
+use http::{HeaderName, Method, Uri};
 use s3s::access::{S3Access, S3AccessContext};
 use s3s::auth::{S3Auth, SecretKey};
 use s3s::{S3Result, s3_error};
@@ -11,8 +11,10 @@ use s3s::{S3Result, s3_error};
 use crate::checksum::Algorithm;
 use crate::config::AccessKey;
 use crate::error::unsupported;
-use crate::front::{Operation, query};
+use crate::front::Operation;
+use crate::query;
 
+/// The parameters by which a get chooses headers of its reply.
 const OVERRIDES: &str = "response-cache-control response-content-disposition \
     response-content-encoding response-content-language response-content-type response-expires";
 
@@ -52,10 +54,31 @@ const OPERATIONS: [(&str, &str); 22] = [
 const COMMON: &str = "x-id x-amz-checksum-mode X-Amz-Algorithm X-Amz-Credential X-Amz-Date \
     X-Amz-Expires X-Amz-SignedHeaders X-Amz-Signature X-Amz-Content-Sha256";
 
-fn supports_header(name: &HeaderName, value: &[u8], operation: &str, reads: bool) -> bool {
+/// Whether a request can change anything.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Effect {
+    Reads,
+    Writes,
+}
+
+/// `supported` is the operation's entry in [`OPERATIONS`].
+fn check_parameters(uri: &Uri, operation: &str, supported: &str) -> S3Result<()> {
+    for (name, value) in query::parameters(uri) {
+        let listed = supported.split(' ').chain(COMMON.split(' ')).any(|known| known == name);
+        // In a bucket without versions, that is the id of the only one.
+        let names_only_version = name == "versionId" && value == "null";
+        if !listed && !names_only_version {
+            return Err(unsupported(format_args!("the parameter {name:?} of {operation}")));
+        }
+    }
+    Ok(())
+}
+
+fn supports_header(name: &HeaderName, value: &[u8], operation: &str, effect: Effect) -> bool {
     let Some(name) = name.as_str().strip_prefix("x-amz-") else {
         // Without consensus, a write cannot depend on what it replaces.
-        return reads || !(name.as_str().starts_with("if-") || name == "content-range");
+        let depends_on_object = name.as_str().starts_with("if-") || name == "content-range";
+        return effect == Effect::Reads || !depends_on_object;
     };
     match name {
         "acl" => matches!(value, b"private" | b"bucket-owner-full-control"),
@@ -105,31 +128,28 @@ impl S3Auth for Keys {
 impl S3Access for Keys {
     async fn check(&self, request: &mut S3AccessContext<'_>) -> S3Result<()> {
         let signer = request.credentials().ok_or_else(|| s3_error!(AccessDenied))?;
-        let (key, asked) = (self.find(&signer.access_key)?, request.s3_op().name());
+        let key = self.find(&signer.access_key)?;
+        let asked = request.s3_op().name();
         let known = OPERATIONS.into_iter().find(|(name, _)| *name == asked);
         let (operation, parameters) = known.ok_or_else(|| unsupported(asked))?;
-        if let Some(Operation(slot)) = request.extensions_mut().get() {
-            *slot.lock() = Some(operation);
+        if let Some(slot) = request.extensions_mut().get::<Operation>() {
+            slot.set(operation);
         }
-        let reads = matches!(*request.method(), Method::GET | Method::HEAD);
-        if !reads && !key.may_write() {
+        let effect = match *request.method() {
+            Method::GET | Method::HEAD => Effect::Reads,
+            _ => Effect::Writes,
+        };
+        if effect == Effect::Writes && !key.may_write() {
             tracing::warn!(key = key.id, operation, "denied");
             return Err(s3_error!(AccessDenied, "this key is read-only"));
         }
-        for (name, value) in query(request.uri()) {
-            let listed = parameters.split(' ').chain(COMMON.split(' ')).any(|known| known == name);
-            // In a bucket without versions, that is the id of the only one.
-            if !listed && (&*name, &*value) != ("versionId", "null") {
-                return Err(unsupported(format_args!("the parameter {name:?} of {operation}")));
+        check_parameters(request.uri(), operation, parameters)?;
+        for (name, value) in request.headers() {
+            if !supports_header(name, value.as_bytes(), operation, effect) {
+                return Err(unsupported(format_args!("the header {name}, or this value of it,")));
             }
         }
-        let mut headers = request.headers().iter();
-        if let Some((name, _)) =
-            headers.find(|(name, value)| !supports_header(name, value.as_bytes(), operation, reads))
-        {
-            return Err(unsupported(format_args!("the header {name}, or this value of it,")));
-        }
-        if !reads {
+        if effect == Effect::Writes {
             tracing::info!(key = key.id, operation, path = ?request.uri().path(), "a change");
         }
         Ok(())

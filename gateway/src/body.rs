@@ -6,6 +6,7 @@ use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use futures_util::StreamExt;
+use http::Method;
 use http_body::{Frame, SizeHint};
 use hyper::body::Incoming;
 use parking_lot::Mutex;
@@ -13,7 +14,7 @@ use s3s::dto::StreamingBlob;
 use s3s::{Body, S3Error, S3Request, S3Result, StdError, s3_error};
 use staircase_dealer::Upload;
 
-use crate::checksum::{Algorithm, Checksum, Digests};
+use crate::checksum::{Algorithm, Digests, Verifier};
 use crate::error::{OrS3, unsupported};
 
 /// S3's own limit on one put, part or copy.
@@ -25,6 +26,9 @@ pub(crate) const MAX_XML_LEN: usize = 4 << 20;
 /// s3s holds a whole `aws-chunked` chunk before it passes any of it on.
 const MAX_CHUNK_LEN: usize = 64 << 20;
 
+/// What a frame counts for, at least: a short one takes memory beyond its length.
+const MIN_FRAME_COST: usize = 1 << 10;
+
 const TOO_LONG: &str =
     "a chunk may have 64 MiB; use parts, or AWS_REQUEST_CHECKSUM_CALCULATION=when_required";
 
@@ -34,23 +38,30 @@ pub(crate) struct Tap(Mutex<Seen>);
 #[derive(Default)]
 struct Seen {
     total: usize,
-    /// Since we last got any of it.
+    /// What s3s has taken since it last passed any of it on.
     held: usize,
+    /// Whether the body was read to its end.
     drained: bool,
     /// s3s parses an XML body before we can check its digests, so we keep a copy.
     xml: Option<Vec<u8>>,
 }
 
-struct Tapped(Incoming, Arc<Tap>);
+/// A body that tells a [`Tap`] of each frame.
+struct Tapped {
+    body: Incoming,
+    tap: Arc<Tap>,
+}
 
 impl Tap {
-    pub(crate) fn new(is_xml: bool) -> Self {
+    pub(crate) fn new(method: &Method) -> Self {
+        // The XML bodies whose digests we check all come by POST, and content never does.
+        let is_xml = method == Method::POST;
         Self(Seen { xml: is_xml.then(Vec::new), ..Seen::default() }.into())
     }
 
     pub(crate) fn watch(self: Arc<Self>, body: Incoming) -> Body {
         self.0.lock().drained = http_body::Body::is_end_stream(&body);
-        Body::http_body(Tapped(body, self))
+        Body::http_body(Tapped { body, tap: self })
     }
 
     pub(crate) fn received(&self) -> usize {
@@ -70,13 +81,12 @@ impl http_body::Body for Tapped {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, StdError>>> {
-        let frame = ready!(Pin::new(&mut self.0).poll_frame(cx)).transpose()?;
-        let seen = &mut *self.1.0.lock();
-        seen.drained = frame.is_none() || self.0.is_end_stream();
+        let frame = ready!(Pin::new(&mut self.body).poll_frame(cx)).transpose()?;
+        let seen = &mut *self.tap.0.lock();
+        seen.drained = frame.is_none() || self.body.is_end_stream();
         if let Some(data) = frame.as_ref().and_then(Frame::data_ref) {
-            // A short piece takes memory beyond its length.
-            (seen.total, seen.held) =
-                (seen.total + data.len(), seen.held + data.len().max(1 << 10));
+            seen.total += data.len();
+            seen.held += data.len().max(MIN_FRAME_COST);
             if seen.held > MAX_CHUNK_LEN {
                 return Poll::Ready(Some(Err(TOO_LONG.into())));
             }
@@ -88,7 +98,7 @@ impl http_body::Body for Tapped {
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.0.size_hint()
+        self.body.size_hint()
     }
 }
 
@@ -113,21 +123,22 @@ fn verify_against<T>(request: &S3Request<T>, headers: &http::HeaderMap) -> S3Res
     if xml.windows(9).any(|text| text == b"<![CDATA[") {
         return Err(unsupported("CDATA"));
     }
-    let mut digests = Digests::for_request(headers, None, None)?;
-    digests.update(&xml);
-    digests.verify().map(drop)
+    let mut verifier = Verifier::for_request(headers, None, None)?;
+    verifier.update(&xml);
+    verifier.verify().map(drop)
 }
 
 /// The content of an object or of a part, on its way in.
 pub(crate) struct Content {
     blob: Option<StreamingBlob>,
-    length: u64,
+    /// Bytes that were declared, and have not come yet.
+    remaining: u64,
     tap: Arc<Tap>,
-    digests: Digests,
+    verifier: Verifier,
 }
 
 /// s3s keeps the types of these errors to itself, so their text is all that tells them apart.
-fn broken(error: StdError) -> S3Error {
+fn body_error(error: StdError) -> S3Error {
     let text = error.to_string();
     if text.contains("SignatureMismatch") {
         s3_error!(SignatureDoesNotMatch, "a chunk does not match its signature")
@@ -138,6 +149,11 @@ fn broken(error: StdError) -> S3Error {
     }
 }
 
+/// A body in `aws-chunked` form may have this, and no Content-Length.
+fn decoded_length(headers: &http::HeaderMap) -> Option<u64> {
+    headers.get("x-amz-decoded-content-length")?.to_str().ok()?.parse().ok()
+}
+
 impl Content {
     pub(crate) fn new<T>(
         request: &S3Request<T>,
@@ -145,34 +161,31 @@ impl Content {
         length: Option<i64>,
         algorithm: Option<Algorithm>,
     ) -> S3Result<Self> {
-        // A body in `aws-chunked` form may have no Content-Length at all.
-        let decoded =
-            || request.headers.get("x-amz-decoded-content-length")?.to_str().ok()?.parse().ok();
-        let length = length.map_or_else(decoded, |length| u64::try_from(length).ok());
+        let length = match length {
+            Some(length) => u64::try_from(length).ok(),
+            None => decoded_length(&request.headers),
+        };
         let length = length.ok_or_else(|| s3_error!(MissingContentLength))?;
         if length > MAX_PUT_LEN {
             return Err(s3_error!(EntityTooLarge, "one request may bring 5 GiB; use more parts"));
         }
-        let digests =
-            Digests::for_request(&request.headers, request.trailing_headers.clone(), algorithm)?;
-        Ok(Self { blob, length, tap: tap(request)?, digests })
+        let verifier =
+            Verifier::for_request(&request.headers, request.trailing_headers.clone(), algorithm)?;
+        Ok(Self { blob, remaining: length, tap: tap(request)?, verifier })
     }
 
-    /// Gives the MD5 in hex, and the checksum. If it fails, `upload` must not be finished.
-    pub(crate) async fn pour(
-        mut self,
-        upload: &mut Upload,
-    ) -> S3Result<(String, Option<Checksum>)> {
+    /// If this fails, `upload` must not be finished.
+    pub(crate) async fn write_to(mut self, upload: &mut Upload) -> S3Result<Digests> {
         let mismatch = || s3_error!(IncompleteBody, "the body is not as long as was declared");
         while let Some(blob) = &mut self.blob
             && let Some(chunk) = blob.next().await
         {
-            let chunk = chunk.map_err(broken)?;
+            let chunk = chunk.map_err(body_error)?;
             self.tap.0.lock().held = 0;
-            self.length = self.length.checked_sub(chunk.len() as u64).ok_or_else(mismatch)?;
-            self.digests.update(&chunk);
+            self.remaining = self.remaining.checked_sub(chunk.len() as u64).ok_or_else(mismatch)?;
+            self.verifier.update(&chunk);
             upload.write(chunk).await.or_s3()?;
         }
-        if self.length > 0 { Err(mismatch()) } else { self.digests.verify() }
+        if self.remaining > 0 { Err(mismatch()) } else { self.verifier.verify() }
     }
 }

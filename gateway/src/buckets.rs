@@ -2,6 +2,7 @@
 //! client stores is seen here too.
 
 use std::collections::BTreeMap;
+use std::time::SystemTime;
 
 use futures_util::TryStreamExt;
 use s3s::dto::{Bucket, ListBucketsInput, ListBucketsOutput};
@@ -9,9 +10,8 @@ use s3s::path::check_bucket_name;
 use s3s::{S3Result, s3_error};
 
 use crate::conditions::to_second;
-use crate::error::OrS3;
-use crate::facts::Facts;
 use crate::listing::{Entry, Scope, Walk, owner};
+use crate::metadata::Metadata;
 use crate::store::{Store, name_of};
 
 const MARKERS: &str = ".s3/buckets/";
@@ -29,7 +29,7 @@ impl Store {
     }
 
     async fn is_marked(&self, bucket: &str) -> S3Result<bool> {
-        Ok(self.client().stat(&marker(bucket)).await.if_found()?.is_some())
+        Ok(self.stat(&marker(bucket)).await?.is_some())
     }
 
     pub(crate) async fn require_bucket(&self, bucket: &str) -> S3Result<()> {
@@ -44,7 +44,7 @@ impl Store {
         if self.is_marked(bucket).await? {
             return Err(s3_error!(BucketAlreadyOwnedByYou));
         }
-        self.mark(&marker(bucket), &Default::default(), Facts::default()).await
+        self.put_marker(&marker(bucket), &Default::default(), Metadata::default()).await
     }
 
     pub(crate) async fn remove_bucket(&self, bucket: &str) -> S3Result<()> {
@@ -58,25 +58,12 @@ impl Store {
 
     pub(crate) async fn buckets(&self, input: ListBucketsInput) -> S3Result<ListBucketsOutput> {
         let most = input.max_buckets.unwrap_or(MAX_BUCKETS).clamp(1, MAX_BUCKETS) as usize;
-        let (prefix, after) = (
-            input.prefix.as_deref().unwrap_or_default(),
-            input.continuation_token.unwrap_or_default(),
-        );
-        // With its slash a bucket can sort after a longer one, so both walks go to their ends.
-        let mut found = BTreeMap::new();
-        for base in ["", MARKERS] {
-            let mut walk = Walk::new(self, base, Scope { prefix, delimiter: "/", after: "" });
-            while let Some(Entry { key, is_prefix, first }) = walk.next().await? {
-                let name = key.trim_end_matches('/');
-                if is_prefix == base.is_empty() && check_bucket_name(name) && *name > *after {
-                    found.insert(name.to_owned(), first.written_at());
-                    if found.len() > most + 1 {
-                        found.pop_last();
-                    }
-                }
-            }
-        }
-        let continuation_token = found.keys().nth(most - 1).filter(|_| found.len() > most).cloned();
+        let prefix = input.prefix.as_deref().unwrap_or_default();
+        let after = input.continuation_token.unwrap_or_default();
+        // One more than a page shows whether another page follows.
+        let found = self.first_buckets(prefix, &after, most + 1).await?;
+        let continuation_token =
+            if found.len() > most { found.keys().nth(most - 1).cloned() } else { None };
         let bucket = |(name, created)| Bucket {
             name: Some(name),
             creation_date: Some(to_second(created)),
@@ -89,5 +76,32 @@ impl Store {
             owner: Some(owner()),
             prefix: input.prefix,
         })
+    }
+
+    /// The first `most` buckets after `after`, with the time to show as each one's creation.
+    async fn first_buckets(
+        &self,
+        prefix: &str,
+        after: &str,
+        most: usize,
+    ) -> S3Result<BTreeMap<String, SystemTime>> {
+        let mut found = BTreeMap::new();
+        // Markers come second, so that a marker's time replaces that of the bucket's first object.
+        for base in ["", MARKERS] {
+            // With its slash a bucket can sort after a longer one, so each walk goes to its end.
+            let mut walk = Walk::new(self, base, Scope { prefix, delimiter: "/", after: "" });
+            while let Some(Entry { key, is_prefix, first }) = walk.next().await? {
+                // Among objects a bucket shows as a common prefix, and among markers as a name.
+                let shows_a_bucket = if base == MARKERS { !is_prefix } else { is_prefix };
+                let name = key.trim_end_matches('/');
+                if shows_a_bucket && check_bucket_name(name) && name > after {
+                    found.insert(name.to_owned(), first.written_at());
+                    if found.len() > most {
+                        found.pop_last();
+                    }
+                }
+            }
+        }
+        Ok(found)
     }
 }

@@ -7,39 +7,52 @@ use s3s::checksum::ChecksumHasher;
 use s3s::crypto::{Checksum as _, Md5};
 use s3s::{S3Result, TrailingHeaders, s3_error};
 
-/// In lower case, as in the name of its header.
+/// The checksums that S3 offers beside MD5.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Algorithm(&'static str);
+pub(crate) enum Algorithm {
+    Crc32,
+    Crc32c,
+    Crc64Nvme,
+    Sha1,
+    Sha256,
+}
 
 impl Algorithm {
     pub(crate) const ALL: [Self; 5] =
-        [Self("crc32"), Self("crc32c"), Self("crc64nvme"), Self("sha1"), Self("sha256")];
+        [Self::Crc32, Self::Crc32c, Self::Crc64Nvme, Self::Sha1, Self::Sha256];
 
     pub(crate) fn named(name: &[u8]) -> Option<Self> {
-        Self::ALL.into_iter().find(|known| name.eq_ignore_ascii_case(known.0.as_bytes()))
+        Self::ALL.into_iter().find(|known| name.eq_ignore_ascii_case(known.name().as_bytes()))
     }
 
+    /// In lower case, as in the name of its header. Stored metadata has these names too.
     pub(crate) fn name(self) -> &'static str {
-        self.0
+        match self {
+            Self::Crc32 => "crc32",
+            Self::Crc32c => "crc32c",
+            Self::Crc64Nvme => "crc64nvme",
+            Self::Sha1 => "sha1",
+            Self::Sha256 => "sha256",
+        }
     }
 
     pub(crate) fn header(self) -> String {
-        format!("x-amz-checksum-{}", self.0)
+        format!("x-amz-checksum-{}", self.name())
     }
 
     /// Whether a multipart object's checksum is of its parts' checksums, unless the client says.
     pub(crate) fn is_composite_by_default(self) -> bool {
-        self.0 != "crc64nvme"
+        self != Self::Crc64Nvme
     }
 
     pub(crate) fn hasher(self) -> Hasher {
         let mut inner = ChecksumHasher::default();
-        match self.0 {
-            "crc32" => inner.crc32 = Some(Default::default()),
-            "crc32c" => inner.crc32c = Some(Default::default()),
-            "crc64nvme" => inner.crc64nvme = Some(Default::default()),
-            "sha1" => inner.sha1 = Some(Default::default()),
-            _ => inner.sha256 = Some(Default::default()),
+        match self {
+            Self::Crc32 => inner.crc32 = Some(Default::default()),
+            Self::Crc32c => inner.crc32c = Some(Default::default()),
+            Self::Crc64Nvme => inner.crc64nvme = Some(Default::default()),
+            Self::Sha1 => inner.sha1 = Some(Default::default()),
+            Self::Sha256 => inner.sha256 = Some(Default::default()),
         }
         Hasher { algorithm: self, inner }
     }
@@ -72,13 +85,20 @@ impl Checksum {
         self.value.contains('-')
     }
 
-    pub(crate) fn of_parts<'a>(
-        algorithm: Algorithm,
-        parts: impl ExactSizeIterator<Item = &'a Self>,
-    ) -> Self {
-        let (mut hasher, count) = (algorithm.hasher(), parts.len());
-        parts.for_each(|part| hasher.update(&STANDARD.decode(&part.value).unwrap_or_default()));
-        Self { algorithm, value: format!("{}-{count}", hasher.finish().value) }
+    /// The composite checksum of an object whose parts have these.
+    pub(crate) fn of_parts(algorithm: Algorithm, parts: &[&Self]) -> Self {
+        let mut hasher = algorithm.hasher();
+        for part in parts {
+            hasher.update(&STANDARD.decode(&part.value).unwrap_or_default());
+        }
+        Self { algorithm, value: format!("{}-{}", hasher.finish().value, parts.len()) }
+    }
+
+    /// Whether `sent` is this checksum. A client may leave the number of parts off a composite one.
+    pub(crate) fn agrees_with(&self, sent: &Self) -> bool {
+        let without_count = self.value.split('-').next();
+        self.algorithm == sent.algorithm
+            && (self.value == sent.value || without_count == Some(&sent.value))
     }
 }
 
@@ -94,30 +114,45 @@ impl Hasher {
 
     pub(crate) fn finish(self) -> Checksum {
         let sums = self.inner.finalize();
-        let crc = sums.checksum_crc32.or(sums.checksum_crc32c).or(sums.checksum_crc64nvme);
-        let value = crc.or(sums.checksum_sha1).or(sums.checksum_sha256).unwrap_or_default();
-        Checksum { algorithm: self.algorithm, value }
+        let value = match self.algorithm {
+            Algorithm::Crc32 => sums.checksum_crc32,
+            Algorithm::Crc32c => sums.checksum_crc32c,
+            Algorithm::Crc64Nvme => sums.checksum_crc64nvme,
+            Algorithm::Sha1 => sums.checksum_sha1,
+            Algorithm::Sha256 => sums.checksum_sha256,
+        };
+        Checksum { algorithm: self.algorithm, value: value.unwrap_or_default() }
     }
 }
 
+/// In hex.
 pub(crate) fn md5(data: &[u8]) -> String {
     hex::encode(Md5::checksum(data))
 }
 
+/// What is stored with an object, for clients to check its bytes by.
+pub(crate) struct Digests {
+    /// The MD5 in hex, unless the object was made of parts.
+    pub(crate) etag: String,
+    pub(crate) checksum: Option<Checksum>,
+}
+
 /// Hashes a body, and holds it to what its client said of it.
 #[derive(Default)]
-pub(crate) struct Digests {
+pub(crate) struct Verifier {
     md5: Md5,
     hasher: Option<Hasher>,
     expected_md5: Option<Vec<u8>>,
+    /// The checksum that came before the body.
     expected: Option<Checksum>,
-    /// Set if the client promised its checksum after the body.
-    trailers: Option<Option<TrailingHeaders>>,
+    /// Whether the client promised a checksum after the body.
+    expects_trailer: bool,
+    trailers: Option<TrailingHeaders>,
 }
 
-impl Digests {
+impl Verifier {
     /// For bytes that no client sent.
-    pub(crate) fn new(algorithm: Option<Algorithm>) -> Self {
+    pub(crate) fn expecting_nothing(algorithm: Option<Algorithm>) -> Self {
         Self { hasher: algorithm.map(Algorithm::hasher), ..Self::default() }
     }
 
@@ -127,45 +162,61 @@ impl Digests {
         trailers: Option<TrailingHeaders>,
         required: Option<Algorithm>,
     ) -> S3Result<Self> {
-        let expected_md5 = headers.get("content-md5").map(|value| {
-            let md5 = STANDARD.decode(value).ok().filter(|md5| md5.len() == 16);
-            md5.ok_or_else(|| s3_error!(InvalidDigest, "Content-MD5 is not 16 bytes in base64"))
-        });
         let expected = Checksum::sent_in(headers)?;
-        let promised = headers
+        let in_header = expected.as_ref().map(|sum| sum.algorithm);
+        let in_trailer = headers
             .get("x-amz-trailer")
             .and_then(|name| Algorithm::named(name.as_bytes().strip_prefix(b"x-amz-checksum-")?));
-        let named = [required, promised, expected.as_ref().map(|sum| sum.algorithm)];
-        let algorithm = named.into_iter().flatten().next();
-        if named.iter().any(|other| other.is_some() && *other != algorithm) {
+        let mut named = [required, in_trailer, in_header].into_iter().flatten();
+        let algorithm = named.next();
+        if named.any(|other| Some(other) != algorithm) {
             return Err(s3_error!(
                 InvalidRequest,
                 "the request and its upload must keep to one checksum algorithm"
             ));
         }
-        let (expected_md5, trailers) = (expected_md5.transpose()?, promised.map(|_| trailers));
-        Ok(Self { expected_md5, expected, trailers, ..Self::new(algorithm) })
+        Ok(Self {
+            expected_md5: content_md5(headers)?,
+            expected,
+            expects_trailer: in_trailer.is_some(),
+            trailers,
+            ..Self::expecting_nothing(algorithm)
+        })
     }
 
     pub(crate) fn update(&mut self, data: &[u8]) {
         self.md5.update(data);
-        self.hasher.iter_mut().for_each(|hasher| hasher.update(data));
+        if let Some(hasher) = &mut self.hasher {
+            hasher.update(data);
+        }
     }
 
-    /// Gives the MD5 in hex, and the checksum.
-    pub(crate) fn verify(self) -> S3Result<(String, Option<Checksum>)> {
-        let (md5, checksum) = (self.md5.finalize(), self.hasher.map(Hasher::finish));
+    /// Call this after the body's end, since only then have its trailers come.
+    pub(crate) fn verify(self) -> S3Result<Digests> {
+        let md5 = self.md5.finalize();
         if self.expected_md5.is_some_and(|expected| expected != md5) {
             return Err(s3_error!(BadDigest, "the body does not match its Content-MD5"));
         }
-        let trailing = self.trailers.map(|trailers| {
-            let sent = Checksum::sent_in(&trailers.and_then(|t| t.take()).unwrap_or_default())?;
-            sent.ok_or_else(|| s3_error!(IncompleteBody, "the trailing checksum never came"))
-        });
-        if self.expected.into_iter().chain(trailing.transpose()?).any(|sent| Some(sent) != checksum)
-        {
+        let mut sent = Vec::from_iter(self.expected);
+        if self.expects_trailer {
+            let trailers = self.trailers.and_then(|trailers| trailers.take()).unwrap_or_default();
+            let Some(trailing) = Checksum::sent_in(&trailers)? else {
+                return Err(s3_error!(IncompleteBody, "the trailing checksum never came"));
+            };
+            sent.push(trailing);
+        }
+        let checksum = self.hasher.map(Hasher::finish);
+        if sent.iter().any(|sent| Some(sent) != checksum.as_ref()) {
             return Err(s3_error!(BadDigest, "the body does not match its checksum"));
         }
-        Ok((hex::encode(md5), checksum))
+        Ok(Digests { etag: hex::encode(md5), checksum })
+    }
+}
+
+fn content_md5(headers: &HeaderMap) -> S3Result<Option<Vec<u8>>> {
+    let Some(value) = headers.get("content-md5") else { return Ok(None) };
+    match STANDARD.decode(value) {
+        Ok(md5) if md5.len() == 16 => Ok(Some(md5)),
+        _ => Err(s3_error!(InvalidDigest, "Content-MD5 is not 16 bytes in base64")),
     }
 }

@@ -1,3 +1,6 @@
+//! `gateway.toml`.
+
+use std::collections::HashSet;
 use std::num::{NonZeroU16, NonZeroU32};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -13,6 +16,9 @@ use staircase_proto::{Address, ConfigError};
 
 /// Whoever sees one signed request can try secrets against it for as long as they like.
 const MIN_SECRET_LEN: usize = 16;
+
+const DEFAULT_CONNECTIONS: u16 = 256;
+const DEFAULT_UPLOAD_EXPIRY_SECONDS: u32 = 7 * 24 * 3600;
 
 /// The settings of a gateway, from a `gateway.toml`.
 #[derive(Debug, Clone)]
@@ -86,6 +92,16 @@ impl AccessKey {
     }
 }
 
+impl HttpsFiles {
+    /// `path` is that of the config file which names them.
+    fn load(&self, path: &Path) -> Result<Arc<rustls::ServerConfig>, ConfigError> {
+        let cert = config::read(&config::beside(path, &self.cert))?;
+        let key = config::read(&config::beside(path, &self.key))?;
+        let https = staircase_net::tls::https_config(cert.as_bytes(), key.as_bytes());
+        https.map_err(|error| config::invalid(path, format!("https: {error}")))
+    }
+}
+
 impl GatewayConfig {
     /// The region that a gateway names unless its config has another. SDKs that do not know a
     /// region sign URLs for it with SigV4, and not with the older form that we refuse.
@@ -96,7 +112,8 @@ impl GatewayConfig {
         let path = path.as_ref();
         let file: ConfigFile = config::load(path)?;
         let invalid = |cause: &str| Err(config::invalid(path, cause));
-        let (keys, region) = (file.keys, file.region.unwrap_or(Self::DEFAULT_REGION.into()));
+        let keys = file.keys;
+        let region = file.region.unwrap_or(Self::DEFAULT_REGION.into());
         if file.https.is_none() && !file.listen.is_loopback() && !file.allow_remote_http {
             return invalid(
                 "plain HTTP would show the data to the network; set `https`, listen on loopback, \
@@ -106,24 +123,20 @@ impl GatewayConfig {
         if !is_word(&region) || !keys.iter().all(|key| is_word(&key.id)) {
             return invalid("`region` and each key's `id` must be letters, digits, - and _");
         }
-        if keys.is_empty() || (0..keys.len()).any(|i| keys[..i].iter().any(|k| k.id == keys[i].id))
-        {
+        let ids: HashSet<_> = keys.iter().map(|key| &key.id).collect();
+        if keys.is_empty() || ids.len() < keys.len() {
             return invalid("`keys` must have at least one key, and no id twice");
         }
-        let https = file.https.map(|files| {
-            let [cert, key] =
-                [files.cert, files.key].map(|file| config::read(&config::beside(path, &file)));
-            let https = staircase_net::tls::https_config(cert?.as_bytes(), key?.as_bytes());
-            https.map_err(|error| config::invalid(path, format!("https: {error}")))
-        });
-        let expiry = file.upload_expiry_seconds.map_or(7 * 24 * 3600, NonZeroU32::get);
+        let https = file.https.map(|files| files.load(path)).transpose()?;
+        let expiry =
+            file.upload_expiry_seconds.map_or(DEFAULT_UPLOAD_EXPIRY_SECONDS, NonZeroU32::get);
         Ok(Self {
             listen: file.listen,
             monitor: file.monitor,
-            https: https.transpose()?,
+            https,
             region,
             keys,
-            connections: file.connections.map_or(256, NonZeroU16::get).into(),
+            connections: file.connections.map_or(DEFAULT_CONNECTIONS, NonZeroU16::get).into(),
             upload_expiry: Duration::from_secs(expiry.into()),
             client: file.client.resolve(path)?,
         })

@@ -1,11 +1,17 @@
 //! An S3 gateway to a Staircase cluster. It sees plaintext, and keeps no state: buckets and
 //! unfinished uploads are objects too, so any number of gateways may run.
 //!
-//! A request passes `front` (limits, and the forms of signature that we take), s3s (parsing and the
-//! signature itself) and `access` (who may do what, and what we do not support) before `service`
-//! hands it to the code for buckets, objects, listings or multipart uploads.
+//! A request passes through these, in order:
 //!
-//! This crate uses `staircase-dealer`, `staircase-client` and `staircase-proto`.
+//! 1. `front` counts it, and `signing` refuses the forms of signature that we do not take.
+//! 2. The s3s crate parses it, and checks the signature.
+//! 3. `access` says who may do what, and refuses what we do not support.
+//! 4. `service` hands it to `buckets`, `objects`, `listing` or `multipart`.
+//! 5. Those reach the cluster through `store`.
+//!
+//! This crate owns the translation between S3 and Staircase, and no rule about quorums or
+//! thresholds. It uses `staircase-dealer`, `staircase-client`, `staircase-cluster`, `staircase-net`
+//! and `staircase-proto`.
 
 mod access;
 mod body;
@@ -14,12 +20,14 @@ mod checksum;
 mod conditions;
 mod config;
 mod error;
-mod facts;
 mod front;
 mod listing;
+mod metadata;
 mod multipart;
 mod objects;
+mod query;
 mod service;
+mod signing;
 mod store;
 mod xml;
 
@@ -48,6 +56,7 @@ pub struct Gateway {
     server: WebServer,
     monitor: Option<WebServer>,
     url: String,
+    /// The task that erases abandoned uploads.
     _collector: Option<AbortOnDropHandle<()>>,
 }
 
@@ -71,8 +80,10 @@ impl Gateway {
         if config.keys.iter().any(|key| key.may_write()) {
             client.as_ref().require(Role::Writer)?;
         }
-        let collects = client.config().security().has(Role::Writer);
-        let (store, keys) = (Store::new(client, config.region), Keys::new(config.keys));
+        let may_delete = client.config().security().has(Role::Writer);
+        let store = Store::new(client, config.region);
+        let keys = Keys::new(config.keys);
+
         let mut s3 = S3ServiceBuilder::new(store.clone());
         let mut limits = S3Config::default();
         limits.xml_max_body_size = body::MAX_XML_LEN;
@@ -84,12 +95,14 @@ impl Gateway {
         let front = Arc::new(Front::new(s3.build(), Meters::new(&mut registry)));
         let scheme = if config.https.is_some() { "https" } else { "http" };
         let policy = WebPolicy { tls: config.https, connections: config.connections, idle: IDLE };
-        let server =
-            WebServer::start(&config.listen, policy, move |r| front.clone().serve(r)).await?;
+        let serve = move |request| front.clone().serve(request);
+        let server = WebServer::start(&config.listen, policy, serve).await?;
         let monitor = monitor::serve(config.monitor.as_ref(), registry, ()).await?;
         let url = format!("{scheme}://{}", server.address());
         tracing::info!(url, "gateway is serving");
-        let collector = collects.then(|| tokio::spawn(store.collect_uploads(config.upload_expiry)));
+
+        let collector =
+            may_delete.then(|| tokio::spawn(store.collect_uploads(config.upload_expiry)));
         Ok(Self { server, monitor, url, _collector: collector.map(AbortOnDropHandle::new) })
     }
 

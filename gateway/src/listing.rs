@@ -19,6 +19,9 @@ const MAX_PAGE: i32 = 1000;
 /// Names under one common prefix that are passed one by one. With more, a new page costs less.
 const MAX_SKIPPED: usize = 500;
 
+/// No name is longer than this, and a node would refuse to list after a far longer one.
+const MAX_AFTER_LEN: usize = 2048;
+
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'/');
 
 /// Every key has the same rights over every bucket, so there is one owner.
@@ -32,7 +35,9 @@ pub(crate) fn page_len(asked: Option<i32>) -> S3Result<usize> {
 }
 
 /// How keys are written in a reply; XML cannot carry all that a key can.
-pub(crate) fn encoder(encoding: Option<&EncodingType>) -> S3Result<fn(String) -> String> {
+type Encoder = fn(String) -> String;
+
+pub(crate) fn encoder(encoding: Option<&EncodingType>) -> S3Result<Encoder> {
     match encoding.map(EncodingType::as_str) {
         None => Ok(|text| text),
         Some(EncodingType::URL) => Ok(|text| utf8_percent_encode(&text, ESCAPED).to_string()),
@@ -49,17 +54,24 @@ pub(crate) struct Scope<'a> {
 }
 
 impl<'a> Scope<'a> {
-    pub(crate) fn new(parts: [&'a Option<String>; 3]) -> Self {
-        let [prefix, delimiter, after] = parts.map(|part| part.as_deref().unwrap_or_default());
-        Self { prefix, delimiter, after }
+    pub(crate) fn new(
+        prefix: &'a Option<String>,
+        delimiter: &'a Option<String>,
+        after: &'a Option<String>,
+    ) -> Self {
+        Self {
+            prefix: prefix.as_deref().unwrap_or_default(),
+            delimiter: delimiter.as_deref().unwrap_or_default(),
+            after: after.as_deref().unwrap_or_default(),
+        }
     }
 
     /// The common prefix that `key` is rolled up into, if there is one.
     pub(crate) fn common_prefix<'k>(&self, key: &'k str) -> Option<&'k str> {
-        let at = key
-            .strip_prefix(self.prefix)?
-            .find(self.delimiter)
-            .filter(|_| !self.delimiter.is_empty())?;
+        if self.delimiter.is_empty() {
+            return None;
+        }
+        let at = key.strip_prefix(self.prefix)?.find(self.delimiter)?;
         Some(&key[..self.prefix.len() + at + self.delimiter.len()])
     }
 }
@@ -76,6 +88,7 @@ pub(crate) struct Walk<'a> {
     store: &'a Store,
     base: &'a str,
     scope: Scope<'a>,
+    /// The entry that was given last.
     last: String,
     names: BoxStream<'static, S3Result<ObjectInfo>>,
 }
@@ -89,10 +102,9 @@ impl<'a> Walk<'a> {
     }
 
     fn seek(&mut self, after: &str) {
-        // No name is longer than this, and a node would refuse a far longer one.
-        let after = &after[..after.floor_char_boundary(2048)];
-        self.names =
-            self.store.list(&[self.base, self.scope.prefix].concat(), &[self.base, after].concat());
+        let after = &after[..after.floor_char_boundary(MAX_AFTER_LEN)];
+        let prefix = [self.base, self.scope.prefix].concat();
+        self.names = self.store.list(&prefix, &[self.base, after].concat());
     }
 
     pub(crate) async fn next(&mut self) -> S3Result<Option<Entry>> {
@@ -100,8 +112,9 @@ impl<'a> Walk<'a> {
         while let Some(first) = self.names.try_next().await? {
             let key = &first.name.as_str()[self.base.len()..];
             let common = self.scope.common_prefix(key);
-            if *common.unwrap_or(key) > *self.last {
-                self.last = common.unwrap_or(key).to_owned();
+            let entry = common.unwrap_or(key);
+            if entry > self.last.as_str() {
+                self.last = entry.to_owned();
                 return Ok(Some(Entry {
                     key: self.last.clone(),
                     is_prefix: common.is_some(),
@@ -110,7 +123,10 @@ impl<'a> Walk<'a> {
             }
             skipped += 1;
             if let Some(common) = common.filter(|_| skipped == MAX_SKIPPED) {
-                self.seek(format!("{common}{}", char::MAX).as_str().max(key));
+                // Hardly any name under the common prefix sorts after this. If `key` does, the walk
+                // must still not go back.
+                let past_common = format!("{common}{}", char::MAX);
+                self.seek(past_common.as_str().max(key));
             }
         }
         Ok(None)
@@ -130,12 +146,14 @@ impl Store {
         bucket: &str,
         scope: Scope<'_>,
         most: usize,
-        encode: fn(String) -> String,
+        encode: Encoder,
         owner: Option<Owner>,
     ) -> S3Result<Page> {
         self.require_bucket(bucket).await?;
-        let (base, mut entries) = (name_of(bucket, ""), Vec::new());
+        let base = name_of(bucket, "");
         let mut walk = Walk::new(self, &base, scope);
+        let mut entries = Vec::new();
+        // One more than a page shows whether another page follows.
         while entries.len() <= most
             && let Some(entry) = walk.next().await?
         {
@@ -144,32 +162,11 @@ impl Store {
         let more = entries.len() > most;
         entries.truncate(most);
         let resume = entries.last().filter(|_| more).map(|last| last.key.clone());
+
         let (prefixes, objects): (Vec<_>, Vec<_>) =
             entries.into_iter().partition(|entry| entry.is_prefix);
-        let describe = |Entry { key, first, .. }| {
-            let (store, owner) = (self.clone(), owner.clone());
-            async move {
-                let (object, e_tag) = match store.open(first.name.as_str()).await {
-                    Ok(source) => source.map(|source| {
-                        (source.object().clone(), Some(source.facts.etag(source.object())))
-                    })?,
-                    // One object that cannot be read just now must not hide the rest.
-                    Err(_) => (first, None),
-                };
-                Some(Object {
-                    key: Some(encode(key)),
-                    size: Some(object.size as i64),
-                    last_modified: Some(to_second(object.written_at())),
-                    storage_class: Some(ObjectStorageClass::from_static(
-                        ObjectStorageClass::STANDARD,
-                    )),
-                    e_tag,
-                    owner,
-                    ..Default::default()
-                })
-            }
-        };
-        let described: Vec<_> = objects.into_iter().map(describe).collect();
+        let described: Vec<_> =
+            objects.into_iter().map(|entry| self.describe(entry, encode, owner.clone())).collect();
         let objects: Vec<_> = stream::iter(described).buffered(CONCURRENCY).collect().await;
         let prefixes =
             prefixes.into_iter().map(|entry| CommonPrefix { prefix: Some(encode(entry.key)) });
@@ -180,9 +177,34 @@ impl Store {
         })
     }
 
+    /// The ETag is sealed, so this takes a read. `None` if the object has been deleted meanwhile.
+    async fn describe(
+        &self,
+        entry: Entry,
+        encode: Encoder,
+        owner: Option<Owner>,
+    ) -> Option<Object> {
+        let (info, e_tag) = match self.open(entry.first.name.as_str()).await {
+            Ok(Some(opened)) => (opened.info().clone(), Some(opened.etag())),
+            Ok(None) => return None,
+            // One object that cannot be read just now must not hide the rest.
+            Err(_) => (entry.first, None),
+        };
+        Some(Object {
+            key: Some(encode(entry.key)),
+            size: Some(info.size as i64),
+            last_modified: Some(to_second(info.written_at())),
+            storage_class: Some(ObjectStorageClass::from_static(ObjectStorageClass::STANDARD)),
+            e_tag,
+            owner,
+            ..Default::default()
+        })
+    }
+
     pub(crate) async fn list_v1(&self, input: ListObjectsInput) -> S3Result<ListObjectsOutput> {
-        let (most, encode) = (page_len(input.max_keys)?, encoder(input.encoding_type.as_ref())?);
-        let scope = Scope::new([&input.prefix, &input.delimiter, &input.marker]);
+        let most = page_len(input.max_keys)?;
+        let encode = encoder(input.encoding_type.as_ref())?;
+        let scope = Scope::new(&input.prefix, &input.delimiter, &input.marker);
         let page = self.page(&input.bucket, scope, most, encode, Some(owner())).await?;
         Ok(ListObjectsOutput {
             name: Some(input.bucket),
@@ -201,19 +223,15 @@ impl Store {
     }
 
     pub(crate) async fn list_v2(&self, input: ListObjectsV2Input) -> S3Result<ListObjectsV2Output> {
-        let (most, encode) = (page_len(input.max_keys)?, encoder(input.encoding_type.as_ref())?);
-        let resumed =
-            input.continuation_token.as_ref().filter(|token| !token.is_empty()).map(|token| {
-                let key = hex::decode(token).ok().and_then(|key| String::from_utf8(key).ok());
-                key.ok_or_else(|| {
-                    s3_error!(InvalidArgument, "the continuation token is not one of ours")
-                })
-            });
-        let after = resumed.transpose()?.or(input.start_after.clone());
-        let scope = Scope::new([&input.prefix, &input.delimiter, &after]);
-        let page = self
-            .page(&input.bucket, scope, most, encode, (input.fetch_owner == Some(true)).then(owner))
-            .await?;
+        let most = page_len(input.max_keys)?;
+        let encode = encoder(input.encoding_type.as_ref())?;
+        let after = match input.continuation_token.as_deref() {
+            None | Some("") => input.start_after.clone(),
+            Some(token) => Some(key_in_token(token)?),
+        };
+        let scope = Scope::new(&input.prefix, &input.delimiter, &after);
+        let owner = (input.fetch_owner == Some(true)).then(owner);
+        let page = self.page(&input.bucket, scope, most, encode, owner).await?;
         Ok(ListObjectsV2Output {
             name: Some(input.bucket),
             prefix: Some(encode(input.prefix.unwrap_or_default())),
@@ -230,4 +248,10 @@ impl Store {
             ..Default::default()
         })
     }
+}
+
+/// A continuation token is the last entry of the page before, in hex.
+fn key_in_token(token: &str) -> S3Result<String> {
+    let key = hex::decode(token).ok().and_then(|key| String::from_utf8(key).ok());
+    key.ok_or_else(|| s3_error!(InvalidArgument, "the continuation token is not one of ours"))
 }

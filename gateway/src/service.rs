@@ -7,7 +7,8 @@ use crate::store::{Store, name_of};
 
 type Reply<T> = S3Result<S3Response<T>>;
 
-fn nothing<T: Default>((): ()) -> S3Response<T> {
+/// A reply with no fields set.
+fn empty_reply<T: Default>((): ()) -> S3Response<T> {
     S3Response::new(T::default())
 }
 
@@ -39,7 +40,7 @@ impl S3 for Store {
         &self,
         request: S3Request<DeleteBucketInput>,
     ) -> Reply<DeleteBucketOutput> {
-        self.remove_bucket(&request.input.bucket).await.map(nothing)
+        self.remove_bucket(&request.input.bucket).await.map(empty_reply)
     }
 
     async fn get_bucket_location(
@@ -56,7 +57,7 @@ impl S3 for Store {
         request: S3Request<GetBucketVersioningInput>,
     ) -> Reply<GetBucketVersioningOutput> {
         // An empty answer says that versioning was never turned on.
-        self.require_bucket(&request.input.bucket).await.map(nothing)
+        self.require_bucket(&request.input.bucket).await.map(empty_reply)
     }
 
     async fn list_objects(&self, request: S3Request<ListObjectsInput>) -> Reply<ListObjectsOutput> {
@@ -87,7 +88,7 @@ impl S3 for Store {
         &self,
         request: S3Request<GetObjectTaggingInput>,
     ) -> Reply<GetObjectTaggingOutput> {
-        self.open_object(&request.input.bucket, &request.input.key).await.map(drop).map(nothing)
+        self.open_object(&request.input.bucket, &request.input.key).await.map(drop).map(empty_reply)
     }
 
     async fn copy_object(&self, request: S3Request<CopyObjectInput>) -> Reply<CopyObjectOutput> {
@@ -99,7 +100,7 @@ impl S3 for Store {
         request: S3Request<DeleteObjectInput>,
     ) -> Reply<DeleteObjectOutput> {
         self.require_bucket(&request.input.bucket).await?;
-        self.delete(name_of(&request.input.bucket, &request.input.key)).await.map(nothing)
+        self.delete(name_of(&request.input.bucket, &request.input.key)).await.map(empty_reply)
     }
 
     async fn delete_objects(
@@ -138,7 +139,7 @@ impl S3 for Store {
         &self,
         request: S3Request<AbortMultipartUploadInput>,
     ) -> Reply<AbortMultipartUploadOutput> {
-        self.abort_upload(request.input).await.map(nothing)
+        self.abort_upload(request.input).await.map(empty_reply)
     }
 
     async fn list_parts(&self, request: S3Request<ListPartsInput>) -> Reply<ListPartsOutput> {

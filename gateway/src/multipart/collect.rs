@@ -7,17 +7,17 @@ use s3s::S3Result;
 use staircase_client::ObjectInfo;
 use staircase_net::in_request;
 
-use super::{PARTS, UPLOADS, marker, parts_of};
-use crate::error::OrS3;
+use super::{PARTS, UPLOADS, parts_of};
 use crate::store::Store;
 
+/// The first pass comes soon, in case the gateway never runs for long.
+const FIRST_REST: Duration = Duration::from_secs(60);
 const LONGEST_REST: Duration = Duration::from_secs(3600);
 
 impl Store {
     /// An upload is abandoned when nothing was added to it for `expiry`, by the gateways' clocks.
     pub(crate) async fn collect_uploads(self, expiry: Duration) {
-        // The first pass comes soon, in case the gateway never runs for long.
-        let mut rest = expiry.min(Duration::from_secs(60));
+        let mut rest = expiry.min(FIRST_REST);
         loop {
             tokio::time::sleep(rest).await;
             if let Err(error) = in_request(self.collect(expiry)).await {
@@ -28,6 +28,11 @@ impl Store {
     }
 
     async fn collect(&self, expiry: Duration) -> S3Result<()> {
+        self.remove_abandoned_uploads(expiry).await?;
+        self.remove_orphaned_parts().await
+    }
+
+    async fn remove_abandoned_uploads(&self, expiry: Duration) -> S3Result<()> {
         let is_old =
             |object: &ObjectInfo| object.written_at().elapsed().is_ok_and(|age| age > expiry);
         let mut uploads = self.list(UPLOADS, "");
@@ -39,12 +44,18 @@ impl Store {
                 self.remove_upload(path).await?;
             }
         }
-        // A part can arrive after its upload was aborted, and a gateway can die while it cleans up.
-        let (mut parts, mut checked) = (self.list(PARTS, ""), String::new());
+        Ok(())
+    }
+
+    /// A part can arrive after its upload was aborted, and a gateway can die while it cleans up.
+    async fn remove_orphaned_parts(&self) -> S3Result<()> {
+        let mut parts = self.list(PARTS, "");
+        // An upload's parts are listed together, so each upload is looked up once.
+        let mut checked = String::new();
         while let Some(part) = parts.try_next().await? {
-            let path =
-                part.name.as_str()[PARTS.len()..].rsplit_once('/').map_or("", |(path, _)| path);
-            if path != checked && self.client().stat(&marker(path)).await.if_found()?.is_none() {
+            let path_and_number = &part.name.as_str()[PARTS.len()..];
+            let path = path_and_number.rsplit_once('/').map_or("", |(path, _)| path);
+            if path != checked && !self.upload_exists(path).await? {
                 self.remove_upload(path).await?;
             }
             path.clone_into(&mut checked);

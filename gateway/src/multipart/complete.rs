@@ -1,4 +1,5 @@
-//! Turning an upload's parts into its object.
+//! Turning an upload's parts into its object: check the client's list of parts, deal their bytes
+//! again as one object, and remove the upload.
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use s3s::dto::{self, CompleteMultipartUploadOutput as Output};
@@ -6,31 +7,26 @@ use s3s::{S3Request, S3Result, s3_error};
 use staircase_client::ObjectInfo;
 use staircase_net::in_request;
 
-use super::{CHECKSUM_TYPE, Multipart, marker};
-use crate::checksum::{self, Checksum, Hasher};
+use super::{CHECKSUM_TYPE, Multipart};
+use crate::body;
+use crate::checksum::{self, Algorithm, Checksum, Digests, Hasher};
 use crate::error::OrS3;
-use crate::facts::{Facts, with_checksum};
-use crate::objects::pour;
-use crate::store::{CONCURRENCY, Store, name_of};
+use crate::metadata::{Metadata, with_checksum};
+use crate::objects::copy::transfer;
+use crate::store::{CONCURRENCY, Opened, Store, name_of};
 
 /// S3's own limit, for every part but the last.
 const MIN_PART_LEN: u64 = 5 << 20;
 
-/// A fact of the object, by which a client that lost our reply and asks again gets the same one.
+/// The object's metadata has the upload's id under this name. So a client that lost our reply, and
+/// asks again, gets the same one.
 const UPLOAD: &str = "upload";
 
 /// A part as it was when the client's list was checked.
 struct Part {
-    object: ObjectInfo,
+    info: ObjectInfo,
     md5: String,
     checksum: Option<Checksum>,
-}
-
-fn output(bucket: String, key: String, facts: &Facts) -> Output {
-    let (e_tag, location) = (facts.stored_etag(), Some(format!("/{bucket}")));
-    let output =
-        Output { bucket: Some(bucket), key: Some(key), e_tag, location, ..Default::default() };
-    with_checksum!(output, facts.checksum())
 }
 
 impl Store {
@@ -38,45 +34,59 @@ impl Store {
         &self,
         request: S3Request<dto::CompleteMultipartUploadInput>,
     ) -> S3Result<Output> {
-        crate::body::verify_md5(&request)?;
-        let (expected, input, store) =
-            (Checksum::sent_in(&request.headers)?, request.input, self.clone());
-        let (bucket, key, id) = (input.bucket.clone(), input.key.clone(), input.upload_id.clone());
+        body::verify_md5(&request)?;
+        let expected = Checksum::sent_in(&request.headers)?;
+        let input = request.input;
+        let bucket = input.bucket.clone();
+        let key = input.key.clone();
+        let id = input.upload_id.clone();
+
         // This can take minutes. As a task it outlives its client.
+        let store = self.clone();
         let task =
             tokio::spawn(in_request(async move { store.complete_once(input, expected).await }));
-        let facts = match task.await.map_err(|_| s3_error!(InternalError))? {
-            Ok(facts) => facts,
+        let metadata = match task.await.map_err(|_| s3_error!(InternalError))? {
+            Ok(metadata) => metadata,
             // An earlier try may have got there first.
-            Err(error) => {
-                let done = self.open(&name_of(&bucket, &key)).await?.map(|object| object.facts);
-                done.filter(|facts| facts.get(UPLOAD) == Some(&id)).ok_or(error)?
-            }
+            Err(error) => match self.open(&name_of(&bucket, &key)).await? {
+                Some(object) if object.metadata.get(UPLOAD) == Some(&id) => object.metadata,
+                _ => return Err(error),
+            },
         };
-        Ok(output(bucket, key, &facts))
+
+        let output = Output {
+            location: Some(format!("/{bucket}")),
+            bucket: Some(bucket),
+            key: Some(key),
+            e_tag: metadata.stored_etag(),
+            ..Default::default()
+        };
+        Ok(with_checksum!(output, metadata.checksum()))
     }
 
     async fn complete_once(
         &self,
         input: dto::CompleteMultipartUploadInput,
         expected: Option<Checksum>,
-    ) -> S3Result<Facts> {
+    ) -> S3Result<Metadata> {
         let mut upload = self.find_upload(&input.bucket, &input.key, &input.upload_id).await?;
-        input.checksum_type.iter().for_each(|kind| upload.facts.set(CHECKSUM_TYPE, kind.as_str()));
+        if let Some(kind) = &input.checksum_type {
+            upload.metadata.set(CHECKSUM_TYPE, kind.as_str());
+        }
         let listed = input.multipart_upload.and_then(|list| list.parts).unwrap_or_default();
         let parts = self.check_parts(&upload, listed).await?;
-        let size: u64 = parts.iter().map(|part| part.object.size).sum();
+        let size: u64 = parts.iter().map(|part| part.info.size).sum();
         if input.mpu_object_size.is_some_and(|declared| declared != size as i64) {
             return Err(s3_error!(
                 InvalidRequest,
                 "the parts have {size} bytes, which is not x-amz-mp-object-size"
             ));
         }
-        let facts = self.join(&upload, &parts, expected, input.upload_id).await?;
+        let metadata = self.join(&upload, &parts, expected, input.upload_id).await?;
         if let Err(error) = self.remove_upload(&upload.path).await {
             tracing::warn!(%error, "the parts of a complete upload are left to be collected");
         }
-        Ok(facts)
+        Ok(metadata)
     }
 
     async fn check_parts(
@@ -93,7 +103,8 @@ impl Store {
         let checks: Vec<_> =
             listed.into_iter().map(|listed| self.check_part(upload, listed)).collect();
         let parts: Vec<Part> = stream::iter(checks).buffered(CONCURRENCY).try_collect().await?;
-        if parts.iter().rev().skip(1).any(|part| part.object.size < MIN_PART_LEN) {
+        let mut all_but_last = parts.iter().rev().skip(1);
+        if all_but_last.any(|part| part.info.size < MIN_PART_LEN) {
             return Err(s3_error!(EntityTooSmall, "every part but the last must have 5 MiB"));
         }
         Ok(parts)
@@ -102,10 +113,13 @@ impl Store {
     async fn check_part(&self, upload: &Multipart, listed: dto::CompletedPart) -> S3Result<Part> {
         let number = listed.part_number.unwrap_or(0);
         let invalid = || s3_error!(InvalidPart, "part {number} is missing, or is not as listed");
-        let source = self.open(&upload.part(number)).await?.ok_or_else(invalid)?;
-        let (md5, checksum) =
-            (source.facts.etag(source.object()).into_value(), source.facts.checksum());
-        let sums = [
+        let stored = self.open(&upload.part_name(number)).await?.ok_or_else(invalid)?;
+        let md5 = stored.etag().into_value();
+        if listed.e_tag.is_none_or(|etag| etag.value() != md5) {
+            return Err(invalid());
+        }
+        let checksum = stored.metadata.checksum();
+        let listed_sums = [
             listed.checksum_crc32,
             listed.checksum_crc32c,
             listed.checksum_crc64nvme,
@@ -113,68 +127,78 @@ impl Store {
             listed.checksum_sha256,
         ];
         let is_right = |sum: &String| checksum.as_ref().is_some_and(|own| own.value == *sum);
-        if listed.e_tag.is_none_or(|etag| etag.value() != md5)
-            || !sums.iter().flatten().all(is_right)
-        {
+        if !listed_sums.iter().flatten().all(is_right) {
             return Err(invalid());
         }
-        Ok(Part { object: source.object().clone(), md5, checksum })
+        Ok(Part { info: stored.info().clone(), md5, checksum })
     }
 
+    /// Deals the parts as one object, and gives its metadata.
     async fn join(
         &self,
         upload: &Multipart,
         parts: &[Part],
         expected: Option<Checksum>,
         id: String,
-    ) -> S3Result<Facts> {
-        let algorithm = upload.algorithm().or(expected.as_ref().map(|sum| sum.algorithm));
-        let composite = upload.algorithm().filter(|algorithm| {
-            upload
-                .facts
-                .get(CHECKSUM_TYPE)
-                .map_or(algorithm.is_composite_by_default(), |kind| kind == "COMPOSITE")
-        });
-        let mut whole =
-            algorithm.filter(|_| composite.is_none()).map(|algorithm| algorithm.hasher());
-        let sources: Vec<_> = parts.iter().map(|part| &part.object).collect();
+    ) -> S3Result<Metadata> {
+        // The object's checksum is composite, which means of the parts' checksums, or of its bytes.
+        let composite = upload.composite_algorithm();
+        let mut hasher = match composite {
+            Some(_) => None,
+            None => {
+                let sent = expected.as_ref().map(|sum| sum.algorithm);
+                upload.algorithm().or(sent).map(Algorithm::hasher)
+            }
+        };
+
+        let sources: Vec<_> = parts.iter().map(|part| &part.info).collect();
         let options = self.no_weaker_than(&upload.target, &sources).await?;
         let mut object = self.upload(&upload.target, &options).await?;
         for part in parts {
-            let source = self.open(part.object.name.as_str()).await?;
-            let source = source.filter(|now| now.facts.etag(now.object()).value() == part.md5);
-            let source = source.ok_or_else(|| {
-                s3_error!(InvalidPart, "a part was replaced or removed meanwhile")
-            })?;
-            pour(source.read(None).await?, &mut object, |chunk| {
-                whole.iter_mut().for_each(|sum| sum.update(chunk))
-            })
-            .await?;
+            let download = self.open_unchanged(part).await?.read(None).await?;
+            let hash = |chunk: &[u8]| {
+                if let Some(hasher) = &mut hasher {
+                    hasher.update(chunk);
+                }
+            };
+            transfer(download, &mut object, hash).await?;
         }
-        let sums: Vec<_> = parts.iter().filter_map(|part| part.checksum.as_ref()).collect();
-        let checksum = composite
-            .map(|algorithm| Checksum::of_parts(algorithm, sums.into_iter()))
-            .or(whole.map(Hasher::finish));
-        // A client may leave the number of parts off a composite checksum.
-        let is_ours = |sent: &Checksum| {
-            checksum.as_ref().is_some_and(|own| {
-                own == sent
-                    || (own.algorithm == sent.algorithm
-                        && own.value.split('-').next() == Some(&sent.value))
-            })
+
+        let checksum = match composite {
+            Some(algorithm) => {
+                let sums: Vec<_> = parts.iter().filter_map(|part| part.checksum.as_ref()).collect();
+                Some(Checksum::of_parts(algorithm, &sums))
+            }
+            None => hasher.map(Hasher::finish),
         };
-        if !expected.iter().all(is_ours) {
+        if let Some(sent) = &expected
+            && !checksum.as_ref().is_some_and(|own| own.agrees_with(sent))
+        {
             return Err(s3_error!(BadDigest, "the object does not match its checksum"));
         }
-        let md5s: Vec<u8> =
-            parts.iter().flat_map(|part| hex::decode(&part.md5).unwrap_or_default()).collect();
-        let etag = format!("{}-{}", checksum::md5(&md5s), parts.len());
-        let mut facts = upload.facts.clone().descriptive().with_digests((etag, checksum));
-        facts.set(UPLOAD, id);
+        let digests = Digests { etag: multipart_etag(parts), checksum };
+        let mut metadata = upload.metadata.clone().descriptive().with_digests(digests);
+        metadata.set(UPLOAD, id);
+
         // It may have been aborted meanwhile.
-        let still_open = self.client().stat(&marker(&upload.path)).await.if_found()?;
-        still_open.ok_or_else(|| s3_error!(NoSuchUpload))?;
-        object.finish(facts.0.clone()).await.or_s3()?;
-        Ok(facts)
+        if !self.upload_exists(&upload.path).await? {
+            return Err(s3_error!(NoSuchUpload));
+        }
+        object.finish(metadata.attributes.clone()).await.or_s3()?;
+        Ok(metadata)
     }
+
+    async fn open_unchanged(&self, part: &Part) -> S3Result<Opened> {
+        match self.open(part.info.name.as_str()).await? {
+            Some(now) if now.etag().value() == part.md5 => Ok(now),
+            _ => Err(s3_error!(InvalidPart, "a part was replaced or removed meanwhile")),
+        }
+    }
+}
+
+/// As in S3: the MD5 of the parts' MD5s, a hyphen, and the number of parts.
+fn multipart_etag(parts: &[Part]) -> String {
+    let md5s: Vec<u8> =
+        parts.iter().flat_map(|part| hex::decode(&part.md5).unwrap_or_default()).collect();
+    format!("{}-{}", checksum::md5(&md5s), parts.len())
 }

@@ -8,6 +8,7 @@ mod collect;
 mod complete;
 mod list;
 
+use std::ops::Range;
 use std::time::SystemTime;
 
 use s3s::dto;
@@ -19,7 +20,8 @@ use crate::body::Content;
 use crate::checksum::Algorithm;
 use crate::conditions::to_second;
 use crate::error::OrS3;
-use crate::facts::{Facts, with_checksum};
+use crate::metadata::{Metadata, with_checksum};
+use crate::objects::copy::copy_bytes;
 use crate::store::{Store, name_of};
 
 const UPLOADS: &str = ".s3/uploads/";
@@ -28,7 +30,7 @@ const PARTS: &str = ".s3/parts/";
 /// S3's own limit.
 const MAX_PARTS: i32 = 10_000;
 
-/// Facts of an upload.
+/// Names in the metadata of an upload's marker.
 const KEY: &str = "key";
 const ALGORITHM: &str = "algorithm";
 const CHECKSUM_TYPE: &str = "checksum-type";
@@ -39,7 +41,7 @@ struct Multipart {
     path: String,
     /// The name that it will be stored as.
     target: String,
-    facts: Facts,
+    metadata: Metadata,
 }
 
 /// Ids sort by the time that they were made, which is how S3 lists a key's uploads.
@@ -63,12 +65,34 @@ fn last_segment(object: &ObjectInfo) -> &str {
 }
 
 impl Multipart {
-    fn part(&self, number: i32) -> String {
+    /// Five digits, so that parts are listed in the order of their numbers.
+    fn part_name(&self, number: i32) -> String {
         format!("{}{number:05}", parts_of(&self.path))
     }
 
     fn algorithm(&self) -> Option<Algorithm> {
-        Algorithm::named(self.facts.get(ALGORITHM)?.as_bytes())
+        Algorithm::named(self.metadata.get(ALGORITHM)?.as_bytes())
+    }
+
+    /// Its algorithm, if the object's checksum is to be of the parts' checksums.
+    fn composite_algorithm(&self) -> Option<Algorithm> {
+        let algorithm = self.algorithm()?;
+        let is_composite = match self.metadata.get(CHECKSUM_TYPE) {
+            Some(kind) => kind == "COMPOSITE",
+            None => algorithm.is_composite_by_default(),
+        };
+        is_composite.then_some(algorithm)
+    }
+}
+
+/// The bytes that an `x-amz-copy-source-range` asks of a source of `size` bytes.
+fn source_range(header: &str, size: u64) -> S3Result<Range<u64>> {
+    match dto::Range::parse(header) {
+        Ok(dto::Range::Int { first, last: Some(last) }) if last < size => Ok(first..last + 1),
+        _ => Err(s3_error!(
+            InvalidArgument,
+            "the range must be bytes=FIRST-LAST, within the source's {size}"
+        )),
     }
 }
 
@@ -76,25 +100,36 @@ impl Store {
     async fn find_upload(&self, bucket: &str, key: &str, id: &str) -> S3Result<Multipart> {
         let path = name_of(bucket, id);
         let found = self.open(&marker(&path)).await?;
-        let found = found.filter(|found| found.facts.get(KEY) == Some(key));
-        let facts = found.ok_or_else(|| s3_error!(NoSuchUpload))?.facts;
-        Ok(Multipart { path, target: name_of(bucket, key), facts })
+        let found = found.filter(|found| found.metadata.get(KEY) == Some(key));
+        let metadata = found.ok_or_else(|| s3_error!(NoSuchUpload))?.metadata;
+        Ok(Multipart { path, target: name_of(bucket, key), metadata })
+    }
+
+    async fn upload_exists(&self, path: &str) -> S3Result<bool> {
+        Ok(self.stat(&marker(path)).await?.is_some())
     }
 
     pub(crate) async fn create_upload(
         &self,
         request: S3Request<dto::CreateMultipartUploadInput>,
     ) -> S3Result<dto::CreateMultipartUploadOutput> {
-        let (input, id) = (request.input, new_id());
+        let input = request.input;
+        let id = new_id();
         let target = name_of(&input.bucket, &input.key);
+        // A key that is too long is refused now, before any part is sent.
         Name::new(&target).map_err(Into::into).or_s3()?;
-        let mut facts = Facts::new(&request.headers, input.metadata)?;
-        facts.set(KEY, &input.key);
-        input.checksum_algorithm.iter().for_each(|name| facts.set(ALGORITHM, name.as_str()));
-        input.checksum_type.iter().for_each(|kind| facts.set(CHECKSUM_TYPE, kind.as_str()));
+        let mut metadata = Metadata::from_request(&request.headers, input.metadata)?;
+        metadata.set(KEY, &input.key);
+        if let Some(algorithm) = &input.checksum_algorithm {
+            metadata.set(ALGORITHM, algorithm.as_str());
+        }
+        if let Some(kind) = &input.checksum_type {
+            metadata.set(CHECKSUM_TYPE, kind.as_str());
+        }
         self.require_bucket(&input.bucket).await?;
+        // The marker holds the object's metadata, which is as secret as its content.
         let options = self.no_weaker_than(&target, &[]).await?;
-        self.mark(&marker(&name_of(&input.bucket, &id)), &options, facts).await?;
+        self.put_marker(&marker(&name_of(&input.bucket, &id)), &options, metadata).await?;
         Ok(dto::CreateMultipartUploadOutput {
             bucket: Some(input.bucket),
             key: Some(input.key),
@@ -114,25 +149,24 @@ impl Store {
         if !(1..=MAX_PARTS).contains(&number) {
             return Err(s3_error!(InvalidArgument, "parts are numbered from 1 to {MAX_PARTS}"));
         }
-        self.upload(
-            &upload.part(number),
-            &self.no_weaker_than(&upload.target, source.as_slice()).await?,
-        )
-        .await
+        let options = self.no_weaker_than(&upload.target, source.as_slice()).await?;
+        self.upload(&upload.part_name(number), &options).await
     }
 
     pub(crate) async fn put_part(
         &self,
         mut request: S3Request<dto::UploadPartInput>,
     ) -> S3Result<S3Response<dto::UploadPartOutput>> {
-        let (blob, input) = (request.input.body.take(), &request.input);
+        let blob = request.input.body.take();
+        let input = &request.input;
         let upload = self.find_upload(&input.bucket, &input.key, &input.upload_id).await?;
         let content = Content::new(&request, blob, input.content_length, upload.algorithm())?;
         let mut part = self.start_part(&upload, input.part_number, None).await?;
-        let facts = Facts::default().with_digests(content.pour(&mut part).await?);
-        part.finish(facts.0.clone()).await.or_s3()?;
-        let output = dto::UploadPartOutput { e_tag: facts.stored_etag(), ..Default::default() };
-        Ok(S3Response::new(with_checksum!(output, facts.checksum())))
+        let digests = content.write_to(&mut part).await?;
+        let metadata = Metadata::default().with_digests(digests);
+        part.finish(metadata.attributes.clone()).await.or_s3()?;
+        let output = dto::UploadPartOutput { e_tag: metadata.stored_etag(), ..Default::default() };
+        Ok(S3Response::new(with_checksum!(output, metadata.checksum())))
     }
 
     pub(crate) async fn copy_part(
@@ -141,38 +175,28 @@ impl Store {
     ) -> S3Result<dto::UploadPartCopyOutput> {
         let input = &request.input;
         let upload = self.find_upload(&input.bucket, &input.key, &input.upload_id).await?;
-        let source = self.copy_source(&input.copy_source, &request.headers).await?;
-        let size = source.object().size;
-        let range =
-            input.copy_source_range.as_deref().map(|range| match dto::Range::parse(range) {
-                Ok(dto::Range::Int { first, last: Some(last) }) if last < size => {
-                    Ok(first..last + 1)
-                }
-                _ => Err(s3_error!(
-                    InvalidArgument,
-                    "the range must be bytes=FIRST-LAST, within the source's {size}"
-                )),
-            });
-        let range = range.transpose()?;
-        let part = self.start_part(&upload, input.part_number, Some(source.object())).await?;
-        let (facts, object) =
-            Self::copy_bytes(&source, range, part, Facts::default(), upload.algorithm()).await?;
+        let source = self.open_copy_source(&input.copy_source, &request.headers).await?;
+        let range = match &input.copy_source_range {
+            Some(header) => Some(source_range(header, source.info().size)?),
+            None => None,
+        };
+        let part = self.start_part(&upload, input.part_number, Some(source.info())).await?;
+        let (metadata, object) =
+            copy_bytes(&source, range, part, Metadata::default(), upload.algorithm()).await?;
         let result = dto::CopyPartResult {
-            e_tag: facts.stored_etag(),
+            e_tag: metadata.stored_etag(),
             last_modified: Some(to_second(object.written_at())),
             ..Default::default()
         };
         Ok(dto::UploadPartCopyOutput {
-            copy_part_result: Some(with_checksum!(result, facts.checksum())),
+            copy_part_result: Some(with_checksum!(result, metadata.checksum())),
             ..Default::default()
         })
     }
 
     pub(crate) async fn abort_upload(&self, input: dto::AbortMultipartUploadInput) -> S3Result<()> {
-        self.remove_upload(
-            &self.find_upload(&input.bucket, &input.key, &input.upload_id).await?.path,
-        )
-        .await
+        let upload = self.find_upload(&input.bucket, &input.key, &input.upload_id).await?;
+        self.remove_upload(&upload.path).await
     }
 
     /// The upload goes first: parts without one are known to be garbage, if this stops half way.

@@ -4,11 +4,11 @@
 //! start with a colon, which no header's name can.
 
 use http::{HeaderMap, HeaderName, HeaderValue};
-use s3s::dto::{ETag, Metadata};
+use s3s::dto::{self, ETag};
 use s3s::{S3Result, s3_error};
 use staircase_client::{Attributes, ObjectInfo};
 
-use crate::checksum::{self, Algorithm, Checksum};
+use crate::checksum::{self, Algorithm, Checksum, Digests};
 
 /// The headers that come back as they were put, beside the content type.
 const KEPT: [&str; 5] =
@@ -21,64 +21,67 @@ const MAX_HEADERS_LEN: usize = 8 << 10;
 const ETAG: &str = "etag";
 
 #[derive(Clone, Default)]
-pub(crate) struct Facts(pub(crate) Attributes);
+pub(crate) struct Metadata {
+    pub(crate) attributes: Attributes,
+}
 
-impl Facts {
-    /// Those that a put brings.
-    pub(crate) fn new(headers: &HeaderMap, metadata: Option<Metadata>) -> S3Result<Self> {
-        let text = |name: &str| {
-            let values =
-                headers.get_all(name).iter().map(|v| String::from_utf8_lossy(v.as_bytes()));
-            values.collect::<Vec<_>>().join(",")
-        };
-        let mut facts = Self::default();
-        facts.0.metadata.extend(metadata.into_iter().flatten());
-        let user_len = facts.len();
-        facts.0.content_type = text("content-type");
+impl Metadata {
+    /// What a put brings. `user` is its `x-amz-meta-` headers, as s3s has decoded them.
+    pub(crate) fn from_request(headers: &HeaderMap, user: Option<dto::Metadata>) -> S3Result<Self> {
+        let mut metadata = Self::default();
+        metadata.attributes.metadata.extend(user.unwrap_or_default());
+        let user_len = metadata.len();
+        metadata.attributes.content_type = joined_values(headers, "content-type");
         for name in KEPT {
-            let mut value = text(name);
+            let mut value = joined_values(headers, name);
             if name == "content-encoding" {
-                // That one was for the way here.
+                // `aws-chunked` describes how the request was sent, and not the object.
                 let codings = value.split(',').filter(|coding| coding.trim() != "aws-chunked");
                 value = codings.collect::<Vec<_>>().join(",").trim().to_owned();
             }
             if !value.is_empty() {
-                facts.set(name, value);
+                metadata.set(name, value);
             }
         }
-        if user_len > MAX_METADATA_LEN || facts.len() > MAX_HEADERS_LEN {
+        if user_len > MAX_METADATA_LEN || metadata.len() > MAX_HEADERS_LEN {
             return Err(s3_error!(MetadataTooLarge, "metadata may take 2 KiB, and all headers 8"));
         }
-        Ok(facts)
+        Ok(metadata)
     }
 
+    /// The bytes of all names and values.
     fn len(&self) -> usize {
-        let pairs = self.0.metadata.iter().map(|(name, value)| name.len() + value.len());
-        self.0.content_type.len() + pairs.sum::<usize>()
+        let pairs = self.attributes.metadata.iter().map(|(name, value)| name.len() + value.len());
+        self.attributes.content_type.len() + pairs.sum::<usize>()
     }
 
+    /// One of our own entries.
     pub(crate) fn get(&self, name: &str) -> Option<&str> {
-        self.0.metadata.get(&format!(":{name}")).map(String::as_str)
+        self.attributes.metadata.get(&format!(":{name}")).map(String::as_str)
     }
 
     pub(crate) fn set(&mut self, name: &str, value: impl Into<String>) {
-        self.0.metadata.insert(format!(":{name}"), value.into());
+        self.attributes.metadata.insert(format!(":{name}"), value.into());
     }
 
     /// What a copy keeps: nothing that is about the bytes or the upload.
     pub(crate) fn descriptive(mut self) -> Self {
-        self.0
-            .metadata
-            .retain(|name, _| name.strip_prefix(':').is_none_or(|own| KEPT.contains(&own)));
+        self.attributes.metadata.retain(|name, _| match name.strip_prefix(':') {
+            Some(ours) => KEPT.contains(&ours),
+            None => true,
+        });
         self
     }
 
-    pub(crate) fn with_digests(mut self, (etag, checksum): (String, Option<Checksum>)) -> Self {
-        self.set(ETAG, etag);
-        checksum.into_iter().for_each(|sum| self.set(sum.algorithm.name(), sum.value));
+    pub(crate) fn with_digests(mut self, digests: Digests) -> Self {
+        self.set(ETAG, digests.etag);
+        if let Some(checksum) = digests.checksum {
+            self.set(checksum.algorithm.name(), checksum.value);
+        }
         self
     }
 
+    /// `None` if the object did not come through a gateway.
     pub(crate) fn stored_etag(&self) -> Option<ETag> {
         self.get(ETAG).map(|etag| ETag::Strong(etag.to_owned()))
     }
@@ -101,25 +104,35 @@ impl Facts {
     }
 
     /// Another client may have stored anything; what cannot be a header is left out.
-    pub(crate) fn user_metadata(&self) -> Metadata {
+    pub(crate) fn user_metadata(&self) -> dto::Metadata {
         let fits = |(name, _): &(String, String)| HeaderName::try_from(name).is_ok();
-        self.0.metadata.clone().into_iter().filter(fits).collect()
+        self.attributes.metadata.clone().into_iter().filter(fits).collect()
     }
 
     pub(crate) fn headers(&self) -> HeaderMap {
-        let kind = Some(&*self.0.content_type).filter(|kind| !kind.is_empty());
+        let content_type = match self.attributes.content_type.as_str() {
+            "" => "binary/octet-stream",
+            stored => stored,
+        };
         let kept = KEPT.into_iter().filter_map(|name| Some((name, self.get(name)?)));
-        headers(kept.chain([("content-type", kind.unwrap_or("binary/octet-stream"))]))
+        header_map(kept.chain([("content-type", content_type)]))
     }
 
     pub(crate) fn checksum_headers(&self) -> HeaderMap {
         let Some(sum) = self.checksum() else { return HeaderMap::new() };
         let kind = if sum.is_composite() { "COMPOSITE" } else { "FULL_OBJECT" };
-        headers([(&*sum.algorithm.header(), &*sum.value), ("x-amz-checksum-type", kind)])
+        header_map([(&*sum.algorithm.header(), &*sum.value), ("x-amz-checksum-type", kind)])
     }
 }
 
-fn headers<'a>(pairs: impl IntoIterator<Item = (&'a str, &'a str)>) -> HeaderMap {
+/// The values of every header called `name`, with commas between them.
+fn joined_values(headers: &HeaderMap, name: &str) -> String {
+    let values = headers.get_all(name).iter();
+    values.map(|value| String::from_utf8_lossy(value.as_bytes())).collect::<Vec<_>>().join(",")
+}
+
+/// Leaves out any pair that cannot be a header.
+fn header_map<'a>(pairs: impl IntoIterator<Item = (&'a str, &'a str)>) -> HeaderMap {
     let parse = |(name, value)| {
         Some((HeaderName::try_from(name).ok()?, HeaderValue::from_str(value).ok()?))
     };
@@ -128,18 +141,21 @@ fn headers<'a>(pairs: impl IntoIterator<Item = (&'a str, &'a str)>) -> HeaderMap
 
 /// Fills the field for a checksum in one of s3s's many types that have the same five.
 macro_rules! with_checksum {
-    ($value:expr, $checksum:expr) => {{
-        let mut value = $value;
-        if let Some(crate::checksum::Checksum { algorithm, value: sum }) = $checksum {
-            *match algorithm.name() {
-                "crc32" => &mut value.checksum_crc32,
-                "crc32c" => &mut value.checksum_crc32c,
-                "crc64nvme" => &mut value.checksum_crc64nvme,
-                "sha1" => &mut value.checksum_sha1,
-                _ => &mut value.checksum_sha256,
-            } = Some(sum);
+    ($output:expr, $checksum:expr) => {{
+        use crate::checksum::Algorithm;
+
+        let mut output = $output;
+        if let Some(checksum) = $checksum {
+            let field = match checksum.algorithm {
+                Algorithm::Crc32 => &mut output.checksum_crc32,
+                Algorithm::Crc32c => &mut output.checksum_crc32c,
+                Algorithm::Crc64Nvme => &mut output.checksum_crc64nvme,
+                Algorithm::Sha1 => &mut output.checksum_sha1,
+                Algorithm::Sha256 => &mut output.checksum_sha256,
+            };
+            *field = Some(checksum.value);
         }
-        value
+        output
     }};
 }
 pub(crate) use with_checksum;
