@@ -9,7 +9,8 @@ use staircase_client::{Client, ClientConfig, ReadOptions};
 async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let config = std::env::args_os().nth(1).ok_or("pass the path of client.toml")?;
     let client = Client::new(ClientConfig::load(config)?)?;
-    let (name, secret) = ("tour/rust", b"correct horse battery staple\n".repeat(100_000));
+    let name = "tour/rust";
+    let secret = b"correct horse battery staple\n".repeat(100_000);
 
     let stored = client.put(name, secret.clone()).await?.object;
     println!("put {} bytes; any {} nodes recover them", stored.size, stored.threshold);

@@ -35,10 +35,8 @@ impl Audit {
         nodes: &[NodeNumber],
         threshold: usize,
     ) -> Result<Self, Error> {
-        let options = ReadOptions {
-            threshold: Some(threshold),
-            ..ReadOptions::new().from_nodes(nodes.iter().map(|node| node.get()))
-        };
+        let numbers = nodes.iter().map(|node| node.get());
+        let options = ReadOptions::new().from_nodes(numbers).at_threshold(threshold);
         let job = Arc::new(Job::new(cluster, found, &options)?);
         let owed = PerNode::new(cluster.quorums.n, |node| {
             let threshold = found.threshold_on(node).max(threshold);

@@ -11,7 +11,7 @@ use staircase_codec::sealed::{KeyHash, KeyShare, Layout, Opener};
 use staircase_net::Pool;
 use staircase_proto::{NodeNumber, v1};
 
-use super::ReadOptions;
+use super::options::ReadOptions;
 use super::ranges::Ranges;
 use crate::per_node::PerNode;
 use crate::{

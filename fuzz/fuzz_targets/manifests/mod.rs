@@ -20,7 +20,8 @@ pub(crate) fn manifest(input: &mut Unstructured<'_>) -> Result<(v1::Manifest, u3
         return Ok((manifest, 0));
     }
     let t = input.int_in_range(2..=n)?;
-    let (z, mask) = (input.int_in_range(1..=t - 1)?, input.arbitrary::<u8>()?);
+    let z = input.int_in_range(1..=t - 1)?;
+    let mask = input.arbitrary::<u8>()?;
     let steps: Vec<u32> = (t..=n).rev().filter(|&d| d == t || mask >> (d % 8) & 1 == 1).collect();
     let threshold = *input.choose(&steps)?;
     manifest.content = Some(v1::Content {
