@@ -111,7 +111,8 @@ async fn median(runs: usize, work: impl AsyncFn()) -> f64 {
 
 async fn measure(folder: &Path) {
     let config = ClientConfig::load(folder.join("client.toml")).unwrap();
-    let (mut servers, mut nodes) = (Vec::new(), Vec::new());
+    let mut servers = Vec::new();
+    let mut nodes = Vec::new();
     for number in 1..=6 {
         let mut command = Command::new(std::env::current_exe().unwrap());
         command.arg(folder.join(format!("node-{number}"))).arg("serve");

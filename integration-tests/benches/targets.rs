@@ -53,7 +53,8 @@ fn measure(
 ) -> (Duration, u64) {
     let started = Instant::now();
     let mut child = cluster.cli.command(args).spawn().unwrap();
-    let (pid, mut most) = (child.id(), 0);
+    let pid = child.id();
+    let mut most = 0;
     std::thread::scope(|scope| {
         scope.spawn(|| feed(&mut child));
         while let Some(now) = peak(pid) {
@@ -80,7 +81,8 @@ async fn frozen(cluster: &Processes) {
         ("frozen before", ReadOptions::new(), Some(0), 5),
         ("frozen half way", ReadOptions::new(), Some(SIZE / 2), 5),
     ] {
-        let (mut times, mut most_bytes) = (Vec::new(), 0);
+        let mut times = Vec::new();
+        let mut most_bytes = 0;
         for _ in 0..RUNS {
             let freeze = |at, len| {
                 if freeze_at.is_some_and(|when| (at..at + len).contains(&when)) {
@@ -88,7 +90,8 @@ async fn frozen(cluster: &Processes) {
                 }
             };
             freeze(0, 1);
-            let (started, mut at) = (Instant::now(), 0);
+            let started = Instant::now();
+            let mut at = 0;
             let mut download = cluster.client().read("big", options.clone()).await.unwrap();
             while let Some(chunk) = download.chunk().await.unwrap() {
                 assert!(chunk == secret[at..][..chunk.len()]);
@@ -101,7 +104,8 @@ async fn frozen(cluster: &Processes) {
             assert_eq!(at, SIZE);
         }
         times.sort();
-        let (median, slowest) = (times[RUNS / 2], times[RUNS - 1]);
+        let median = times[RUNS / 2];
+        let slowest = times[RUNS - 1];
         let over = most_bytes as f64 / (SIZE * d) as f64 * (d - 2) as f64;
         println!(
             "  {label}: median {median:.3?}, slowest {slowest:.3?}; at most {over:.4} of the d = {d} bound"
@@ -116,17 +120,22 @@ async fn frozen(cluster: &Processes) {
 
 /// 64 clients, each with connections of its own, put and get mixed sizes for five minutes.
 async fn load(cluster: &Processes) {
-    let (started, data) = (Instant::now(), random_bytes(1, 32 * MIB));
+    let started = Instant::now();
+    let data = random_bytes(1, 32 * MIB);
     let run = |id| {
-        let (client, data, mut rng) = (cluster.client(), data.clone(), SmallRng::seed_from_u64(id));
+        let client = cluster.client();
+        let data = data.clone();
+        let mut rng = SmallRng::seed_from_u64(id);
         tokio::spawn(async move {
-            let (mut pairs, mut bytes, mut missed) = (0, 0, 0);
+            let mut pairs = 0;
+            let mut bytes = 0;
+            let mut missed = 0;
             while started.elapsed() < Duration::from_secs(300) {
                 // From 1 byte to 16 MiB, even on a logarithmic scale.
                 let size = 2f64.powf(rng.random_range(0.0..24.0)) as usize;
                 let start = rng.random_range(0..16 * MIB);
-                let (name, secret) =
-                    (format!("{id}/{}", pairs % 4), data.slice(start..start + size));
+                let name = format!("{id}/{}", pairs % 4);
+                let secret = data.slice(start..start + size);
                 missed += client.put(&name, secret.clone()).await.unwrap().missed.len();
                 assert!(client.get(&name).await.unwrap() == secret);
                 (pairs, bytes) = (pairs + 1, bytes + size);
@@ -156,12 +165,13 @@ async fn scale(cluster: &mut Processes) {
     cluster.stop(0, Signal::TERM);
     let dealer = Dealer::new(cluster.client());
     for objects in [0..10_000, 10_000..100_000] {
-        let (count, put) = (objects.end, |i| {
+        let count = objects.end;
+        let put = |i| {
             let dealer = dealer.clone();
             tokio::spawn(async move {
                 dealer.put(&format!("folder/{i:06}"), random_bytes(i, 100)).await
             })
-        });
+        };
         let puts = stream::iter(objects).map(put).buffer_unordered(128);
         puts.for_each(async |put| assert_eq!(put.unwrap().unwrap().missed, [])).await;
         println!("  {count} objects");
@@ -179,7 +189,8 @@ async fn scale(cluster: &mut Processes) {
         cluster.stop(1, Signal::TERM);
         let started = Instant::now();
         cluster.start_server(1);
-        let (took, fresh) = (started.elapsed(), peak(cluster.pid(1)).unwrap());
+        let took = started.elapsed();
+        let fresh = peak(cluster.pid(1)).unwrap();
         println!(
             "  a node's start: {took:.2?}, peak resident {fresh} MiB; before it, {running} MiB"
         );

@@ -38,10 +38,12 @@ impl Dealt {
 
     /// Seals `data` at (6, 2, 2), as a writer with this counter and this clock would.
     pub fn new(name: &str, counter: u64, written_at_ms: u64, data: &[u8]) -> Self {
-        let (scheme, version) = (Scheme::default(), v1::Version { counter, ..Default::default() });
+        let scheme = Scheme::default();
+        let version = v1::Version { counter, ..Default::default() };
         let context = seal_context(&Name::new(name).unwrap(), version);
         let mut sealer = Sealer::new(&scheme, STRIPE_SIZE, &context, rand::rng()).unwrap();
-        let (key_hash, key_shares) = (sealer.key_hash(), sealer.key_shares().to_vec());
+        let key_hash = sealer.key_hash();
+        let key_shares = sealer.key_shares().to_vec();
         sealer.write(data).unwrap();
         let (layout, shares) = sealer.finish(&[]).unwrap();
         let content = Some(v1::Content {

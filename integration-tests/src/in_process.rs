@@ -116,7 +116,8 @@ impl TestCluster {
 
     /// Every name under `prefix`.
     pub async fn names(&self, prefix: &str) -> Vec<String> {
-        let (mut listing, mut names) = (self.client.list(prefix), Vec::new());
+        let mut listing = self.client.list(prefix);
+        let mut names = Vec::new();
         while let Some(object) = listing.next().await.unwrap() {
             names.push(object.name.as_str().to_owned());
         }

@@ -138,7 +138,8 @@ impl Processes {
     /// The same, with more flags for `init`, each followed by a space.
     pub fn init_with(cli: Staircase, flags: &str) -> Self {
         // Below the ports that the system hands out by itself.
-        let (host, base_port) = (crate::own_host(), rand::random_range(1000..2900) * 10);
+        let host = crate::own_host();
+        let base_port = rand::random_range(1000..2900) * 10;
         cli.run(&format!(
             "init cluster {flags}--base-port {base_port} --dealer-host {host} --hosts {}",
             [&*host; 6].join(",")

@@ -72,7 +72,8 @@ impl S3 {
 
     /// `request` is a method and a target, whose query must be in order and have every `=`.
     pub fn send(&self, request: &str, body: impl AsRef<[u8]>) -> S3Reply {
-        let (body, now) = (body.as_ref(), time::OffsetDateTime::now_utc());
+        let body = body.as_ref();
+        let now = time::OffsetDateTime::now_utc();
         let day = now.date().to_string().replace('-', "");
         let date = format!("{day}T{:02}{:02}{:02}Z", now.hour(), now.minute(), now.second());
         let usual = [
@@ -109,7 +110,8 @@ impl S3 {
 
     /// Sends these very bytes.
     pub fn raw(&self, bytes: &[u8]) -> S3Reply {
-        let (mut stream, mut reply) = (TcpStream::connect(&self.address).unwrap(), Vec::new());
+        let mut stream = TcpStream::connect(&self.address).unwrap();
+        let mut reply = Vec::new();
         // A refusal can come before all of the request is sent.
         let _ = stream.write_all(bytes);
         if self.hang_up {

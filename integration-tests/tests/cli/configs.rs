@@ -14,7 +14,8 @@ fn files_load_as_editors_save_them_or_the_cause_is_named() {
         let windows = format!("\u{FEFF}{}", plain.replace('\n', "\r\n"));
         let utf16 =
             |unit: fn(u16) -> [u8; 2]| Vec::from_iter(windows.encode_utf16().flat_map(unit));
-        let (little, big) = (utf16(u16::to_le_bytes), utf16(u16::to_be_bytes));
+        let little = utf16(u16::to_le_bytes);
+        let big = utf16(u16::to_be_bytes);
         let latin = [b"# caf\xE9\n", plain.as_bytes()].concat();
         for bytes in [&little[2..], &little[..little.len() - 1], &latin] {
             cli.write(file, bytes);

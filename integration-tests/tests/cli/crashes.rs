@@ -43,7 +43,8 @@ impl Worker {
     }
 
     async fn step(&mut self, client: &Client) -> Result<(), Error> {
-        let (name, seed) = (&self.name, self.rng.random());
+        let name = &self.name;
+        let seed = self.rng.random();
         let (value, result) = match self.rng.random_range(0..12) {
             0..3 => (Some(seed), client.put(name, content(seed)).await.map(drop)),
             3..6 => {
@@ -88,9 +89,11 @@ async fn killing_servers_under_load_loses_no_acknowledged_write() {
     let mut workers: Vec<_> = (0..WORKERS).map(new_worker).collect();
     let mut kills = 0;
     for _ in 0..setting("STAIRCASE_ROUNDS", 12) {
-        let (client, stop) = (cluster.client(), Arc::new(AtomicBool::new(false)));
+        let client = cluster.client();
+        let stop = Arc::new(AtomicBool::new(false));
         let spawn = |mut worker: Worker| {
-            let (client, stop) = (client.clone(), stop.clone());
+            let client = client.clone();
+            let stop = stop.clone();
             tokio::spawn(async move {
                 while !stop.load(Ordering::Relaxed) {
                     let failure = worker.step(&client).await.err();

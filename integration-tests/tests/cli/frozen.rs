@@ -37,7 +37,8 @@ fn the_first_releases_cluster_opens_whole() {
         cluster.configure(file, "write_patience_ms = 60000");
     }
     cluster.start_server(Processes::GATEWAY);
-    let (cli, s3) = (&cluster.cli, S3::new(&cluster));
+    let cli = &cluster.cli;
+    let s3 = S3::new(&cluster);
     assert_eq!(cli.run("verify").exits(0, "9 objects").text(), "");
     for (name, len, from) in [
         ("empty", 0, "1,2,3,4"),

@@ -7,8 +7,8 @@ use staircase_integration_tests::{Outcome, Processes, eventually, http, random_b
 use crate::staircase;
 
 fn metric(cluster: &Processes, server: usize, name: &str) -> Option<f64> {
-    let (text, start) =
-        (http(&cluster.monitor(server), "GET /metrics"), format!("staircase_{name} "));
+    let text = http(&cluster.monitor(server), "GET /metrics");
+    let start = format!("staircase_{name} ");
     text.lines().find_map(|line| line.strip_prefix(&start)?.parse().ok())
 }
 

@@ -68,7 +68,8 @@ fn mistakes_get_their_exit_code_and_the_valid_values() {
 #[test]
 fn get_writes_privately_and_a_failure_leaves_the_destination_alone() {
     let cluster = Processes::start_patient(staircase());
-    let (cli, secret) = (&cluster.cli, random_bytes(1, 20 << 20));
+    let cli = &cluster.cli;
+    let secret = random_bytes(1, 20 << 20);
     cli.pipe("put name", &secret).ok();
     fs::create_dir(cli.path("out")).unwrap();
     cli.write("out/file", "before");

@@ -11,7 +11,8 @@ fn shares(folder: &str, numbers: &[usize]) -> String {
 }
 
 fn split(size: usize) -> (Staircase, Vec<u8>) {
-    let (cli, secret) = (staircase(), random_bytes(1, size));
+    let cli = staircase();
+    let secret = random_bytes(1, size);
     cli.write("file", &secret);
     cli.run("split file --out a").ok();
     (cli, secret.into())

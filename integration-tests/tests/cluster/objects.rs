@@ -148,7 +148,8 @@ async fn input_that_fails_stores_nothing() {
 #[tokio::test]
 async fn one_node_at_two_addresses_never_gets_two_shares() {
     let cluster = TestCluster::start().await;
-    let (own, mut nodes) = (cluster.client.config(), cluster.client.config().nodes().to_vec());
+    let own = cluster.client.config();
+    let mut nodes = cluster.client.config().nodes().to_vec();
     nodes[5] = nodes[0].clone();
     let twice = ClientConfig::new(
         own.cluster().clone(),

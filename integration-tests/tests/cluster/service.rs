@@ -24,7 +24,8 @@ async fn put(cluster: &TestCluster, parts: Vec<Part>) -> Result<v1::WriteRespons
 #[tokio::test]
 async fn a_plain_grpc_client_can_do_everything() {
     let cluster = TestCluster::start().await;
-    let (mut dealer, secret) = (cluster.dealer_service(), random_bytes(1, 3 << 20));
+    let mut dealer = cluster.dealer_service();
+    let secret = random_bytes(1, 3 << 20);
     for name in ["a", "b", "c"] {
         let [head, tail] = [secret.slice(..5), secret.slice(5..)].map(Part::Data);
         put(&cluster, vec![start(name), head, tail, finish()]).await.unwrap();
@@ -43,7 +44,9 @@ async fn a_plain_grpc_client_can_do_everything() {
         v1::GetRequest { name: "a".into(), range, from: from.to_vec() }
     };
     let mut replies = dealer.get(get(3, &[2, 3, 4, 5, 6])).await.unwrap().into_inner();
-    let (mut size, mut data, mut d) = (0, Vec::new(), 0);
+    let mut size = 0;
+    let mut data = Vec::new();
+    let mut d = 0;
     while let Some(reply) = replies.message().await.unwrap() {
         match reply.part.unwrap() {
             get_response::Part::Object(object) => size = object.size,

@@ -56,10 +56,8 @@ async fn each_server_describes_itself_and_says_when_it_stops() {
         cluster.client_config().with_security(cluster.security(&Identity::Dealer)),
     );
     config.repair = false;
-    let (id, dealer) = (
-        config.client.cluster().clone(),
-        staircase_dealer::DealerServer::start(config).await.unwrap(),
-    );
+    let id = config.client.cluster().clone();
+    let dealer = staircase_dealer::DealerServer::start(config).await.unwrap();
     let channel =
         staircase_net::transport::channel(dealer.address(), &reader, &id, Identity::Dealer)
             .unwrap();

@@ -81,9 +81,11 @@ async fn attempt(dealer: &Dealer, name: &str, rng: &mut SmallRng) -> Option<(Op,
 type Log = Vec<(String, Option<Operation<Register>>)>;
 
 async fn work(dealer: Dealer, epoch: u64, start: Instant, mut rng: SmallRng) -> Log {
-    let (mut log, now) = (Log::new(), || start.elapsed().as_nanos() as i64);
+    let mut log = Log::new();
+    let now = || start.elapsed().as_nanos() as i64;
     while start.elapsed() < EPOCH {
-        let (name, call_time) = (format!("{epoch}/{}", rng.random_range(0..NAMES)), now());
+        let name = format!("{epoch}/{}", rng.random_range(0..NAMES));
+        let call_time = now();
         let operation = attempt(&dealer, &name, &mut rng).await.map(|(op, ended)| {
             let return_time = if ended { now() } else { i64::MAX };
             Operation { client_id: None, call_time, return_time, op, metadata: None }
@@ -124,7 +126,8 @@ async fn disrupt(
 async fn histories_under_faults_are_linearizable() {
     let mut rng = SmallRng::seed_from_u64(setting("STAIRCASE_SEED", 1));
     let mut cluster = TestCluster::start().await;
-    let (mut dealers, mut views) = (Vec::new(), Vec::new());
+    let mut dealers = Vec::new();
+    let mut views = Vec::new();
     for _ in 0..CLIENTS {
         let (dealer, proxies) = cluster.behind_proxies(Duration::from_millis(20)).await;
         dealers.push(dealer);

@@ -23,12 +23,15 @@ fn complete(s3: &S3, id: &str, parts: &[&str]) -> staircase_integration_tests::S
 #[tokio::test]
 async fn an_upload_outlives_its_gateway_and_gives_an_ordinary_object() {
     let (mut cluster, s3) = start("");
-    let (id, data) = (begin(&s3.with("x-amz-meta-note", "kept")), random_bytes(1, (5 << 20) + 10));
+    let id = begin(&s3.with("x-amz-meta-note", "kept"));
+    let data = random_bytes(1, (5 << 20) + 10);
     let (head, tail) = data.split_at(5 << 20);
-    let (stale, first) = (put_part(&s3, &id, 7, b"replaced"), put_part(&s3, &id, 2, head));
+    let stale = put_part(&s3, &id, 7, b"replaced");
+    let first = put_part(&s3, &id, 2, head);
     cluster.stop(Processes::GATEWAY, Signal::KILL);
     cluster.start_server(Processes::GATEWAY);
-    let (last, extra) = (put_part(&s3, &id, 7, tail), put_part(&s3, &id, 9, b"unused"));
+    let last = put_part(&s3, &id, 7, tail);
+    let extra = put_part(&s3, &id, 9, b"unused");
     complete(&s3, &id, &[&first, &stale]).is(400, "InvalidPart<");
     complete(&s3, &id, &[&last, &first]).is(400, "InvalidPartOrder");
     complete(&s3, &id, &[&last, &extra]).is(400, "EntityTooSmall");

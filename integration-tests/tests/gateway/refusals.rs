@@ -110,7 +110,8 @@ fn neither_nodes_nor_logs_get_content_metadata_or_digests() {
     let mut verbose = cluster.server_command(Processes::GATEWAY);
     verbose.env("RUST_LOG", "trace");
     cluster.start_as(Processes::GATEWAY, verbose);
-    let (secret, md5) = ("SECRET-CONTENT", md5::compute("SECRET-CONTENT"));
+    let secret = "SECRET-CONTENT";
+    let md5 = md5::compute("SECRET-CONTENT");
     let typed = s3.with("content-type", "SECRET/TYPE").with("x-amz-meta-note", "SECRET-NOTE");
     typed.send("PUT /bucket/key", secret).is(200, &format!("{md5:x}"));
     typed.with("expires", "SECRET-NONSENSE").send("PUT /bucket/key", secret).is(400, "");
@@ -128,8 +129,8 @@ fn neither_nodes_nor_logs_get_content_metadata_or_digests() {
 #[test]
 fn a_config_that_would_expose_data_is_refused() {
     let cluster = init();
-    let (file, address) =
-        ("gateway/gateway.toml", cluster.s3_env()["AWS_ENDPOINT_URL"].replace("http://", ""));
+    let file = "gateway/gateway.toml";
+    let address = cluster.s3_env()["AWS_ENDPOINT_URL"].replace("http://", "");
     let secret = format!("{:?}", cluster.s3_env()["AWS_SECRET_ACCESS_KEY"]);
     for (right, wrong, message) in [
         (&address, "0.0.0.0:0", "plain HTTP would show the data"),

@@ -50,7 +50,8 @@ async fn wipe(cluster: &mut TestCluster, node: usize) {
 async fn share(cluster: &TestCluster, node: usize, name: &str) -> (Vec<Vec<u8>>, Vec<Bytes>) {
     let held = cluster.state(node, name).await.committed.unwrap();
     let manifest = staircase_cluster::Manifest::new(held.manifest.unwrap()).unwrap();
-    let (layout, mut share) = (manifest.layout().unwrap(), (Vec::new(), Vec::new()));
+    let layout = manifest.layout().unwrap();
+    let mut share = (Vec::new(), Vec::new());
     for step in 0..=layout.scheme().step_for(held.threshold as usize).unwrap() {
         let ranges =
             vec![v1::ByteRange { offset: layout.prefix_len(step), length: layout.step_len(step) }];
@@ -60,8 +61,8 @@ async fn share(cluster: &TestCluster, node: usize, name: &str) -> (Vec<Vec<u8>>,
             ranges,
             key_shares: step == 0,
         };
-        let (mut replies, mut bytes) =
-            (cluster.node(node).read(request).await.unwrap().into_inner(), Vec::new());
+        let mut replies = cluster.node(node).read(request).await.unwrap().into_inner();
+        let mut bytes = Vec::new();
         while let Some(reply) = replies.message().await.unwrap() {
             bytes.extend(reply.data);
             share.1.extend(reply.key_shares);

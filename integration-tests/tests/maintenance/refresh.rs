@@ -24,7 +24,8 @@ async fn steal(cluster: &TestCluster, name: &str) -> Stolen {
 
 /// Whether shares 1 to 3 of one theft and 4 to 6 of another open as the first, key or bytes.
 fn open_together(first: &Stolen, second: &Stolen) -> (bool, bool) {
-    let (manifest, layout) = (&first.0, first.0.layout().unwrap());
+    let manifest = &first.0;
+    let layout = first.0.layout().unwrap();
     let open = |shares: &[&(Vec<Vec<u8>>, Vec<bytes::Bytes>)]| {
         let keys: Vec<Vec<_>> = shares
             .iter()
@@ -49,8 +50,8 @@ async fn shares_from_before_and_after_do_not_decode_together_and_all_else_stays(
     let mut options = PutOptions::default();
     options.attributes.content_type = "a/b".into();
     cluster.dealer.put_stream("kept/typed", stream::iter([Ok("x".into())]), options).await.unwrap();
-    let (typed, files) =
-        (cluster.client.attributes("kept/typed").await.unwrap(), cluster.share_files(1).unwrap());
+    let typed = cluster.client.attributes("kept/typed").await.unwrap();
+    let files = cluster.share_files(1).unwrap();
     let before = steal(&cluster, "kept/inline").await;
     assert_eq!(open_together(&before, &before), (true, true));
 

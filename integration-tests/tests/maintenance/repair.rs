@@ -19,11 +19,13 @@ use crate::{NOTHING, assert_reads_from_every_set, fill, repair, share, verify, w
 async fn each_node_in_turn_is_wiped_and_refilled_byte_for_byte_under_load() {
     let mut cluster = TestCluster::start().await;
     let objects = fill(&cluster).await;
-    let (dealer, stop) = (cluster.dealer.clone(), AtomicBool::new(false));
+    let dealer = cluster.dealer.clone();
+    let stop = AtomicBool::new(false);
     let load = async {
         let mut rounds = 0;
         while !stop.load(Ordering::Relaxed) {
-            let (name, data) = (format!("live/{}", rounds % 3), random_bytes(rounds, 200_000));
+            let name = format!("live/{}", rounds % 3);
+            let data = random_bytes(rounds, 200_000);
             dealer.put(&name, data.clone()).await.unwrap();
             assert!(dealer.client().get(&name).await.unwrap() == data);
             if rounds % 4 == 3 {
@@ -69,8 +71,8 @@ async fn each_node_in_turn_is_wiped_and_refilled_byte_for_byte_under_load() {
 async fn two_lost_nodes_are_refilled_and_what_cannot_be_is_listed_and_left() {
     let mut cluster = TestCluster::start().await;
     fill(&cluster).await;
-    let (before, raised) =
-        (share(&cluster, 5, "kept/large").await, share(&cluster, 1, "kept/raised").await);
+    let before = share(&cluster, 5, "kept/large").await;
+    let raised = share(&cluster, 1, "kept/raised").await;
     cluster.client.put("later", "x").await.unwrap();
     wipe(&mut cluster, 2).await;
     wipe(&mut cluster, 5).await;
@@ -144,7 +146,8 @@ async fn each_kind_of_rot_is_found_blamed_and_repaired() {
     ];
     for (i, (name, kind, damage)) in damages.into_iter().enumerate() {
         let node = i % 6 + 1;
-        let (before, line) = (share(&cluster, node, name).await, format!("{name} {node} {kind}"));
+        let before = share(&cluster, node, name).await;
+        let line = format!("{name} {node} {kind}");
         eventually("the old share goes", async || cluster.file_count() == 6 * 3).await;
         cluster.stop_node(node).await;
         damage(&cluster.node_config(node).data);

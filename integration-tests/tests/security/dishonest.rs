@@ -84,7 +84,8 @@ pub(crate) async fn with_liars(
     cluster: &TestCluster,
     liars: &[(usize, Lie)],
 ) -> (Client, Vec<Server>) {
-    let (mut addresses, mut servers) = (cluster.client.config().nodes().to_vec(), Vec::new());
+    let mut addresses = cluster.client.config().nodes().to_vec();
+    let mut servers = Vec::new();
     for (node, lie) in liars {
         let policy = Policy {
             cluster: cluster.client.config().cluster().clone(),
@@ -183,7 +184,8 @@ impl PartyNode for Dishonest {
     }
 
     async fn read(&self, request: Request<v1::ReadRequest>) -> Reply<Self::ReadStream> {
-        let (mut request, lie) = (request.into_inner(), self.lie.clone());
+        let mut request = request.into_inner();
+        let lie = self.lie.clone();
         if let Lie::Swap(other) = lie {
             let state =
                 self.real().await?.stat(v1::StatRequest { name: other.into() }).await?.into_inner();

@@ -67,7 +67,8 @@ async fn prepare(cluster: &TestCluster) -> Vec<(Lie, &'static str)> {
 #[tokio::test(flavor = "multi_thread")]
 async fn one_liar_is_named_and_changes_nothing() {
     let cluster = TestCluster::start().await;
-    let (lies, secret) = (prepare(&cluster).await, random_bytes(1, SIZE));
+    let lies = prepare(&cluster).await;
+    let secret = random_bytes(1, SIZE);
     assert_eq!(named(&cluster.client, &secret).await.unwrap(), []);
     let truth = cluster.client.stat("name").await.unwrap();
     for (i, (lie, cause)) in lies.into_iter().enumerate() {
@@ -92,7 +93,8 @@ async fn one_liar_is_named_and_changes_nothing() {
 #[tokio::test(flavor = "multi_thread")]
 async fn any_two_liars_are_named_even_if_they_tell_the_same_lie() {
     let cluster = TestCluster::start().await;
-    let (lies, secret) = (prepare(&cluster).await, random_bytes(1, SIZE));
+    let lies = prepare(&cluster).await;
+    let secret = random_bytes(1, SIZE);
     for (i, (first, _)) in lies.iter().enumerate() {
         for (j, (second, _)) in lies.iter().enumerate().skip(i) {
             let pair = [i % 3 + 1, j % 3 + 4];

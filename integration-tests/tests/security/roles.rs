@@ -61,9 +61,10 @@ async fn call(
     channel: Channel,
     [current, next]: &[Dealt; 2],
 ) -> Result<(), Status> {
-    let (mut node, mut dealer) =
-        (PartyNodeClient::new(channel.clone()), DealerClient::new(channel));
-    let (name, version) = (current.manifest.name.clone(), current.manifest.version);
+    let mut node = PartyNodeClient::new(channel.clone());
+    let mut dealer = DealerClient::new(channel);
+    let name = current.manifest.name.clone();
+    let version = current.manifest.version;
     let unstaged = Dealt::new(&name, 9, 0, b"");
     match row {
         ("PartyNode", "Status", _) => node.status(v1::StatusRequest {}).await.map(drop),
@@ -164,7 +165,9 @@ fn raw_channel(address: &Address, server: String, ca: &str, own: Option<&Issued>
     });
     let address = address.to_string();
     Endpoint::from_static("http://any").connect_with_connector_lazy(tower::service_fn(move |_| {
-        let (config, address, server) = (config.clone(), address.clone(), server.clone());
+        let config = config.clone();
+        let address = address.clone();
+        let server = server.clone();
         async move {
             let stream = tokio::net::TcpStream::connect(address).await?;
             let tls = tokio_rustls::TlsConnector::from(config);
@@ -211,8 +214,8 @@ async fn each_rpc_takes_exactly_its_roles() {
     let revoked = [callers[4].1.as_ref().unwrap().credentials().unwrap().certificate().key_id];
     let revoking =
         |holder| Security::Tls(issue(holder, 1).unwrap().credentials().unwrap().revoking(&revoked));
-    let (node_security, dealer_security) =
-        (revoking(Identity::Node(1)), revoking(Identity::Dealer));
+    let node_security = revoking(Identity::Node(1));
+    let dealer_security = revoking(Identity::Dealer);
     cluster.stop_node(1).await;
     cluster.node_config(1).security = node_security;
     cluster.start_node(1).await.unwrap();

@@ -90,7 +90,8 @@ async fn neither_a_text_nor_its_digests_reach_a_file_or_a_log_but_callers_are_lo
         command.env("RUST_LOG", "trace");
         cluster.start_as(server, command);
     }
-    let (cli, mut secrets) = (&cluster.cli, vec![LINE.as_bytes()[..24].to_vec()]);
+    let cli = &cluster.cli;
+    let mut secrets = vec![LINE.as_bytes()[..24].to_vec()];
     let mut logs = Vec::new();
     let mut run = |args: &str, input: &[u8]| {
         let mut command = cli.command(args);

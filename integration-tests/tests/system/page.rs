@@ -14,7 +14,8 @@ async fn look(cluster: &Processes, picture: &str, last: &str) -> String {
     eventually(last, async || http(&address, "GET /").contains(last)).await;
     let folder =
         std::env::var_os("STAIRCASE_SCREENSHOTS").map_or(cluster.cli.path(""), PathBuf::from);
-    let (picture, host) = (folder.join(picture), address.split(':').next().unwrap());
+    let picture = folder.join(picture);
+    let host = address.split(':').next().unwrap();
     let args = [
         "--headless",
         "--no-sandbox",

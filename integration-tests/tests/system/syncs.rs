@@ -36,7 +36,8 @@ impl Call {
         };
         let (start, took): (f64, f64) =
             (start.parse().ok()?, line.rsplit_once('<')?.1.strip_suffix('>')?.parse().ok()?);
-        let (has_name, creates) = (arguments.contains(NAME), arguments.contains("O_CREAT"));
+        let has_name = arguments.contains(NAME);
+        let creates = arguments.contains("O_CREAT");
         let call = Self {
             name: name.into(),
             path: path.into(),
@@ -129,7 +130,8 @@ async fn nothing_is_acknowledged_before_its_syncs() {
         requests.push((what, std::mem::replace(&mut last, now())..last, adds, kinds));
     };
     for (counter, size) in [(1, 100), (3, 1 << 20)] {
-        let (dealt, inline) = (Dealt::new(NAME, counter, 0, &random_bytes(1, size)), size == 100);
+        let dealt = Dealt::new(NAME, counter, 0, &random_bytes(1, size));
+        let inline = size == 100;
         let erased: &[&str] = if inline { &["keys"] } else { &["keys", "shares"] };
         node.stage(tokio_stream::iter([dealt.shares[0].clone()])).await.unwrap();
         done("stage", true, if inline { &["keys"] } else { &["file", "keys", "shares"] });
