@@ -107,19 +107,14 @@ def busy(seconds: float) -> float:
 
 @dataclass
 class Cluster:
+    staircase: Word
     folder: Path
     # The dealer's comes first.
     pids: list[int]
     inside: Sequence[Word]
 
     def words(self, *args: Word) -> list[Word]:
-        return [
-            *self.inside,
-            programs()["staircase"],
-            "--config",
-            self.folder / "client.toml",
-            *args,
-        ]
+        return [*self.inside, self.staircase, "--config", self.folder / "client.toml", *args]
 
     def run(self, *args: Word) -> Any:
         """Runs a command, which must reach every node, and gives its JSON."""
@@ -130,9 +125,16 @@ class Cluster:
 
 
 @contextmanager
-def cluster(work: Path, hosts: Sequence[str] = (), spaces: Sequence[str] = ()) -> Iterator[Cluster]:
-    """A dealer and six nodes, on loopback or in network namespaces, of which the client's is first."""
-    staircase, folder, host = programs()["staircase"], work / "cluster", own_host()
+def cluster(
+    work: Path, hosts: Sequence[str] = (), spaces: Sequence[str] = (), binary: Path | None = None
+) -> Iterator[Cluster]:
+    """A dealer and six nodes, on loopback or in network namespaces, of which the client's is first.
+
+    They run `binary`, or else a release build of this source.
+    """
+    staircase = binary or programs()["staircase"]
+    folder = work / "cluster"
+    host = own_host()
     run(staircase, "init", folder, "--dealer-host", host, "--hosts", ",".join(hosts or [host] * 6))
     insides = [["ip", "netns", "exec", space] for space in spaces] or [[]] * 7
     with ExitStack() as stack:
@@ -149,7 +151,7 @@ def cluster(work: Path, hosts: Sequence[str] = (), spaces: Sequence[str] = ()) -
                 stack.enter_context(server(log, *inside, staircase, kind, "--config", config)).pid
             )
             wait_for(f"{name} serves", functools.partial(says, log, "is serving"))
-        yield Cluster(folder, pids, insides[0])
+        yield Cluster(staircase, folder, pids, insides[0])
 
 
 def says(log: Path, text: str) -> bool:
