@@ -14,7 +14,7 @@ pub struct Caller {
 }
 
 impl Caller {
-    /// The holder of `certificate`. A [`Server`] makes one from each connection's handshake.
+    /// The holder of `certificate`. A server makes one from each connection's handshake.
     pub fn new(certificate: Certificate) -> Self {
         Self { certificate: Some(Arc::new(certificate)) }
     }
@@ -28,7 +28,7 @@ impl Caller {
         self.certificate.as_ref().is_some_and(|certificate| certificate.time_left().is_none())
     }
 
-    /// The caller of a request that a [`Server`] passed on.
+    /// The caller of a request that a [`Server`](super::Server) passed on.
     pub fn of<T>(request: &tonic::Request<T>) -> Result<Self, tonic::Status> {
         let caller = request.extensions().get::<Self>().cloned();
         caller.ok_or_else(|| Reason::Unauthenticated.status("the call has no caller"))
