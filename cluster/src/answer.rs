@@ -227,9 +227,9 @@ impl Answer {
         self.committed.iter().chain(&self.staged)
     }
 
-    /// The highest counter that the node has seen for the name, or its floor if that is higher.
-    pub(crate) fn highest_counter(&self) -> u64 {
-        self.all().map(|held| held.manifest.version().counter).fold(self.counter_floor, u64::max)
+    /// The counters of the node's versions of the name, and its floor.
+    pub(crate) fn counters(&self) -> impl Iterator<Item = u64> {
+        self.all().map(|held| held.manifest.version().counter).chain([self.counter_floor])
     }
 
     /// What the node holds of one version, if that includes its share.

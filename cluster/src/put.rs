@@ -23,8 +23,8 @@ use crate::sealing::Sealing;
 use crate::staging::wait_for_disks;
 use crate::{
     Abandonment, Attributes, Cluster, CommitKind, Depth, Error, Found, Lowering, Manifest,
-    NodeFailure, ObjectInfo, PutOptions, Round, Staging, Survey, Tally, Verdict, named_scheme,
-    seal_context, share_end,
+    NodeFailure, ObjectInfo, PutOptions, Round, Staging, Survey, Tally, named_scheme, seal_context,
+    share_end,
 };
 
 impl Cluster {
@@ -63,10 +63,7 @@ impl Cluster {
     /// Step 2: picks a version that is later than every acknowledged one. Writers that race may
     /// pick the same counter, and their random ids then put them in order.
     pub(crate) fn next_version(&self, survey: &Survey) -> Result<v1::Version, Error> {
-        let claims = match survey.verdict {
-            Verdict::Unsure => LaterClaims::Open,
-            Verdict::Current(_) | Verdict::Absent => LaterClaims::Disproved,
-        };
+        let claims = self.quorums.later_claims(&survey.tally.successes);
         let Some(counter) = self.quorums.next_counter(&survey.tally.successes, claims) else {
             return Err(match claims {
                 LaterClaims::Disproved => Error::VersionsExhausted(survey.name.clone()),
@@ -247,8 +244,8 @@ impl Staged {
         if self.tally.successes.len() < *quorum {
             return Err(self.tally.too_few(*quorum));
         }
-        // A completed threshold change is on every node, so more than z of these report it. z liars
-        // alone cannot make a put fail.
+        // A completed threshold change is on every node, so each honest one of these reports it. That
+        // is more than z, unless q ≤ 2z and some lie. z liars alone cannot make a put fail.
         let thresholds = self.tally.successes.iter().map(|(_, threshold)| *threshold as usize);
         let threshold_now = cluster.quorums.vouched(thresholds);
         if ceiling.is_some_and(|ceiling| threshold_now > Some(ceiling)) {

@@ -16,7 +16,7 @@ use staircase_proto::v1::Version;
 
 use crate::{Answer, Held, Manifest, ObjectInfo};
 
-/// How far above the vouched counter a writer follows an open claim. A liar that could make it leap
+/// How far above the vouched counter a writer follows a claim. A liar that could make it leap
 /// further would soon use the counters up.
 const MAX_LEAP: u64 = 1 << 24;
 
@@ -39,9 +39,9 @@ pub struct Quorums {
 /// What the answers say of a name.
 #[derive(Debug, Clone, PartialEq)]
 pub enum Verdict {
-    /// Nothing later than this version has been acknowledged.
+    /// Nothing later than this version has been acknowledged, unless both are tombstones.
     Current(Current),
-    /// No version has been acknowledged.
+    /// No version has been acknowledged, or the last was a tombstone that is being forgotten.
     Absent,
     /// More answers, or later ones, are needed.
     Unsure,
@@ -143,23 +143,20 @@ impl Quorums {
     /// A counter above that of every acknowledged version, given a quorum of answers. `None` if the
     /// counters are used up, or an open claim is more than [`MAX_LEAP`] ahead.
     ///
-    /// These answers meet the quorum of any acknowledged write in t nodes. If more than z of those
-    /// report it, the vouched counter covers it. But only k are sure to be honest, and k may be z or
-    /// fewer. Their claim then cannot be disproved, so it is open, and the new counter passes it.
+    /// These answers meet the quorum of any acknowledged write in t nodes. Each reports the write, a
+    /// later one, or the floor that a forgotten tombstone left. But only k of them are sure to be
+    /// honest, and k may be z or fewer, so the vouched counter is not enough. The new counter passes
+    /// every reported one up to [`MAX_LEAP`] above that. A lie then costs only some unused numbers.
     pub(crate) fn next_counter(&self, answers: &Answers, claims: LaterClaims) -> Option<u64> {
-        let counters = answers.iter().map(|(_, answer)| answer.highest_counter());
-        let vouched = self.vouched(counters).unwrap_or(0);
-        let highest = match claims {
-            LaterClaims::Disproved => vouched,
-            LaterClaims::Open => {
-                let heads = answers.iter().filter_map(|(_, answer)| answer.head());
-                heads.map(|head| head.counter).fold(vouched, u64::max)
-            }
-        };
-        if highest - vouched > MAX_LEAP {
+        let highest_of_each = answers.iter().filter_map(|(_, answer)| answer.counters().max());
+        let limit = self.vouched(highest_of_each).unwrap_or(0).saturating_add(MAX_LEAP);
+        let mut heads = answers.iter().filter_map(|(_, answer)| answer.head());
+        if claims == LaterClaims::Open && heads.any(|head| head.counter > limit) {
             return None;
         }
-        highest.checked_add(1)
+        let counters = answers.iter().flat_map(|(_, answer)| answer.counters());
+        let highest = counters.filter(|&counter| counter <= limit).max();
+        highest.unwrap_or(0).checked_add(1)
     }
 
     /// The latest version that some node shows the proof for, and whose manifest more than z hold.
@@ -184,7 +181,9 @@ impl Quorums {
         let latest = self.latest_credible(answers);
         let version = latest.as_ref().map(|current| current.manifest.version());
         let enough_answers = answers.len() >= self.answers_needed(latest.as_ref());
-        if !enough_answers || !self.nothing_later(answers, version, attempt) {
+        let is_settled = self.nothing_later(answers, version, attempt)
+            || self.is_deleted_either_way(answers, latest.as_ref());
+        if !enough_answers || !is_settled {
             return Verdict::Unsure;
         }
         latest.map_or(Verdict::Absent, Verdict::Current)
@@ -199,6 +198,32 @@ impl Quorums {
                 current.threshold.min(self.t).max(self.meeting_every_write())
             }
             _ => self.t,
+        }
+    }
+
+    /// Whether `latest` is no object, and every later claim is a tombstone. True or false, such
+    /// claims lead to the same answer.
+    ///
+    /// They cannot always be disproved. A repair that is cut off leaves a tombstone on z nodes or
+    /// fewer, and in a small cluster those that have forgotten it are too few to outvote them.
+    ///
+    /// It takes all n answers, because the claim is not written back. If it is a delete whose writer
+    /// died, a node that was not heard might still have the object, and show it to the next reader.
+    fn is_deleted_either_way(&self, answers: &Answers, latest: Option<&Current>) -> bool {
+        let version = latest.map(|current| current.manifest.version());
+        let agrees = |answer: &Answer| answer.head() <= version || answer.tombstone().is_some();
+        answers.len() == self.n
+            && latest.is_none_or(|current| current.manifest.is_tombstone())
+            && answers.iter().all(|(_, answer)| agrees(answer))
+    }
+
+    /// Whether a version later than the latest credible one may have been acknowledged.
+    pub(crate) fn later_claims(&self, answers: &Answers) -> LaterClaims {
+        let version = self.latest_credible(answers).map(|current| current.manifest.version());
+        if self.nothing_later(answers, version, Attempt::Early) {
+            LaterClaims::Disproved
+        } else {
+            LaterClaims::Open
         }
     }
 
@@ -323,6 +348,35 @@ mod tests {
         assert_eq!(quorums.decide(&answers("9 8 7 1 1"), Attempt::Last), Verdict::Unsure);
         let small = Quorums::new(&Scheme::new(5, 1, 2).unwrap());
         assert_eq!(small.decide(&answers("1 1 1 2 2"), Attempt::Last), Verdict::Unsure);
+    }
+
+    #[test]
+    fn a_half_forgotten_tombstone_leaves_the_name_absent_and_hides_no_later_write() {
+        let quorums = Quorums::new(&Scheme::new(2, 1, 1).unwrap());
+        let mut answers = answers("7 0");
+        assert_eq!(quorums.decide(&answers, Attempt::Last), Verdict::Unsure, "an object's claim");
+
+        let claim = answers[0].1.committed.as_mut().unwrap();
+        let tombstone = v1::Manifest { content: None, ..claim.manifest.to_message() };
+        claim.manifest = Manifest::new(tombstone).unwrap();
+        assert_eq!(quorums.decide(&answers, Attempt::Early), Verdict::Absent);
+        assert_eq!(quorums.later_claims(&answers), LaterClaims::Open);
+        assert_eq!(quorums.next_counter(&answers, LaterClaims::Open), Some(8));
+
+        let larger = Quorums::new(&Scheme::new(5, 1, 2).unwrap());
+        answers.extend(NodeNumber::all(4).skip(2).map(|node| (node, Answer::default())));
+        assert_eq!(larger.decide(&answers, Attempt::Last), Verdict::Unsure, "one node is unheard");
+    }
+
+    #[test]
+    fn a_counter_passes_the_floor_of_a_single_node() {
+        let mut answers = answers("0 0 0 0 0");
+        answers[4].1.counter_floor = 9;
+        assert_eq!(default().next_counter(&answers, LaterClaims::Disproved), Some(10));
+        answers[4].1.counter_floor = MAX_LEAP + 1;
+        assert_eq!(default().next_counter(&answers, LaterClaims::Disproved), Some(1));
+        answers[4].1.committed = Some(held(3, 4));
+        assert_eq!(default().next_counter(&answers, LaterClaims::Open), Some(4), "its head counts");
     }
 
     #[test]

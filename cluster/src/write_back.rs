@@ -64,7 +64,7 @@ impl Plan {
 }
 
 impl Cluster {
-    /// Makes a survey's verdict final, so that no later operation can see an earlier version. Gives
+    /// Makes a survey's verdict final, so that no later quorum can see an earlier version. Gives
     /// the current version, which may be a tombstone.
     pub(crate) async fn write_back(&self, survey: &Survey) -> Result<Option<Current>, Error> {
         let current = match &survey.verdict {
