@@ -58,6 +58,12 @@ pub enum Error {
     Changed(Name),
     #[error("the threshold of {0} was raised meanwhile, so nothing was stored; try again")]
     RaisedMeanwhile(Name),
+    #[error(
+        "{name} cannot be checked or rebuilt, since nodes {nodes:?} say that its threshold was \
+         raised to {threshold} and the rest do not; if you began that change, run it again, and \
+         if not, those nodes are lying"
+    )]
+    UnfinishedChange { name: Name, threshold: usize, nodes: Vec<usize> },
 
     #[error("{name} is damaged: {cause}")]
     Damaged { name: Name, cause: staircase_codec::Error },
@@ -126,7 +132,7 @@ impl Error {
             NotFound(_) => ErrorKind::NotFound,
             Range { .. } => ErrorKind::Range,
             TooFewNodes { .. } | Undecided { .. } | Unconfirmed { .. } => ErrorKind::TooFewNodes,
-            Changed(_) | RaisedMeanwhile(_) => ErrorKind::Conflict,
+            Changed(_) | RaisedMeanwhile(_) | UnfinishedChange { .. } => ErrorKind::Conflict,
             Damaged { .. } | Attributes(_) => ErrorKind::Damaged,
             Credentials(_) | MissingRole(_) | Refused(_) => ErrorKind::Denied,
             Dealer { kind, .. } => *kind,

@@ -94,8 +94,10 @@ impl Audit {
         let tally = round.end();
         self.note_shortfalls(&tally);
         let Tally { successes, failures } = tally;
-        if successes.len() < needed {
-            return Err(Error::TooFewNodes { needed, have: successes.len(), failures });
+        // A share that a threshold change has cut shorter is of no use here, and is not damaged.
+        let have = successes.iter().filter(|(_, sent)| sent.steps.len() >= job.steps).count();
+        if have < needed {
+            return Err(Error::TooFewNodes { needed, have, failures });
         }
         // The next window travels while this one is checked.
         self.fetch(window + 1);

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use staircase_cluster::{Answer, Current, Held, Manifest, Survey, Verdict};
+use staircase_cluster::{Answer, Current, Error, Found, Held, Manifest, Survey, Verdict};
 use staircase_proto::NodeNumber;
 
 use super::report::Problem;
@@ -48,6 +48,26 @@ fn problem_with(answer: &Answer, current: &Current) -> Option<Problem> {
     }
 }
 
+/// Names an unfinished threshold change, if that is why a pass over the shares failed.
+///
+/// A threshold change that reached z nodes or fewer can leave too few whole shares for the old
+/// threshold. The object still reads from more nodes. A repair must not finish the change, since z
+/// liars could then raise any threshold, so the error asks the admin to.
+pub(super) fn explain(error: Error, survey: &Survey, found: &Found) -> Error {
+    let vouched = found.info.threshold;
+    let (whole, cut): (Vec<_>, Vec<_>) =
+        found.holders().into_iter().partition(|&node| found.threshold_on(node) == vouched);
+    // If the nodes that are down could make up the number, their absence is the cause to name.
+    let too_few_are_whole = whole.len() + survey.tally.failures.len() < vouched;
+    match (error, cut.iter().map(|&node| found.threshold_on(node)).max()) {
+        (Error::TooFewNodes { .. }, Some(threshold)) if too_few_are_whole => {
+            let nodes = cut.into_iter().map(NodeNumber::get).collect();
+            Error::UnfinishedChange { name: found.info.name.clone(), threshold, nodes }
+        }
+        (error, _) => error,
+    }
+}
+
 /// The nodes that have `current` only staged, or that missed the delete that it records.
 pub(super) fn needing_commit(survey: &Survey, current: &Current) -> Vec<NodeNumber> {
     let version = current.manifest.version();
@@ -72,6 +92,11 @@ pub(super) fn abandoned_writes(survey: &Survey, grace: Duration) -> Vec<Abandone
         staged.extend(answer.staged.iter().map(|held| (*node, held)));
     }
     staged.retain(|(_, held)| Some(held.manifest.version()) > survey.version());
+    // A claim to have committed it may be too weak to read by, since liars can hide their copies.
+    // It is still reason enough to erase nothing.
+    let is_claimed =
+        |version| survey.tally.successes.iter().any(|(_, answer)| answer.head() == Some(version));
+    staged.retain(|(_, held)| !is_claimed(held.manifest.version()));
     staged.sort_by_key(|(_, held)| held.manifest.version());
     staged
         .chunk_by(|(_, a), (_, b)| a.manifest.version() == b.manifest.version())

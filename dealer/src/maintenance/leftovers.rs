@@ -52,13 +52,15 @@ async fn erase_write(
     if holders.len() <= cluster.quorums.z {
         // What z nodes or fewer say may be a lie about a live write, so it counts for them alone.
         // If it is true, no quorum has staged the version (q > z), and none can have committed it.
+        // Nor will one, since the rest of its shares would have arrived within the grace.
         let links = cluster.links_to(holders.iter().copied());
         return abandon_on_all(cluster, &links, manifest, Abandonment::Erase).await;
     }
     // First every node must promise to refuse the writer's commit. A quorum would not do, since one
     // commit anywhere is enough for a reader to write the version back. A node that has committed it
     // says so instead, and then the version stays. A writer that is still alive fails, and loses
-    // nothing that was acknowledged.
+    // nothing that was acknowledged. A node without the share has nowhere to record its promise,
+    // so here too the grace must outlast the share's delay.
     abandon_on_all(cluster, &cluster.links, manifest, Abandonment::RefuseCommit).await
         && abandon_on_all(cluster, &cluster.links, manifest, Abandonment::Erase).await
 }

@@ -98,7 +98,8 @@ impl Maintainer {
             if !must_read && targets.is_empty() {
                 return Ok(());
             }
-            self.rebuild(found, &holders, &targets, options.scrutiny, report).await?;
+            let rebuilt = self.rebuild(found, &holders, &targets, options.scrutiny, report).await;
+            rebuilt.map_err(|error| diagnosis::explain(error, survey, found))?;
             must_read = false;
             tried.extend(targets);
         }
