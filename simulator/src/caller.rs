@@ -1,0 +1,187 @@
+//! A caller: it performs operations one after another, and has each result recorded and checked.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use staircase_client::{Client, ClientConfig, Error, Name, Role, Security};
+use staircase_cluster::Cluster;
+use staircase_dealer::Dealer;
+use tokio::time::timeout;
+
+use crate::checks::{durability, erasure, promises};
+use crate::history::{Effect, Event, Moment, Promise, Value};
+use crate::operation::{Operation, Outcome, brief};
+use crate::process::Process;
+use crate::world::World;
+use crate::{Check, faults, host, identities, network};
+
+/// Far more than all the timeouts of any operation add up to.
+const HUNG: Duration = Duration::from_secs(3600);
+
+pub(crate) struct Caller {
+    world: Arc<World>,
+    role: Role,
+    process: Arc<Process>,
+    dealer: Dealer,
+}
+
+impl Caller {
+    /// Starts a process for the caller with this number, counted from 1.
+    pub(crate) fn start(world: &Arc<World>, number: usize) -> Self {
+        let scenario = &world.scenario;
+        let role = scenario.roles[number - 1];
+        let process = Process::new(number, role);
+
+        let addresses = scenario.nodes().map(identities::address).collect();
+        let security = Security::Tls(identities::credentials(role));
+        let config =
+            ClientConfig::new(identities::cluster(), addresses, scenario.scheme.clone(), security);
+        let channels =
+            scenario.nodes().map(|node| network::channel(world, &process, node)).collect();
+        let cluster =
+            config.and_then(|config| Cluster::over(config, channels, host::new(&world.dice)));
+        let dealer =
+            Dealer::new(Client::from(cluster.expect("there is one address for each node")));
+        Self { world: world.clone(), role, process, dealer }
+    }
+
+    pub(crate) fn role(&self) -> Role {
+        self.role
+    }
+
+    /// `None` if the operation failed, or the process died.
+    pub(crate) async fn perform(&mut self, operation: Operation) -> Option<Outcome> {
+        let number = self.process.caller;
+        if self.process.is_dead() {
+            *self = Self::start(&self.world, number);
+        }
+        let Self { world, process, dealer, .. } = &*self;
+        let note = |text: &str| {
+            world.journal.note(operation.name(), format!("caller {number}: {operation}{text}"))
+        };
+
+        faults::prepare(world, process);
+        process.begin_operation();
+        if let Operation::Raise { name, threshold } = &operation {
+            world.ledger.note_raise(name, *threshold);
+        }
+        let began = world.history.next_moment();
+        note(" ...");
+        let result = tokio::select! {
+            biased;
+            () = process.died() => None,
+            result = timeout(HUNG, operation.perform(world, dealer)) => Some(result),
+        };
+
+        match result {
+            Some(Ok(Ok(outcome))) => {
+                note(&format!(" -> {outcome}"));
+                self.on_success(&operation, &outcome, began);
+                return Some(outcome);
+            }
+            Some(Ok(Err(error))) => {
+                note(&format!(" -> {}", brief(&error)));
+                self.on_error(&operation, &error, began);
+            }
+            Some(Err(_elapsed)) => {
+                world.journal.fail(Check::Progress, operation.name(), format!("{operation} hangs"));
+            }
+            None => {
+                note(" -> the process dies");
+                world.journal.count("death of a caller");
+                if process.authored().is_some() {
+                    self.record_write(&operation, Effect::Unconfirmed, began);
+                }
+            }
+        }
+        None
+    }
+
+    fn on_success(&self, operation: &Operation, outcome: &Outcome, began: Moment) {
+        let Self { world, process, .. } = self;
+        let authored = || process.authored().expect("a write that succeeds has sent its commit");
+        match outcome {
+            Outcome::Stored { threshold } => {
+                world.journal.count("acknowledged put");
+                self.record_write(operation, Effect::Acknowledged, began);
+                durability::acknowledged(world, &authored(), *threshold, began);
+            }
+            Outcome::Deleted { missed } => {
+                world.journal.count("acknowledged delete");
+                self.record_write(operation, Effect::Acknowledged, began);
+                durability::acknowledged(
+                    world,
+                    &authored(),
+                    world.scenario.scheme.threshold(),
+                    began,
+                );
+                erasure::after_delete(world, &authored(), missed, began);
+            }
+            Outcome::Seen(values) => {
+                let mut promise = promises::to_a_read(&world.scenario, &process.missed());
+                // A listing writes nothing back, and what a raise finds is only a step on its way.
+                if matches!(operation, Operation::List | Operation::Raise { .. }) {
+                    promise = promise.min(Promise::NewestAcknowledged);
+                }
+                for (name, value) in values {
+                    self.record(name, Effect::Read(promise), *value, began);
+                }
+            }
+            Outcome::WrongBytes => {
+                world.journal.fail(
+                    Check::Integrity,
+                    operation.name(),
+                    "a get returned wrong bytes",
+                );
+            }
+            Outcome::Raised { version, threshold, missed } => {
+                world.journal.count("threshold change");
+                let name = operation.name().expect("a raise has a name");
+                erasure::after_raise(world, name, version, *threshold, missed, began);
+            }
+            Outcome::Walked(reports) => {
+                for report in reports {
+                    let fixed = report.findings.iter().filter(|finding| finding.fixed);
+                    fixed.for_each(|finding| world.journal.count(finding.problem.kind()));
+                    if report.refreshed {
+                        world.journal.count("refresh");
+                    }
+                }
+            }
+        }
+    }
+
+    fn on_error(&self, operation: &Operation, error: &Error, began: Moment) {
+        // Any other error promises that the write has no effect, so no read may ever see it.
+        if matches!(error, Error::Unconfirmed { .. }) {
+            self.record_write(operation, Effect::Unconfirmed, began);
+        }
+        if !promises::allows_error(&self.world.scenario, operation, error, &self.process.missed()) {
+            let detail = format!("no fault explains why {operation} failed: {error}");
+            self.world.journal.fail(Check::Progress, operation.name(), detail);
+        }
+    }
+
+    /// Only puts and deletes change a name's value.
+    fn record_write(&self, operation: &Operation, effect: Effect, began: Moment) {
+        match operation {
+            Operation::Put { name, content, .. } => {
+                self.record(name, effect, Some(*content), began)
+            }
+            Operation::Delete(name) => self.record(name, effect, None, began),
+            _ => {}
+        }
+    }
+
+    fn record(&self, name: &Name, effect: Effect, value: Value, began: Moment) {
+        let World { history, journal, .. } = &*self.world;
+        match effect {
+            Effect::Unconfirmed => journal.count("unconfirmed write"),
+            Effect::Read(Promise::Linearizable) => journal.count("linearizable read"),
+            Effect::Read(_) => journal.count("weaker read"),
+            Effect::Acknowledged => {}
+        }
+        let ended = history.next_moment();
+        history.add(Event { name: name.clone(), effect, value, began, ended, time: journal.now() });
+    }
+}

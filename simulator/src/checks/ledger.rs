@@ -1,0 +1,116 @@
+//! What the checks remember of a run.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use staircase_proto::{Name, NodeNumber, v1};
+
+use crate::history::Moment;
+use crate::network::message::Call;
+
+#[derive(Default)]
+pub(crate) struct Ledger(Mutex<Entries>);
+
+#[derive(Default)]
+struct Entries {
+    /// By their node and bytes, since one may arrive twice.
+    key_shares: BTreeMap<(NodeNumber, Bytes), KeyShare>,
+    acknowledged: Vec<Acknowledged>,
+    forgets: Vec<(NodeNumber, v1::ForgetRequest)>,
+    swapped_disks: BTreeSet<NodeNumber>,
+    /// Each name and threshold that an admin has asked for.
+    raises: BTreeSet<(String, usize)>,
+}
+
+/// A key share that has reached a node.
+#[derive(Clone)]
+pub(super) struct KeyShare {
+    pub(super) node: NodeNumber,
+    name: String,
+    pub(super) version: v1::Version,
+    /// It is for a read from this many nodes.
+    pub(super) step: usize,
+    pub(super) bytes: Bytes,
+    /// When it last did.
+    pub(super) arrived: Moment,
+}
+
+/// A put or a delete that succeeded.
+#[derive(Clone)]
+pub(super) struct Acknowledged {
+    pub(super) name: String,
+    pub(super) version: v1::Version,
+    /// How many disks must hold it.
+    pub(super) quorum: usize,
+    pub(super) began: Moment,
+    pub(super) ended: Moment,
+}
+
+impl Ledger {
+    /// Notes a call as it reaches `node`.
+    pub(crate) fn observe_call(&self, node: NodeNumber, call: &Call, now: Moment) {
+        let mut entries = self.0.lock();
+        match call.method() {
+            "Stage" => {
+                for share in key_shares_in(node, call, now).unwrap_or_default() {
+                    entries.key_shares.insert((node, share.bytes.clone()), share);
+                }
+            }
+            "Forget" => entries.forgets.extend(call.last_message().map(|request| (node, request))),
+            _ => {}
+        }
+    }
+
+    pub(crate) fn note_raise(&self, name: &Name, threshold: usize) {
+        self.0.lock().raises.insert((name.as_str().to_owned(), threshold));
+    }
+
+    pub(super) fn has_raise(&self, name: &str, threshold: usize) -> bool {
+        self.0.lock().raises.contains(&(name.to_owned(), threshold))
+    }
+
+    pub(crate) fn note_swapped_disk(&self, node: NodeNumber) {
+        self.0.lock().swapped_disks.insert(node);
+    }
+
+    pub(super) fn has_swapped_disk(&self, node: NodeNumber) -> bool {
+        self.0.lock().swapped_disks.contains(&node)
+    }
+
+    pub(super) fn note_acknowledged(&self, write: Acknowledged) {
+        self.0.lock().acknowledged.push(write);
+    }
+
+    pub(super) fn acknowledged(&self, name: &str) -> Vec<Acknowledged> {
+        self.0.lock().acknowledged.iter().filter(|write| write.name == name).cloned().collect()
+    }
+
+    pub(super) fn key_shares(&self, name: &str) -> Vec<KeyShare> {
+        self.0.lock().key_shares.values().filter(|share| share.name == name).cloned().collect()
+    }
+
+    /// The tombstones of `name` that a repair has let `node` forget.
+    pub(super) fn may_have_forgotten(&self, node: NodeNumber, name: &str) -> Vec<v1::Version> {
+        let entries = self.0.lock();
+        let told =
+            entries.forgets.iter().filter(|(to, request)| *to == node && request.name == name);
+        told.filter_map(|(_, request)| request.version).collect()
+    }
+}
+
+fn key_shares_in(node: NodeNumber, stage: &Call, arrived: Moment) -> Option<Vec<KeyShare>> {
+    let finish = stage.last_message::<v1::StageRequest>()?.finish?;
+    let manifest = finish.manifest?;
+    let version = manifest.version?;
+    let steps = manifest.content?.scheme?.steps;
+    let key_share = |(bytes, step): (Bytes, u32)| KeyShare {
+        node,
+        name: manifest.name.clone(),
+        version,
+        step: step as usize,
+        bytes,
+        arrived,
+    };
+    Some(finish.key_shares.into_iter().zip(steps).map(key_share).collect())
+}

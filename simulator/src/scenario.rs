@@ -1,0 +1,166 @@
+//! What a seed decides before its run begins: the scheme, the callers and the kinds of fault.
+//!
+//! Each run has only some kinds of fault, at rates of its own. With every fault always on, few
+//! writes would succeed, and the states that only a long run of successes reaches would be missed.
+
+use std::fmt;
+use std::time::Duration;
+
+use staircase_client::{Name, Role, Scheme};
+use staircase_proto::NodeNumber;
+
+use crate::Options;
+use crate::checks::promises;
+use crate::dice::Dice;
+
+/// (n, k, z). The default is here three times, because most clusters use it. (7, 2, 1) is here twice,
+/// because only there can a write miss more than z nodes.
+const SCHEMES: [(usize, usize, usize); 14] = [
+    (6, 2, 2),
+    (6, 2, 2),
+    (6, 2, 2),
+    (2, 1, 1),
+    (3, 1, 1),
+    (4, 1, 1),
+    (4, 2, 1),
+    (4, 1, 2),
+    (5, 1, 2),
+    (6, 1, 1),
+    (7, 1, 3),
+    (7, 2, 1),
+    (7, 2, 1),
+    (7, 3, 1),
+];
+
+/// The longest that a message is under way. It is longer than a caller waits for a reply.
+pub(crate) const MAX_LATENESS: Duration = Duration::from_secs(40);
+
+/// A repair's grace. The protocol asks that it be longer than a write's messages can be delayed.
+const GRACE: Duration = Duration::from_secs(200);
+
+/// The setting of one run.
+pub(crate) struct Scenario {
+    pub(crate) scheme: Scheme,
+    pub(crate) names: Vec<Name>,
+    /// One caller for each. The first is an admin.
+    pub(crate) roles: Vec<Role>,
+    /// How many reads and deletes a writer makes for ten puts.
+    pub(crate) reads: usize,
+    pub(crate) deletes: usize,
+    /// How likely a burst of operations is to be followed by a long quiet time.
+    pub(crate) quiet: f64,
+    /// How old a leftover must be before a repair erases it.
+    pub(crate) grace: Duration,
+    /// The usual time that a message takes, at most.
+    pub(crate) latency: Duration,
+    pub(crate) liars: Vec<NodeNumber>,
+    /// They lose many more messages than the others, and so miss several steps in a row.
+    pub(crate) flaky_nodes: Vec<NodeNumber>,
+    pub(crate) rates: Rates,
+}
+
+/// How likely each fault is.
+#[derive(Debug)]
+pub(crate) struct Rates {
+    // For each message.
+    pub(crate) lost: f64,
+    pub(crate) lost_if_flaky: f64,
+    pub(crate) late: f64,
+    pub(crate) repeated: f64,
+    // For each operation.
+    pub(crate) partition: f64,
+    pub(crate) crash: f64,
+    pub(crate) death: f64,
+    pub(crate) blank: f64,
+    pub(crate) restore: f64,
+}
+
+impl Scenario {
+    pub(crate) fn choose(dice: &Dice, options: &Options) -> Self {
+        let &(n, k, z) = dice.pick(&SCHEMES);
+        let scheme = Scheme::new(n, k, z).expect("the schemes are valid");
+
+        let name = |letter: &&str| Name::new(*letter).expect("a letter is a valid name");
+        let names = ["a", "b", "c"][..dice.number(1..=3)].iter().map(name).collect();
+
+        let mut roles = vec![Role::Admin];
+        for _ in 0..dice.number(1..=4) {
+            roles.push(*dice.pick(&[Role::Reader, Role::Writer, Role::Writer, Role::Admin]));
+        }
+
+        let rates = Rates::choose(dice, options);
+        let liar_count = if dice.chance(0.3) { dice.number(1..=z) } else { 0 };
+        let liars = dice.sample(NodeNumber::all(n).collect(), liar_count);
+
+        // No more than a write can miss, so that the cluster still works.
+        let may_miss = n - promises::write_quorum(&scheme, scheme.threshold());
+        let flaky_count = if dice.chance(0.5) { may_miss } else { 0 };
+        let flaky_nodes = dice.sample(NodeNumber::all(n).collect(), flaky_count);
+
+        let reads = *dice.pick(&[5, 15, 40]);
+        let quiet = *dice.pick(&[0.1, 0.3, 0.8]);
+
+        // The grace guards only against late messages, and against writes that began before a
+        // delete. Without those it can be so short that repairs race with writers that are alive.
+        let deletes = *dice.pick(&[0, 2, 4, 10, 10]);
+        let latency = Duration::from_millis(*dice.pick(&[2, 8, 30]));
+        let needs_long_grace = deletes > 0 || rates.late > 0.0 || rates.repeated > 0.0;
+        let grace = if needs_long_grace { GRACE } else { 4 * latency };
+
+        Self {
+            scheme,
+            names,
+            roles,
+            reads,
+            deletes,
+            quiet,
+            grace,
+            latency,
+            liars,
+            flaky_nodes,
+            rates,
+        }
+    }
+
+    /// Whether the grace is so short that a repair may abandon the write of a live writer.
+    pub(crate) fn repairs_race_with_writers(&self) -> bool {
+        self.grace < GRACE
+    }
+
+    pub(crate) fn nodes(&self) -> impl Iterator<Item = NodeNumber> + use<> {
+        NodeNumber::all(self.scheme.n())
+    }
+}
+
+impl Rates {
+    fn choose(dice: &Dice, options: &Options) -> Self {
+        let rate = |choices: &[f64]| if dice.chance(0.5) { *dice.pick(choices) } else { 0.0 };
+        Self {
+            lost: rate(&[0.005, 0.02, 0.06]),
+            lost_if_flaky: *dice.pick(&[0.1, 0.25]),
+            late: rate(&[0.005, 0.03, 0.12]),
+            repeated: rate(&[0.02, 0.1]),
+            partition: rate(&[0.05, 0.2]),
+            crash: rate(&[0.03, 0.15]),
+            death: rate(&[0.1, 0.3]),
+            blank: if options.blank_nodes { 0.03 } else { 0.0 },
+            restore: if options.restored_nodes { 0.03 } else { 0.0 },
+        }
+    }
+}
+
+impl fmt::Display for Scenario {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { scheme, roles, grace, liars, rates, .. } = self;
+        let (n, k, z) = (scheme.n(), scheme.k(), scheme.z());
+        let numbers =
+            |nodes: &[NodeNumber]| nodes.iter().map(|node| node.get()).collect::<Vec<_>>();
+        let liars = numbers(liars);
+        let flaky = numbers(&self.flaky_nodes);
+        writeln!(
+            f,
+            "scheme ({n}, {k}, {z}), liars {liars:?}, flaky {flaky:?}, callers {roles:?}, grace {grace:?}"
+        )?;
+        write!(f, "{rates:?}")
+    }
+}

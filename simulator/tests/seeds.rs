@@ -1,0 +1,88 @@
+//! Fixed seeds. CI runs many more of them, and `docs/simulator.md` says how to run fresh ones.
+
+use std::collections::BTreeSet;
+
+use staircase_simulator::{Check, Options, Run, run, run_twice};
+
+/// Enough to reach every scheme and every kind of event.
+const SEEDS: std::ops::Range<u64> = 0..48;
+
+/// Each of these must happen in some run. If one never did, the checks on it would prove nothing.
+const EVENTS: [&str; 21] = [
+    "lost message",
+    "late message",
+    "repeated message",
+    "message stopped by a partition",
+    "crash",
+    "crash between two writes",
+    "death of a caller",
+    "false answer",
+    "feigned acknowledgement",
+    "corrupt share",
+    "acknowledged put",
+    "acknowledged delete",
+    "unconfirmed write",
+    "linearizable read",
+    "weaker read",
+    "threshold change",
+    "refresh",
+    // What repairs put right.
+    "missing",
+    "missed_delete",
+    "abandoned_write",
+    "tombstone",
+];
+
+fn assert_passes(run: &Run) {
+    assert!(run.violation.is_none(), "{run}");
+}
+
+#[test]
+fn fixed_seeds_keep_every_promise_and_reach_every_fault() {
+    let runs: Vec<_> = SEEDS.map(|seed| run(seed, &Options::default())).collect();
+    runs.iter().for_each(assert_passes);
+
+    for event in EVENTS {
+        assert!(runs.iter().any(|run| run.counts.contains_key(event)), "no run has a {event}");
+    }
+    let schemes: BTreeSet<_> = runs.iter().map(|run| run.scheme).collect();
+    assert!(schemes.contains(&[6, 2, 2]) && schemes.contains(&[2, 1, 1]), "{schemes:?}");
+    assert!(schemes.iter().any(|[_, k, z]| z > k), "{schemes:?}");
+}
+
+#[test]
+fn a_seed_replays_exactly_and_another_differs() {
+    let runs: Vec<_> = (100..104).map(|seed| run_twice(seed, &Options::default())).collect();
+    runs.iter().for_each(assert_passes);
+    let fingerprints: BTreeSet<_> = runs.iter().map(|run| run.fingerprint).collect();
+    assert_eq!(fingerprints.len(), runs.len());
+}
+
+#[test]
+fn tracing_changes_nothing_but_the_journal() {
+    let mut options = Options::default();
+    let plain = run(7, &options);
+    options.trace = true;
+    let traced = run(7, &options);
+    assert_eq!(traced.fingerprint, plain.fingerprint);
+    assert!(traced.journal.iter().any(|line| line.contains("to node 1: Stage")));
+    assert!(traced.journal.len() > plain.journal.len());
+}
+
+/// Nodes that forget are a known fault, so they show that the checks can fail.
+#[test]
+fn nodes_that_forget_break_a_promise_and_the_failure_names_its_seed() {
+    let mut options = Options::default();
+    options.blank_nodes = true;
+    options.restored_nodes = true;
+    let is_stale = |run: &Run| {
+        let check = run.violation.as_ref().map(|violation| violation.check);
+        matches!(check, Some(Check::Linearizability | Check::Deletion))
+    };
+    let failed = (0..200).map(|seed| run(seed, &options)).find(is_stale).expect("none failed");
+
+    let report = failed.to_string();
+    assert!(report.starts_with(&format!("seed {} fails", failed.seed)), "{report}");
+    assert!((4..40).contains(&report.lines().count()), "{report}");
+    assert_eq!(run(failed.seed, &options).to_string(), report);
+}
