@@ -80,7 +80,7 @@ impl Scenario {
         let &(n, k, z) = dice.pick(&SCHEMES);
         let scheme = Scheme::new(n, k, z).expect("the schemes are valid");
 
-        let name = |letter: &&str| Name::new(*letter).expect("a letter is a valid name");
+        let name = |letter: &&str| Name::new(letter).expect("a letter is a valid name");
         let names = ["a", "b", "c"][..dice.number(1..=3)].iter().map(name).collect();
 
         let mut roles = vec![Role::Admin];

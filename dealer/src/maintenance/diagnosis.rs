@@ -93,10 +93,10 @@ pub(super) fn abandoned_writes(survey: &Survey, grace: Duration) -> Vec<Abandone
     }
     staged.retain(|(_, held)| Some(held.manifest.version()) > survey.version());
     // A claim to have committed it may be too weak to read by, since liars can hide their copies.
-    // It is still reason enough to erase nothing.
+    // It is still reason enough to erase no share.
     let is_claimed =
         |version| survey.tally.successes.iter().any(|(_, answer)| answer.head() == Some(version));
-    staged.retain(|(_, held)| !is_claimed(held.manifest.version()));
+    staged.retain(|(_, held)| held.manifest.is_tombstone() || !is_claimed(held.manifest.version()));
     staged.sort_by_key(|(_, held)| held.manifest.version());
     staged
         .chunk_by(|(_, a), (_, b)| a.manifest.version() == b.manifest.version())

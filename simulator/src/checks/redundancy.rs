@@ -13,13 +13,19 @@ use crate::world::World;
 /// then show it again. A repair reports that, and rightly erases nothing: for all that it can tell,
 /// the share is the last trace of an object.
 pub(crate) fn repairable_names(world: &World) -> Vec<Name> {
-    let is_object = |stored: &StoredVersion| stored.committed && stored.manifest.content.is_some();
-    let only_liars_have = |name: &Name| {
-        let has_it = |node: &NodeNumber| world.site(*node).versions(name).iter().any(is_object);
-        let holders: Vec<_> = world.scenario.nodes().filter(has_it).collect();
-        !holders.is_empty() && holders.iter().all(|node| world.scenario.liars.contains(node))
+    let latest_object = |node: NodeNumber, name: &Name| {
+        let stored = world.site(node).versions(name);
+        let objects = stored
+            .into_iter()
+            .filter(|stored| stored.committed && stored.manifest.content.is_some());
+        objects.filter_map(|stored| stored.manifest.version).max()
     };
-    world.scenario.names.iter().filter(|name| !only_liars_have(name)).cloned().collect()
+    let liars_are_ahead = |name: &Name| {
+        let of_liars = world.scenario.liars.iter().filter_map(|&node| latest_object(node, name));
+        let of_others = world.honest_nodes().filter_map(|node| latest_object(node, name));
+        of_liars.max() > of_others.max()
+    };
+    world.scenario.names.iter().filter(|name| !liars_are_ahead(name)).cloned().collect()
 }
 
 /// Whether any node has a tombstone or an uncommitted write, which a later repair should erase.
