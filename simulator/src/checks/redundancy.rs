@@ -2,30 +2,33 @@
 
 use staircase_client::Name;
 use staircase_party_node::simulation::StoredVersion;
-use staircase_proto::NodeNumber;
 
 use crate::Check;
 use crate::world::World;
 
 /// The names that repairs must put in order.
-///
-/// A liar can hide its share of a deleted object until the others have forgotten the tombstone, and
-/// then show it again. A repair reports that, and rightly erases nothing: for all that it can tell,
-/// the share is the last trace of an object.
 pub(crate) fn repairable_names(world: &World) -> Vec<Name> {
-    let latest_object = |node: NodeNumber, name: &Name| {
-        let stored = world.site(node).versions(name);
-        let objects = stored
-            .into_iter()
-            .filter(|stored| stored.committed && stored.manifest.content.is_some());
-        objects.filter_map(|stored| stored.manifest.version).max()
+    world.scenario.names.iter().filter(|name| !liars_disagree(world, name)).cloned().collect()
+}
+
+/// Whether a liar has kept a version that the honest nodes have forgotten, and that contradicts them.
+///
+/// It can hide the version until they have dropped their tombstones, and then show it again. A
+/// repair reports that, and rightly erases nothing: for all that it can tell, the others lost it.
+fn liars_disagree(world: &World, name: &Name) -> bool {
+    let commits =
+        |node| world.site(node).versions(name).into_iter().filter(|stored| stored.committed);
+    let honest = world.honest_nodes().flat_map(commits).map(|stored| stored.manifest);
+    let latest = honest.max_by_key(|manifest| manifest.version);
+    let latest_object =
+        latest.filter(|manifest| manifest.content.is_some()).and_then(|object| object.version);
+
+    let contradicts = |kept: StoredVersion| match latest_object {
+        Some(version) => kept.manifest.version > Some(version),
+        None => kept.manifest.content.is_some(),
     };
-    let liars_are_ahead = |name: &Name| {
-        let of_liars = world.scenario.liars.iter().filter_map(|&node| latest_object(node, name));
-        let of_others = world.honest_nodes().filter_map(|node| latest_object(node, name));
-        of_liars.max() > of_others.max()
-    };
-    world.scenario.names.iter().filter(|name| !liars_are_ahead(name)).cloned().collect()
+    let mut heads = world.scenario.liars.iter().filter_map(|&liar| commits(liar).next_back());
+    heads.any(contradicts)
 }
 
 /// Whether any node has a tombstone or an uncommitted write, which a later repair should erase.
