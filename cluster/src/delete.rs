@@ -7,7 +7,7 @@ use staircase_net::in_request;
 use staircase_proto::{Name, v1};
 
 use crate::put::Write;
-use crate::{Cluster, Error, Manifest, NodeFailure, share_end};
+use crate::{Cluster, Depth, Error, Manifest, NodeFailure, Survey, share_end};
 
 impl Cluster {
     /// Deletes an object, and returns the nodes that still hold a share of it.
@@ -17,10 +17,16 @@ impl Cluster {
     }
 
     async fn write_tombstone(self: &Arc<Self>, name: &Name) -> Result<Vec<NodeFailure>, Error> {
-        let survey = self.look_up_for_write(name).await?;
+        let mut survey = self.look_up_for_write(name).await?;
+        if is_clear(&survey) && !survey.unheard.is_empty() {
+            // A node that was not waited for may be the last to have the name.
+            let wider = self.survey(name, Depth::Thorough).await?;
+            if wider.tally.successes.len() >= self.quorums.write {
+                survey = wider;
+            }
+        }
         let version = self.next_version(&survey)?;
-        // An object that the nodes cannot agree on can still be deleted.
-        if survey.verdict.is_no_object() {
+        if is_clear(&survey) {
             // "Not found" is the result of a read, and must stay true as any other does.
             self.write_back(&survey).await?;
             return Err(Error::NotFound(survey.name));
@@ -35,4 +41,17 @@ impl Cluster {
         tracing::debug!(%version, missed = missed.len(), "deleted");
         Ok(missed)
     }
+}
+
+/// Whether there is no object, and nothing that could become one.
+///
+/// A write that is only staged here may be committed on a node that is down, and would appear when
+/// that is back. And an object that too few nodes have to be read must still be erasable. So a
+/// tombstone is written above either, though no read finds them.
+fn is_clear(survey: &Survey) -> bool {
+    let mut held = survey.tally.successes.iter().flat_map(|(_, answer)| answer.all());
+    let has_trace = held.any(|held| {
+        !held.manifest.is_tombstone() && Some(held.manifest.version()) > survey.version()
+    });
+    survey.verdict.is_no_object() && !has_trace
 }

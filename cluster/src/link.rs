@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 use staircase_net::reads::{self, Replies};
 use staircase_net::transport::Guarded;
 use staircase_proto::NodeNumber;
+use staircase_proto::internal::Receipt;
 use staircase_proto::limits::{CHUNK_LEN, IDLE_TIMEOUT, MAX_REPLY_LEN};
 use staircase_proto::v1::party_node_client::PartyNodeClient;
 use staircase_proto::v1::{self, Reason};
@@ -182,17 +183,19 @@ impl Link {
         self: Arc<Self>,
         manifest: Manifest,
         kind: CommitKind,
-    ) -> Result<(), NodeFailure> {
+    ) -> Result<Receipt, NodeFailure> {
         let request = v1::CommitRequest {
             manifest: Some(manifest.to_message()),
             seen_committed: kind == CommitKind::WriteBack,
             proof: manifest.proof(),
         };
-        if manifest.is_tombstone() {
-            self.call(self.node().delete(request)).await.map(drop)
+        let _unanswered = self.admit()?;
+        let reply = if manifest.is_tombstone() {
+            self.wait(self.node().delete(request)).await?
         } else {
-            self.call(self.node().commit(request)).await.map(drop)
-        }
+            self.wait(self.node().commit(request)).await?
+        };
+        Ok(Receipt::of(&reply))
     }
 
     /// Raises the threshold of a version that is committed, and gives the share's threshold now.

@@ -10,7 +10,7 @@ use crate::{Attributes, Error, ObjectInfo};
 /// How to store an object.
 ///
 /// If none of k, z and steps is set, it gets the cluster's scheme; but if it replaces an object
-/// with a higher threshold or z, it gets that object's scheme and threshold.
+/// with a higher threshold or z, it keeps that. It is never weaker than the cluster's scheme.
 #[derive(Debug, Clone, Default)]
 #[non_exhaustive]
 pub struct PutOptions {
@@ -89,15 +89,20 @@ impl Coding {
     }
 
     /// For a put that names no scheme, and that replaces `old`.
-    pub(crate) fn inherited(default: &Scheme, old: Option<ObjectInfo>) -> Self {
-        if let Some(old) = old.filter(|old| old.scheme.n() == default.n()) {
+    pub(crate) fn inherited(default: &Scheme, old: Option<ObjectInfo>) -> Result<Self, Error> {
+        let old = old.filter(|old| old.scheme.n() == default.n());
+        if let Some(old) = &old {
+            let is_as_strong =
+                old.threshold >= default.threshold() && old.scheme.z() >= default.z();
             // An admin chose a raised threshold, so it stays even if it is not above the cluster's.
-            let raised = old.threshold > old.scheme.threshold();
-            if raised || Protection::of(&old).exceeds(default) {
-                return Self::same_as(&old);
+            let is_raised = old.threshold > old.scheme.threshold();
+            if is_as_strong && (is_raised || Protection::of(old).exceeds(default)) {
+                return Ok(Self::same_as(old));
             }
         }
-        Self { scheme: default.clone(), threshold: default.threshold(), may_lower: false }
+        // The old version may be weaker than the cluster in one way, and stronger in the other.
+        let scheme = named_scheme(&options_no_weaker_than(default, &old), default)?;
+        Ok(Self::named(scheme.unwrap_or_else(|| default.clone()), Lowering::Never))
     }
 
     /// Whether it may replace a version whose threshold has meanwhile been raised above its own.

@@ -4,10 +4,12 @@
 //! 2. **Choose the counter**, above that of every acknowledged version.
 //! 3. **Stage** one share on each node, as the plaintext arrives. No reader can see it yet.
 //! 4. **Commit**, once a quorum has its share on disk.
-//! 5. **Count** the commits. The put is acknowledged only if a quorum has made one.
+//! 5. **Count** the commits. The put is acknowledged only if a quorum has kept it, or has a later
+//!    version that may stand in for it.
 //!
 //! A delete takes the same steps with a tombstone. The details are elsewhere: `quorum` has the
-//! rules, `sealing` turns plaintext into share bytes, and `staging` streams them to the nodes.
+//! rules, `sealing` turns plaintext into share bytes, `staging` streams them to the nodes, and
+//! `overtaken` deals with nodes that have a later version.
 
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -23,8 +25,8 @@ use crate::sealing::Sealing;
 use crate::staging::wait_for_disks;
 use crate::{
     Abandonment, Attributes, Cluster, CommitKind, Depth, Error, Found, Lowering, Manifest,
-    NodeFailure, ObjectInfo, PutOptions, Round, Staging, Survey, Tally, named_scheme, seal_context,
-    share_end,
+    NodeFailure, ObjectInfo, PutOptions, Round, StageReply, Staging, Survey, Tally, named_scheme,
+    seal_context, share_end,
 };
 
 impl Cluster {
@@ -46,7 +48,7 @@ impl Cluster {
                 Some(scheme) => Coding::named(scheme, lowering),
                 None => {
                     let current = self.quorums.latest_credible(&survey.tally.successes);
-                    Coding::inherited(default, current.and_then(|current| current.info()))
+                    Coding::inherited(default, current.and_then(|current| current.info()))?
                 }
             };
             self.upload_version(&name, version, &coding)
@@ -215,8 +217,20 @@ impl Write {
         last: Vec<v1::StageRequest>,
         manifest: Manifest,
     ) -> Result<Staged, Error> {
-        let tally = staging.finish(last).await;
-        let staged = Staged { write: self, manifest, tally };
+        let mut tally = staging.finish(last).await;
+        // A node that has a later tombstone takes no share. A delete has none to lose, and must go on
+        // to its commit whatever a node says here, since it is the commit that erases.
+        let overtaken = if manifest.is_tombstone() {
+            Vec::new()
+        } else {
+            tally.overtaken(|reply| reply.receipt)
+        };
+        let is_replaced =
+            !overtaken.is_empty() && self.cluster.commit_stand_in(&manifest, self.quorum).await;
+        if !is_replaced {
+            tally.count_as_missed(&overtaken);
+        }
+        let staged = Staged { write: self, manifest, tally, is_replaced };
         match staged.check() {
             Ok(()) => Ok(staged),
             Err(error) => {
@@ -231,14 +245,18 @@ impl Write {
 pub(crate) struct Staged {
     write: Write,
     manifest: Manifest,
-    /// Each node that staged it, with the threshold of the version that is current there.
-    tally: Tally<u32>,
+    tally: Tally<StageReply>,
+    /// Whether a quorum has committed a later version, so that no read will ever want this one.
+    is_replaced: bool,
 }
 
 impl Staged {
     /// Whether the version may be committed.
     fn check(&self) -> Result<(), Error> {
         let Write { cluster, quorum, ceiling } = &self.write;
+        if self.is_replaced {
+            return Ok(());
+        }
         // A commit reveals the proof, and readers take the proof to mean that a quorum has its
         // share. Any quorum that they reach meets that one in at least t nodes: enough to decode.
         if self.tally.successes.len() < *quorum {
@@ -246,7 +264,7 @@ impl Staged {
         }
         // A completed threshold change is on every node, so each honest one of these reports it. That
         // is more than z, unless q ≤ 2z and some lie. z liars alone cannot make a put fail.
-        let thresholds = self.tally.successes.iter().map(|(_, threshold)| *threshold as usize);
+        let thresholds = self.tally.successes.iter().map(|(_, reply)| reply.current_threshold);
         let threshold_now = cluster.quorums.vouched(thresholds);
         if ceiling.is_some_and(|ceiling| threshold_now > Some(ceiling)) {
             return Err(Error::RaisedMeanwhile(self.manifest.name().clone()));
@@ -257,11 +275,19 @@ impl Staged {
     /// Steps 4 and 5. Returns the nodes that the write missed. Once it is polled, every node that
     /// staged the version gets the commit, even if the caller goes away.
     pub(crate) async fn commit(self) -> Result<Vec<NodeFailure>, Error> {
+        if self.is_replaced {
+            self.abandon().await;
+            return Ok(Vec::new());
+        }
         let Write { cluster, quorum, .. } = self.write;
         let holders = cluster.links_to(self.tally.nodes());
         let round =
             Round::start(&holders, |link| link.commit(self.manifest.clone(), CommitKind::ByWriter));
-        let commits = wait_for_disks(&cluster, round, quorum).await;
+        let mut commits = wait_for_disks(&cluster, round, quorum).await;
+        let overtaken = commits.overtaken(|receipt| *receipt);
+        if !overtaken.is_empty() && !cluster.has_stand_in(&self.manifest, &overtaken).await {
+            commits.count_as_missed(&overtaken);
+        }
 
         let mut missed = commits.failures;
         missed.extend(self.tally.failures);

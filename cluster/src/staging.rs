@@ -8,6 +8,7 @@ use futures_util::future::{BoxFuture, join_all};
 use futures_util::stream::{self, BoxStream, FuturesUnordered};
 use futures_util::{FutureExt, StreamExt};
 use staircase_codec::sealed::KeyShare;
+use staircase_proto::internal::Receipt;
 use staircase_proto::v1::{StageFinish, StageRequest};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout, timeout_at};
@@ -39,7 +40,7 @@ pub struct Staging {
     /// The stream to each of those nodes, until it is given up.
     feeds: Vec<Option<Feed>>,
     /// Each node replies with the threshold of the name's current version.
-    round: Round<u32>,
+    round: Round<StageReply>,
     pace: Pace,
     last_sent: Instant,
 }
@@ -66,11 +67,23 @@ fn until_finish(queue: mpsc::Receiver<StageRequest>) -> BoxStream<'static, Stage
     stream::unfold(Some(queue), next).boxed()
 }
 
-async fn stage(link: &Link, queue: mpsc::Receiver<StageRequest>) -> Result<u32, NodeFailure> {
+/// What a node says once it has a whole share.
+pub struct StageReply {
+    pub(crate) receipt: Receipt,
+    /// The threshold of the version that is current on the node, or 0.
+    pub(crate) current_threshold: usize,
+}
+
+async fn stage(
+    link: &Link,
+    queue: mpsc::Receiver<StageRequest>,
+) -> Result<StageReply, NodeFailure> {
     link.identify().await?;
     let mut node = link.node();
     let call: BoxFuture<'_, _> = Box::pin(node.stage(until_finish(queue)));
-    Ok(link.heard(call.await)?.get_ref().current_threshold)
+    let reply = link.heard(call.await)?;
+    let current_threshold = reply.get_ref().current_threshold as usize;
+    Ok(StageReply { receipt: Receipt::of(&reply), current_threshold })
 }
 
 impl Staging {
@@ -187,7 +200,7 @@ impl Staging {
 
     /// Sends each node its last message, and waits for them to have their shares on disk. Each
     /// replies with the threshold of the name's current version.
-    pub async fn finish(mut self, last: Vec<StageRequest>) -> Tally<u32> {
+    pub async fn finish(mut self, last: Vec<StageRequest>) -> Tally<StageReply> {
         // If too few take it, the tally says so too.
         let _ = self.send(last).await;
         self.round.restart_clock();

@@ -6,6 +6,7 @@
 
 use std::sync::Arc;
 
+use staircase_proto::internal::Receipt;
 use staircase_proto::{NodeNumber, Role};
 
 use crate::{
@@ -95,7 +96,7 @@ impl Cluster {
 }
 
 /// A commit can be repeated, so one that lost its connection gets a second chance on a new one.
-async fn commit_on(link: Arc<Link>, manifest: Manifest) -> Result<(), NodeFailure> {
+async fn commit_on(link: Arc<Link>, manifest: Manifest) -> Result<Receipt, NodeFailure> {
     match link.clone().commit(manifest.clone(), CommitKind::WriteBack).await {
         Err(failure) if failure.is_lost_connection() => {
             link.commit(manifest, CommitKind::WriteBack).await

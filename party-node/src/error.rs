@@ -39,6 +39,10 @@ pub enum Error {
     Manifest(#[from] ManifestError),
     #[error("the request names no version")]
     NoVersion,
+    #[error(
+        "the counter {0} is higher than any write can have reached, or this node's clock is wrong"
+    )]
+    Counter(u64),
     #[error("the stream ended before its finish message, so nothing was stored")]
     Unfinished,
     #[error("the commit lacks the proof that its manifest asks for")]
@@ -111,6 +115,7 @@ impl From<Error> for tonic::Status {
             Name(_)
             | Manifest(_)
             | NoVersion
+            | Counter(_)
             | Unfinished
             | Proof
             | StepCount

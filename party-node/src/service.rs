@@ -14,7 +14,9 @@ use tonic::{Request, Response, Status, Streaming};
 use crate::config::NodeConfig;
 use crate::error::Error;
 use crate::metrics::Metrics;
-use crate::store::{AbandonMode, Committer, KeyShares, Opened, ShareReader, Store, Unsynced};
+use crate::store::{
+    AbandonMode, Committed, Committer, KeyShares, Opened, ShareReader, Store, Unsynced,
+};
 use crate::threads::{Lane, Lanes};
 
 /// Bytes checked between two progress messages, which keep the caller from timing out.
@@ -136,13 +138,14 @@ impl Service {
             }
             let name = manifest.name();
             let version = manifest.version();
-            let replaced_object = store.commit(&manifest, &request.proof, committer)?;
+            let Committed { receipt, replaced_object } =
+                store.commit(&manifest, &request.proof, committer)?;
             match kind {
                 _ if !replaced_object => tracing::debug!(%caller, %name, %version, "committed"),
                 Kind::Object => tracing::info!(%caller, %name, %version, "overwrote"),
                 Kind::Tombstone => tracing::info!(%caller, %name, %version, "deleted"),
             }
-            Ok(Response::new(v1::CommitResponse {}))
+            Ok(receipt.reply(v1::CommitResponse {}))
         })
         .await
     }
@@ -182,11 +185,11 @@ impl PartyNode for Service {
             writer.append(&last_steps)?;
             store.stage(writer, finish)
         };
-        let current_threshold = self.run(&self.lanes.writes, stage).await?;
+        let (receipt, current_threshold) = self.run(&self.lanes.writes, stage).await?;
         if is_repair {
             self.metrics.repairs.inc();
         }
-        Ok(Response::new(v1::StageResponse { current_threshold }))
+        Ok(receipt.reply(v1::StageResponse { current_threshold }))
     }
 
     #[tracing::instrument(skip_all, fields(node = self.config.number))]

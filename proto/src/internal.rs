@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 pub use crate::manifest::{CheckedManifest, ManifestError};
+pub use crate::receipt::Receipt;
 pub use crate::request::with_request_id;
 pub use crate::security::certificates;
 pub use crate::text::{Escaped, describe};

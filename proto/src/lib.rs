@@ -12,6 +12,7 @@ pub mod limits;
 mod manifest;
 mod name;
 mod node_number;
+mod receipt;
 mod redact;
 mod request;
 mod security;

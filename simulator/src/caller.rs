@@ -99,23 +99,24 @@ impl Caller {
 
     fn on_success(&self, operation: &Operation, outcome: &Outcome, began: Moment) {
         let Self { world, process, .. } = self;
-        let authored = || process.authored().expect("a write that succeeds has sent its commit");
+        let name = || operation.name().expect("a change has a name");
         match outcome {
-            Outcome::Stored { threshold } => {
+            Outcome::Stored { version, threshold } => {
                 world.journal.count("acknowledged put");
                 self.record_write(operation, Effect::Acknowledged, began);
-                durability::acknowledged(world, &authored(), *threshold, began);
+                durability::acknowledged(world, name(), *version, *threshold, began);
+                if process.authored().is_none() {
+                    world.journal.count("put that a delete overtook");
+                }
             }
             Outcome::Deleted { missed } => {
                 world.journal.count("acknowledged delete");
                 self.record_write(operation, Effect::Acknowledged, began);
-                durability::acknowledged(
-                    world,
-                    &authored(),
-                    world.scenario.scheme.threshold(),
-                    began,
-                );
-                erasure::after_delete(world, &authored(), missed, began);
+                let tombstone = process.authored().and_then(|manifest| manifest.version);
+                let tombstone = tombstone.expect("a delete that succeeds has sent its commit");
+                let threshold = world.scenario.scheme.threshold();
+                durability::acknowledged(world, name(), tombstone, threshold, began);
+                erasure::after_delete(world, name(), tombstone, missed, began);
             }
             Outcome::Seen(values) => {
                 let mut promise = promises::to_a_read(&world.scenario, &process.missed());
@@ -136,8 +137,7 @@ impl Caller {
             }
             Outcome::Raised { version, threshold, missed } => {
                 world.journal.count("threshold change");
-                let name = operation.name().expect("a raise has a name");
-                erasure::after_raise(world, name, version, *threshold, missed, began);
+                erasure::after_raise(world, name(), version, *threshold, missed, began);
             }
             Outcome::Walked(reports) => {
                 for report in reports {

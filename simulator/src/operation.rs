@@ -5,6 +5,7 @@ use std::fmt;
 use futures_util::{TryStreamExt, stream};
 use staircase_client::{Error, Name, NodeFailure, PutOptions, Role};
 use staircase_dealer::{Dealer, ObjectReport, RepairOptions, Scrutiny};
+use staircase_proto::v1;
 
 use crate::history::{Content, Value};
 use crate::world::World;
@@ -32,6 +33,7 @@ pub(crate) enum Operation {
 /// What an operation that succeeded returned.
 pub(crate) enum Outcome {
     Stored {
+        version: v1::Version,
         threshold: usize,
     },
     Deleted {
@@ -126,7 +128,9 @@ impl Operation {
                 options.k = *k;
                 let data = stream::iter([Ok(content.bytes())]);
                 let report = dealer.put_stream(name.as_str(), data, options).await?;
-                Outcome::Stored { threshold: report.object.threshold }
+                let threshold = report.object.threshold;
+                let version = v1::ObjectInfo::from(report.object).version.unwrap_or_default();
+                Outcome::Stored { version, threshold }
             }
             Self::Delete(name) => Outcome::Deleted { missed: dealer.delete(name.as_str()).await? },
             Self::Get(name) => {
@@ -197,7 +201,7 @@ impl fmt::Display for Outcome {
         let numbers =
             |missed: &[NodeFailure]| missed.iter().map(NodeFailure::node).collect::<Vec<_>>();
         match self {
-            Self::Stored { threshold } => write!(f, "stored, with threshold {threshold}"),
+            Self::Stored { threshold, .. } => write!(f, "stored, with threshold {threshold}"),
             Self::Deleted { missed } => write!(f, "deleted, missed {:?}", numbers(missed)),
             Self::Seen(values) => {
                 let line = |(name, value): &(Name, Value)| {

@@ -8,7 +8,7 @@ use staircase_simulator::{Check, Options, Run, run, run_twice};
 const SEEDS: std::ops::Range<u64> = 0..48;
 
 /// Each of these must happen in some run. If one never did, the checks on it would prove nothing.
-const EVENTS: [&str; 21] = [
+const EVENTS: [&str; 22] = [
     "lost message",
     "late message",
     "repeated message",
@@ -21,6 +21,7 @@ const EVENTS: [&str; 21] = [
     "corrupt share",
     "acknowledged put",
     "acknowledged delete",
+    "put that a delete overtook",
     "unconfirmed write",
     "linearizable read",
     "weaker read",

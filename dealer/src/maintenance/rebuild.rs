@@ -128,7 +128,7 @@ impl Replacement {
                     // This commits too.
                     link.truncate(manifest, threshold).await.map(drop)
                 } else {
-                    link.commit(manifest, CommitKind::WriteBack).await
+                    link.commit(manifest, CommitKind::WriteBack).await.map(drop)
                 }
             }
         });

@@ -62,3 +62,27 @@ async fn an_overwrite_keeps_a_raised_threshold_unless_it_names_a_scheme() {
     cluster.client.put_stream("name", stream::iter([Ok("last".into())]), options).await.unwrap();
     cluster.read("name", ReadOptions::new().from_nodes(3..=6), b"last").await.unwrap();
 }
+
+#[tokio::test]
+async fn an_overwrite_is_never_weaker_than_the_cluster_unless_asked() {
+    let cluster = TestCluster::start().await;
+    // The old version's k, z and raised threshold; and then the new one's z and threshold.
+    for (k, z, raised, expected) in [
+        (2, 1, None, (2, 4)),
+        (4, 1, None, (2, 5)),
+        (2, 1, Some(6), (2, 6)),
+        (1, 1, Some(3), (2, 4)),
+        (1, 3, None, (3, 4)),
+    ] {
+        let mut options = staircase_client::PutOptions::default();
+        options.k = Some(k);
+        options.z = Some(z);
+        let old = futures_util::stream::iter([Ok("old".into())]);
+        cluster.dealer.put_stream("name", old, options).await.unwrap();
+        if let Some(threshold) = raised {
+            cluster.raise("name", threshold).await.unwrap();
+        }
+        let new = cluster.client.put("name", "new").await.unwrap().object;
+        assert_eq!((new.scheme.z(), new.threshold), expected, "k = {k}, z = {z}, {raised:?}");
+    }
+}

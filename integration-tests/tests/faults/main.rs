@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod down;
+mod forgetting;
 mod history;
 mod slow;
 mod writers;

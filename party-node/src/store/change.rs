@@ -1,7 +1,7 @@
 //! Carrying out a change: look the records up, ask `rules`, write, sync, and erase.
 
 use staircase_proto::Name;
-use staircase_proto::internal::CheckedManifest;
+use staircase_proto::internal::{CheckedManifest, Receipt};
 use staircase_proto::v1::{StageFinish, Version};
 
 use super::record::Record;
@@ -12,9 +12,19 @@ use super::writer::ShareWriter;
 use crate::disk::Table;
 use crate::error::Error;
 
+/// What came of a commit.
+pub(crate) struct Committed {
+    pub(crate) receipt: Receipt,
+    pub(crate) replaced_object: bool,
+}
+
 impl Store {
-    /// Returns the threshold of the name's current version.
-    pub(crate) fn stage(&self, mut writer: ShareWriter, finish: StageFinish) -> Result<u32, Error> {
+    /// Also returns the threshold of the name's current version.
+    pub(crate) fn stage(
+        &self,
+        mut writer: ShareWriter,
+        finish: StageFinish,
+    ) -> Result<(Receipt, u32), Error> {
         let manifest = CheckedManifest::new(finish.manifest)?;
         let name = manifest.name();
         let version = manifest.version();
@@ -27,13 +37,15 @@ impl Store {
         let share = writer.finish(finish.step_lengths, &finish.key_shares)?;
         let arrival = Arrival { manifest: &manifest, share, threshold, mode };
 
-        let current_threshold = self.with_name(name, |versions| {
+        let outcome = self.with_name(name, |versions| {
             let held = versions.get(version)?;
             let current = versions.current()?;
             let current_threshold = current.as_ref().map_or(0, |current| current.state.threshold);
+            let is_dropped = rules::is_deleted(version, current.as_ref());
+            let receipt = if is_dropped { Receipt::Overtaken } else { Receipt::Kept };
             let stage = rules::stage(arrival, held.as_ref(), current.as_ref(), self.now_ms())?;
             // A share that is not kept stays the writer's, and is erased when that is dropped.
-            let Some(stage) = stage else { return Ok(current_threshold) };
+            let Some(stage) = stage else { return Ok((receipt, current_threshold)) };
 
             versions.put(&stage.record)?;
             writer.disown();
@@ -52,26 +64,25 @@ impl Store {
             if stage.is_superseded {
                 self.collector.schedule(name, version, self.config.retention);
             }
-            Ok(current_threshold)
+            Ok((receipt, current_threshold))
         })?;
         tracing::debug!(%name, %version, "staged");
-        Ok(current_threshold)
+        Ok(outcome)
     }
 
-    /// Says whether the commit replaced an object.
     pub(crate) fn commit(
         &self,
         manifest: &CheckedManifest,
         proof: &[u8],
         committer: Committer,
-    ) -> Result<bool, Error> {
+    ) -> Result<Committed, Error> {
         if !manifest.is_proven_by(proof) {
             return Err(Error::Proof);
         }
         let name = manifest.name();
         let version = manifest.version();
 
-        let replaced_object = self.with_name(name, |versions| {
+        let committed = self.with_name(name, |versions| {
             let current = versions.current()?;
             let current = current.as_ref();
             let held = versions.get(version)?;
@@ -88,14 +99,17 @@ impl Store {
                 versions.remove_before(version)?;
             }
             let was_object = current.is_some_and(|current| !current.is_tombstone());
-            Ok(was_object && commit.new_current.is_some())
+            Ok(Committed {
+                receipt: if commit.is_overtaken { Receipt::Overtaken } else { Receipt::Kept },
+                replaced_object: was_object && commit.new_current.is_some(),
+            })
         })?;
 
         let is_delete = manifest.content().is_none();
         if is_delete {
             self.erase_garbage()?;
         }
-        Ok(replaced_object)
+        Ok(committed)
     }
 
     /// Starts the clock on the versions that `current` replaces. Those before the last committed
@@ -137,6 +151,8 @@ impl Store {
             let mut floor = self.floor.lock();
             let Some(forget) = rules::forget(version, current, *floor) else { return Ok(()) };
             if let Some(new_floor) = forget.new_floor {
+                // 0.1.0 stored any counter. Such a tombstone stays, and blocks only its own name.
+                rules::check_counter(version, self.now_ms())?;
                 self.make_room()?;
                 self.db.put(Table::Meta, FLOOR_KEY, &new_floor.to_be_bytes())?;
                 *floor = new_floor;

@@ -47,6 +47,7 @@ mod status;
 mod versions;
 mod writer;
 
+pub(crate) use change::Committed;
 pub(crate) use query::Unsynced;
 pub(crate) use reader::{KeyShares, Opened, ReadCost, ShareReader};
 pub(crate) use rules::{AbandonMode, Committer};

@@ -13,6 +13,8 @@ use super::place::Garbage;
 use super::record::{Record, Share};
 use crate::error::Error;
 
+const YEAR_2020_MS: u64 = 1_577_836_800_000;
+
 /// What a stage does to a share that the node has already.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum StageMode {
@@ -53,12 +55,13 @@ pub(crate) enum Committer {
 }
 
 /// What a commit that is acknowledged does.
-#[derive(Default)]
 pub(super) struct Commit {
     /// The record to write, if the version becomes current.
     pub(super) new_current: Option<Record>,
     /// Whether to erase every earlier version at once.
     pub(super) erases_earlier: bool,
+    /// Whether a later version is current, so that this one never will be.
+    pub(super) is_overtaken: bool,
 }
 
 /// How a staged version is given up. A repair uses both, as two rounds.
@@ -132,8 +135,7 @@ pub(super) fn stage(
     }
 
     // A delete has promised that no earlier version is on this disk. A late share must not undo it.
-    let successor = successor(current, manifest.version());
-    if successor.is_some_and(Record::is_tombstone) {
+    if is_deleted(manifest.version(), current) {
         return Ok(None);
     }
 
@@ -146,7 +148,8 @@ pub(super) fn stage(
         // truncation is cut too, and cannot bring back the key shares that were erased.
         garbage.extend(record.raise(threshold)?);
     }
-    Ok(Some(Stage { record, garbage, is_superseded: successor.is_some() }))
+    let is_superseded = successor(current, manifest.version()).is_some();
+    Ok(Some(Stage { record, garbage, is_superseded }))
 }
 
 /// The caller has checked `proof`, which shows that a quorum staged the version.
@@ -163,17 +166,15 @@ pub(super) fn commit(
     // first try may have failed halfway, and an overwrite erases only after a delay.
     let erases_earlier = record.is_tombstone();
     if record.state.committed {
-        return Ok(Commit { new_current: None, erases_earlier });
+        return Ok(Commit { new_current: None, erases_earlier, is_overtaken: false });
     }
 
-    // The current version never goes back. This node will report the later one to every reader, so
-    // it can acknowledge the earlier one without keeping it.
+    // The current version never goes back. The writer is told, and finds out whether enough nodes
+    // have the later one for it to stand in for its own.
     if successor(current, manifest.version()).is_some() {
-        return Ok(match committer {
-            // A reader could make up an old tombstone, to erase versions that are being read.
-            Committer::Reader => Commit::default(),
-            Committer::Author | Committer::Writer => Commit { new_current: None, erases_earlier },
-        });
+        // A reader could make up an old tombstone, to erase versions that are being read.
+        let erases_earlier = erases_earlier && !matches!(committer, Committer::Reader);
+        return Ok(Commit { new_current: None, erases_earlier, is_overtaken: true });
     }
 
     match committer {
@@ -190,7 +191,7 @@ pub(super) fn commit(
     }
     record.state.committed = true;
     record.state.proof = proof.to_vec();
-    Ok(Commit { new_current: Some(record), erases_earlier })
+    Ok(Commit { new_current: Some(record), erases_earlier, is_overtaken: false })
 }
 
 /// A repair that asks for promises erases only if all n nodes give one. So one node that has the
@@ -240,6 +241,20 @@ pub(super) fn truncate(held: &Record, threshold: u32) -> Result<Truncate, Error>
     Ok(Truncate { record, cut, erases_earlier })
 }
 
+/// Whether a later tombstone is current, so that a share of `version` is not kept.
+pub(super) fn is_deleted(version: Version, current: Option<&Record>) -> bool {
+    successor(current, version).is_some_and(Record::is_tombstone)
+}
+
+/// A forgotten tombstone raises the floor of every name, so one writer who used the last counter
+/// would stop all writes for good. Counters rise by far less than a million a second, so this bound
+/// refuses no honest write. It orders nothing.
+pub(super) fn check_counter(version: Version, now_ms: u64) -> Result<(), Error> {
+    // A machine that starts without a clock thinks that it is 1970, and must still take writes.
+    let limit = now_ms.max(YEAR_2020_MS).saturating_mul(1000);
+    if version.counter > limit { Err(Error::Counter(version.counter)) } else { Ok(()) }
+}
+
 /// The record of a version, or a new one. A version has one manifest, so another is refused.
 fn record_for(
     manifest: &CheckedManifest,
@@ -249,7 +264,10 @@ fn record_for(
     match held {
         Some(held) if held.manifest != *manifest => Err(Error::OtherManifest),
         Some(held) => Ok(held.clone()),
-        None => Ok(Record::new(manifest, now_ms)),
+        None => {
+            check_counter(manifest.version(), now_ms)?;
+            Ok(Record::new(manifest, now_ms))
+        }
     }
 }
 

@@ -12,13 +12,14 @@ use crate::world::World;
 /// Checks a write at the moment of its acknowledgement.
 pub(crate) fn acknowledged(
     world: &World,
-    manifest: &v1::Manifest,
+    name: &Name,
+    version: v1::Version,
     threshold: usize,
     began: Moment,
 ) {
     let write = Acknowledged {
-        name: manifest.name.clone(),
-        version: manifest.version.unwrap_or_default(),
+        name: name.as_str().to_owned(),
+        version,
         quorum: promises::write_quorum(&world.scenario.scheme, threshold),
         began,
         ended: world.history.next_moment(),

@@ -13,15 +13,13 @@ use crate::world::World;
 /// Each node that took a delete has erased every earlier version.
 pub(crate) fn after_delete(
     world: &World,
-    tombstone: &v1::Manifest,
+    name: &Name,
+    tombstone: v1::Version,
     missed: &[NodeFailure],
     began: Moment,
 ) {
-    let name = Name::new(&tombstone.name).expect("the name was deleted");
-    let is_due = |share: &KeyShare| {
-        Some(share.version) < tombstone.version && was_reached(share, missed, began)
-    };
-    check(world, &name, "a delete", is_due);
+    let is_due = |share: &KeyShare| share.version < tombstone && was_reached(share, missed, began);
+    check(world, name, "a delete", is_due);
 }
 
 /// Each node that took a threshold change has erased the steps for fewer nodes, and every earlier

@@ -60,6 +60,9 @@ impl Liars {
             }),
             _ => {}
         }
+        if matches!(call.method(), "Stage" | "Commit" | "Delete") && dice.chance(0.1) {
+            reply.claim_to_be_overtaken();
+        }
     }
 
     fn misreport(&self, world: &World, state: &mut v1::NameState) {

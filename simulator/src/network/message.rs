@@ -6,6 +6,7 @@ use http_body::Frame;
 use http_body_util::{BodyExt, Full, StreamBody};
 use prost::Message;
 use staircase_net::server::Caller;
+use staircase_proto::internal::Receipt;
 use staircase_proto::v1;
 use tonic::body::Body;
 use tonic::{Code, Status};
@@ -81,6 +82,11 @@ impl Reply {
         let mut trailers = HeaderMap::new();
         trailers.insert(Status::GRPC_STATUS, http::HeaderValue::from_static("0"));
         Self { headers: HeaderMap::new(), body: encode(&[()]), trailers }
+    }
+
+    pub(crate) fn claim_to_be_overtaken(&mut self) {
+        let (metadata, (), _) = Receipt::Overtaken.reply(()).into_parts();
+        self.headers.extend(metadata.into_headers());
     }
 
     /// `None` for success.
