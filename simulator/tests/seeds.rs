@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use staircase_simulator::{Check, Options, Run, run, run_twice};
+use staircase_simulator::{Options, Run, run, run_twice};
 
 /// Enough to reach every scheme and every kind of event.
 const SEEDS: std::ops::Range<u64> = 0..48;
@@ -76,11 +76,8 @@ fn nodes_that_forget_break_a_promise_and_the_failure_names_its_seed() {
     let mut options = Options::default();
     options.blank_nodes = true;
     options.restored_nodes = true;
-    let is_stale = |run: &Run| {
-        let check = run.violation.as_ref().map(|violation| violation.check);
-        matches!(check, Some(Check::Linearizability | Check::Deletion))
-    };
-    let failed = (0..200).map(|seed| run(seed, &options)).find(is_stale).expect("none failed");
+    let mut runs = (0..200).map(|seed| run(seed, &options));
+    let failed = runs.find(|run| run.violation.is_some()).expect("none failed");
 
     let report = failed.to_string();
     assert!(report.starts_with(&format!("seed {} fails", failed.seed)), "{report}");

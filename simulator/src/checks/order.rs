@@ -134,3 +134,48 @@ impl Model for Register {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::history::Content;
+
+    const WRITE: Effect = Effect::Acknowledged;
+    const CUT_OFF: Effect = Effect::Unconfirmed;
+    const READ: Effect = Effect::Read(Promise::Linearizable);
+    const WEAK_READ: Effect = Effect::Read(Promise::NewestAcknowledged);
+
+    /// Judges operations that follow one another. The size 0 stands for no object.
+    fn judge(steps: &[(Effect, u64)]) -> Option<Check> {
+        let event = |(place, &(effect, size)): (Moment, &(Effect, u64))| Event {
+            name: Name::new("a").unwrap(),
+            effect,
+            value: (size > 0).then_some(Content { size }),
+            began: 2 * place,
+            ended: 2 * place + 1,
+            time: Default::default(),
+        };
+        let events: Vec<_> = (1..).zip(steps).map(event).collect();
+        let alone = events.iter().find_map(|read| check_alone(read, &events).err());
+        let together = first_out_of_order(&events).map(|_| Check::Linearizability);
+        alone.map(|(check, _)| check).or(together)
+    }
+
+    #[test]
+    fn wrong_histories_fail_and_right_ones_pass() {
+        use Check::{Deletion, Integrity, Linearizability};
+        let cases: [(&[_], _); 8] = [
+            (&[(READ, 0), (WRITE, 1), (READ, 1), (WRITE, 0), (READ, 0)], None),
+            (&[(WRITE, 1), (READ, 2)], Some(Integrity)),
+            (&[(WRITE, 1), (WRITE, 2), (WEAK_READ, 1)], Some(Linearizability)),
+            (&[(WRITE, 1), (WEAK_READ, 0)], Some(Linearizability)),
+            (&[(WRITE, 1), (WRITE, 0), (WEAK_READ, 1)], Some(Deletion)),
+            (&[(WRITE, 1), (CUT_OFF, 2), (READ, 1), (READ, 2)], None),
+            (&[(WRITE, 1), (CUT_OFF, 2), (READ, 2), (READ, 1)], Some(Linearizability)),
+            (&[(WRITE, 1), (CUT_OFF, 2), (READ, 2), (WEAK_READ, 1)], None),
+        ];
+        for (steps, expected) in cases {
+            assert_eq!(judge(steps), expected, "{steps:?}");
+        }
+    }
+}
