@@ -38,6 +38,9 @@ impl Store {
         let mut uploads = self.list(UPLOADS, "");
         while let Some(upload) = uploads.try_next().await? {
             let path = &upload.name.as_str()[UPLOADS.len()..];
+            if !is_upload_path(path) {
+                continue;
+            }
             let parts = self.list(&parts_of(path), "");
             if is_old(&upload) && parts.try_all(|part| std::future::ready(is_old(&part))).await? {
                 tracing::info!(upload = ?path, "removing an abandoned upload");
@@ -53,8 +56,7 @@ impl Store {
         // An upload's parts are listed together, so each upload is looked up once.
         let mut checked = String::new();
         while let Some(part) = parts.try_next().await? {
-            let path_and_number = &part.name.as_str()[PARTS.len()..];
-            let path = path_and_number.rsplit_once('/').map_or("", |(path, _)| path);
+            let Some(path) = upload_of(part.name.as_str()) else { continue };
             if path != checked && !self.upload_exists(path).await? {
                 self.remove_upload(path).await?;
             }
@@ -62,4 +64,16 @@ impl Store {
         }
         Ok(())
     }
+}
+
+/// Whether `path` is `BUCKET/ID`. Anyone can store other names here by hand. Removing a shorter path
+/// as if it were an upload would take the parts of every upload beneath it.
+fn is_upload_path(path: &str) -> bool {
+    matches!(path.split('/').collect::<Vec<_>>()[..], [bucket, id] if !bucket.is_empty() && !id.is_empty())
+}
+
+/// The path of the upload that `name` is a part of. `None` if it is no part's name.
+fn upload_of(name: &str) -> Option<&str> {
+    let (path, number) = name.strip_prefix(PARTS)?.rsplit_once('/')?;
+    (is_upload_path(path) && number.parse::<u16>().is_ok()).then_some(path)
 }

@@ -72,3 +72,20 @@ async fn abandoned_uploads_and_stray_parts_are_collected() {
     s3.send(&format!("GET /bucket/key?uploadId={id}"), "").is(404, "NoSuchUpload");
     assert_eq!(s3.send("GET /bucket/object", "").body(), "stays");
 }
+
+#[tokio::test]
+async fn a_name_that_is_no_part_does_not_have_its_buckets_parts_collected() {
+    let (mut cluster, _s3) = start("");
+    let strays = [".s3/parts/bucket/notes/readme", ".s3/parts/bucket/stray", ".s3/uploads/bucket"];
+    // The orphan is listed last, so once it is gone the collector has seen the others.
+    let orphan = ".s3/parts/other/aborted/00001";
+    for name in strays.into_iter().chain([orphan]) {
+        cluster.cli.pipe(&format!("put {name} --direct"), b"by hand").ok();
+    }
+    cluster.stop(Processes::GATEWAY, Signal::TERM);
+    cluster.edit("gateway/gateway.toml", "listen =", "upload_expiry_seconds = 1\nlisten =");
+    cluster.start_server(Processes::GATEWAY);
+    eventually("the orphan goes", async || !cluster.cli.run("ls").text().contains(orphan)).await;
+    let left = cluster.cli.run("ls").text();
+    assert!(strays.iter().all(|name| left.contains(name)), "{left}");
+}
