@@ -5,6 +5,7 @@ mod examples;
 mod full_disk;
 mod own_ca;
 mod page;
+mod power_cut;
 mod s3_clients;
 mod syncs;
 
