@@ -5,9 +5,10 @@
 //! it: a tombstone that the others have dropped, or what a restored node remembers. Then such a node
 //! has simply missed the write.
 
-use staircase_proto::NodeNumber;
 use staircase_proto::internal::Receipt;
+use staircase_proto::{NodeNumber, v1};
 
+use crate::quorum::MAX_LEAP;
 use crate::staging::wait_for_disks;
 use crate::{Cluster, CommitKind, Depth, Manifest, NodeFailure, Round, Tally};
 
@@ -33,11 +34,14 @@ impl Cluster {
 
     /// A version later than `ours` that more than z nodes vouch for.
     async fn later_version(&self, ours: &Manifest) -> Option<Manifest> {
+        // A write that raced with ours has a counter near ours. One far above was there before, and
+        // our lookup took it for a lie. It came first, so it cannot have replaced ours.
+        let highest = ours.version().counter.saturating_add(MAX_LEAP - 1);
+        let stands_in = |other: v1::Version| other > ours.version() && other.counter <= highest;
         for _ in 0..ATTEMPTS {
             let survey = self.survey(ours.name(), Depth::Thorough).await.ok()?;
             let latest = self.quorums.latest_credible(&survey.tally.successes);
-            if let Some(later) = latest.filter(|latest| latest.manifest.version() > ours.version())
-            {
+            if let Some(later) = latest.filter(|latest| stands_in(latest.manifest.version())) {
                 return Some(later.manifest);
             }
         }

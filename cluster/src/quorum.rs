@@ -18,7 +18,7 @@ use crate::{Answer, Held, Manifest, ObjectInfo};
 
 /// How far above the vouched counter a writer follows a claim. A liar that could make it leap
 /// further would soon use the counters up.
-const MAX_LEAP: u64 = 1 << 24;
+pub(crate) const MAX_LEAP: u64 = 1 << 24;
 
 /// The answers of distinct nodes about one name.
 type Answers = [(NodeNumber, Answer)];

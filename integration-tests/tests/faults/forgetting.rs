@@ -59,6 +59,15 @@ async fn a_put_that_a_real_delete_overtakes_succeeds_and_finishes_the_delete() {
 }
 
 #[tokio::test]
+async fn a_tombstone_too_far_ahead_to_have_raced_with_a_put_does_not_stand_in_for_it() {
+    let cluster = TestCluster::start().await;
+    let upload = cluster.dealer.upload("name", &PutOptions::default()).await.unwrap();
+    tombstone_on(&cluster, 1 << 25, 4..=6).await;
+    let error = upload.finish(Default::default()).await.unwrap_err();
+    assert!(matches!(error, Error::TooFewNodes { needed: 5, have: 3, .. }), "{error}");
+}
+
+#[tokio::test]
 async fn a_commit_that_nodes_with_an_unknown_later_version_drop_is_not_acknowledged() {
     let cluster = TestCluster::start().await;
     let upload = cluster.dealer.upload("name", &PutOptions::default()).await.unwrap();
