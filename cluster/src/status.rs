@@ -1,7 +1,7 @@
 //! How the cluster is, and how much more it can lose.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use staircase_proto::limits::MAX_NODES;
 use staircase_proto::v1;
@@ -33,6 +33,9 @@ pub struct NodeStatus {
     pub run: u64,
     /// What it has served since then.
     pub reads: Vec<ReadTotals>,
+    /// When its certificate expires, or its CA's if that is sooner. `None` without TLS, and from a
+    /// node of release 0.1.0.
+    pub certificate_expires: Option<SystemTime>,
 }
 
 /// Reads that asked a node for the steps that `d` nodes need.
@@ -63,6 +66,9 @@ impl NodeStatus {
         // A node can say anything, and this is shown to people.
         let release = reply.release.chars().filter(char::is_ascii_graphic).take(32).collect();
         let reads = reply.reads.into_iter().take(MAX_NODES).map(totals).collect();
+        let certificate_expires = Some(reply.certificate_expires)
+            .filter(|&seconds| seconds > 0)
+            .and_then(|seconds| SystemTime::UNIX_EPOCH.checked_add(Duration::from_secs(seconds)));
         Self {
             latency,
             release,
@@ -74,6 +80,7 @@ impl NodeStatus {
             share_bytes_sent,
             run,
             reads,
+            certificate_expires,
         }
     }
 }

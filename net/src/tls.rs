@@ -3,7 +3,7 @@
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use rustls::ServerConfig;
 use rustls::pki_types::PrivateKeyDer;
@@ -70,6 +70,13 @@ pub fn check_own(
         tracing::warn!(holder = %tls.own.identity, days, "the certificate expires soon; renew it");
     }
     Ok(())
+}
+
+/// When peers will stop accepting these credentials, in seconds since 1970. 0 without TLS.
+pub fn expiry_seconds(security: &Security) -> u64 {
+    let Some(tls) = TlsParts::of(security) else { return 0 };
+    let since_1970 = tls.own.expires.duration_since(SystemTime::UNIX_EPOCH);
+    since_1970.unwrap_or_default().as_secs()
 }
 
 /// What TLS does not check of a certificate. `holder` is who it must be for; `None` is any caller.

@@ -301,6 +301,7 @@ impl PartyNode for Service {
             share_bytes_sent: reads.iter().map(|totals| totals.bytes).sum(),
             reads,
             run: self.run_id,
+            certificate_expires: staircase_net::tls::expiry_seconds(&self.config.security),
             ..self.run(&self.lanes.status, |store| store.status()).await?
         }))
     }
