@@ -14,6 +14,7 @@
 mod answer;
 mod cluster;
 mod config;
+mod counter;
 mod delete;
 mod error;
 mod get;

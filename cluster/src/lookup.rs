@@ -152,8 +152,10 @@ impl Cluster {
 
         let answers = &round.tally.successes;
         let all_agree = answers.windows(2).all(|two| two[0].1.head() == two[1].1.head());
+        let has_counter = || quorums.next_counter(answers, self.host.now()).is_ok();
         match depth {
             Depth::Thorough => round.linger(quorums.n, config.write_patience).await,
+            Depth::Quorum if !has_counter() => round.linger(quorums.n, config.write_patience).await,
             Depth::Quorum if all_agree => {}
             _ => round.linger(quorums.n, config.read_patience).await,
         }

@@ -8,7 +8,7 @@
 use staircase_proto::internal::Receipt;
 use staircase_proto::{NodeNumber, v1};
 
-use crate::quorum::MAX_LEAP;
+use crate::counter::MAX_LEAP;
 use crate::staging::wait_for_disks;
 use crate::{Cluster, CommitKind, Depth, Manifest, NodeFailure, Round, Tally};
 
@@ -34,8 +34,8 @@ impl Cluster {
 
     /// A version later than `ours` that more than z nodes vouch for.
     async fn later_version(&self, ours: &Manifest) -> Option<Manifest> {
-        // A write that raced with ours has a counter near ours. One far above was there before, and
-        // our lookup took it for a lie. It came first, so it cannot have replaced ours.
+        // A write that raced with ours has a counter near ours. One far above may have been there
+        // before, on nodes that our lookup did not believe. Then it cannot have replaced ours.
         let highest = ours.version().counter.saturating_add(MAX_LEAP - 1);
         let stands_in = |other: v1::Version| other > ours.version() && other.counter <= highest;
         for _ in 0..ATTEMPTS {

@@ -7,7 +7,7 @@
 //! 5. **Count** the commits. The put is acknowledged only if a quorum has kept it, or has a later
 //!    version that may stand in for it.
 //!
-//! A delete takes the same steps with a tombstone. The details are elsewhere: `quorum` has the
+//! A delete takes the same steps with a tombstone. The details are elsewhere: `quorum` and `counter` have the
 //! rules, `sealing` turns plaintext into share bytes, `staging` streams them to the nodes, and
 //! `overtaken` deals with nodes that have a later version.
 
@@ -19,8 +19,8 @@ use staircase_net::in_request;
 use staircase_proto::{Name, NodeNumber, RequestId, Role, v1};
 use tracing::{Instrument, Span};
 
+use crate::counter::NoCounter;
 use crate::protection::Coding;
-use crate::quorum::LaterClaims;
 use crate::sealing::Sealing;
 use crate::staging::wait_for_disks;
 use crate::{
@@ -65,12 +65,10 @@ impl Cluster {
     /// Step 2: picks a version that is later than every acknowledged one. Writers that race may
     /// pick the same counter, and their random ids then put them in order.
     pub(crate) fn next_version(&self, survey: &Survey) -> Result<v1::Version, Error> {
-        let claims = self.quorums.later_claims(&survey.tally.successes);
-        let Some(counter) = self.quorums.next_counter(&survey.tally.successes, claims) else {
-            return Err(match claims {
-                LaterClaims::Disproved => Error::VersionsExhausted(survey.name.clone()),
-                LaterClaims::Open => self.unsure(survey),
-            });
+        let counter = match self.quorums.next_counter(&survey.tally.successes, self.host.now()) {
+            Ok(counter) => counter,
+            Err(NoCounter::UsedUp) => return Err(Error::VersionsExhausted(survey.name.clone())),
+            Err(NoCounter::OpenClaim) => return Err(self.unsure(survey)),
         };
         Ok(v1::Version { counter, writer: self.host.random_u64(), generation: 0 })
     }

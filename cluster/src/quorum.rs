@@ -16,12 +16,8 @@ use staircase_proto::v1::Version;
 
 use crate::{Answer, Held, Manifest, ObjectInfo};
 
-/// How far above the vouched counter a writer follows a claim. A liar that could make it leap
-/// further would soon use the counters up.
-pub(crate) const MAX_LEAP: u64 = 1 << 24;
-
 /// The answers of distinct nodes about one name.
-type Answers = [(NodeNumber, Answer)];
+pub(crate) type Answers = [(NodeNumber, Answer)];
 
 /// The sizes that follow from a cluster's scheme.
 #[derive(Debug, Clone, Copy)]
@@ -63,15 +59,6 @@ pub(crate) enum Attempt {
     Early,
     /// Asking again and again has not changed the picture.
     Last,
-}
-
-/// What is known of claims to a version later than the latest that is vouched for.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum LaterClaims {
-    /// None of them was acknowledged.
-    Disproved,
-    /// One of them may have been.
-    Open,
 }
 
 impl Verdict {
@@ -140,23 +127,10 @@ impl Quorums {
         values.into_iter().nth_back(self.z)
     }
 
-    /// A counter above that of every acknowledged version, given a quorum of answers. `None` if the
-    /// counters are used up, or an open claim is more than [`MAX_LEAP`] ahead.
-    ///
-    /// These answers meet the quorum of any acknowledged write in t nodes. Each reports the write, a
-    /// later one, or the floor that a forgotten tombstone left. But only k of them are sure to be
-    /// honest, and k may be z or fewer, so the vouched counter is not enough. The new counter passes
-    /// every reported one up to [`MAX_LEAP`] above that. A lie then costs only some unused numbers.
-    pub(crate) fn next_counter(&self, answers: &Answers, claims: LaterClaims) -> Option<u64> {
-        let highest_of_each = answers.iter().filter_map(|(_, answer)| answer.counters().max());
-        let limit = self.vouched(highest_of_each).unwrap_or(0).saturating_add(MAX_LEAP);
-        let mut heads = answers.iter().filter_map(|(_, answer)| answer.head());
-        if claims == LaterClaims::Open && heads.any(|head| head.counter > limit) {
-            return None;
-        }
-        let counters = answers.iter().flat_map(|(_, answer)| answer.counters());
-        let highest = counters.filter(|&counter| counter <= limit).max();
-        highest.unwrap_or(0).checked_add(1)
+    /// So many denials disprove a claim. Even if z of the deniers lie, n − q + 1 are honest. Those meet
+    /// every write quorum in at least one node, which would not deny what that quorum took.
+    pub(crate) fn disproving(&self) -> usize {
+        self.meeting_every_write() + self.z
     }
 
     /// The latest version that some node shows the proof for, and whose manifest more than z hold.
@@ -217,16 +191,6 @@ impl Quorums {
             && answers.iter().all(|(_, answer)| agrees(answer))
     }
 
-    /// Whether a version later than the latest credible one may have been acknowledged.
-    pub(crate) fn later_claims(&self, answers: &Answers) -> LaterClaims {
-        let version = self.latest_credible(answers).map(|current| current.manifest.version());
-        if self.nothing_later(answers, version, Attempt::Early) {
-            LaterClaims::Disproved
-        } else {
-            LaterClaims::Open
-        }
-    }
-
     /// Whether the answers rule out an acknowledged version later than `version`.
     fn nothing_later(&self, answers: &Answers, version: Option<Version>, attempt: Attempt) -> bool {
         let deniers = answers.iter().filter(|(_, answer)| answer.head() <= version).count();
@@ -235,9 +199,7 @@ impl Quorums {
         // stays hidden only if every node in which they meet lies.
         let nobody_claims = deniers == answers.len();
 
-        // Even if z of the deniers lie, n − q + 1 are honest. Those meet the quorum of any
-        // acknowledged write in at least one node, which would not deny it.
-        let disproved = deniers >= self.meeting_every_write() + self.z;
+        let disproved = deniers >= self.disproving();
 
         // More than z nodes may be wrong, each in its own way, and must not block a name for good.
         // An acknowledged version is on q − z honest nodes, and with all n answers we have heard
@@ -266,9 +228,12 @@ fn later_claims_are_all_alone(answers: &Answers, version: Option<Version>) -> bo
 
 #[cfg(test)]
 mod tests {
+    use std::time::{Duration, SystemTime};
+
     use staircase_proto::v1;
 
     use super::*;
+    use crate::counter::{MAX_LEAP, NoCounter};
     use crate::scheme_to_wire;
 
     fn held(counter: u64, threshold: usize) -> Held {
@@ -360,40 +325,48 @@ mod tests {
         let tombstone = v1::Manifest { content: None, ..claim.manifest.to_message() };
         claim.manifest = Manifest::new(tombstone).unwrap();
         assert_eq!(quorums.decide(&answers, Attempt::Early), Verdict::Absent);
-        assert_eq!(quorums.later_claims(&answers), LaterClaims::Open);
-        assert_eq!(quorums.next_counter(&answers, LaterClaims::Open), Some(8));
+        assert_eq!(quorums.next_counter(&answers, now()), Ok(8));
 
         let larger = Quorums::new(&Scheme::new(5, 1, 2).unwrap());
         answers.extend(NodeNumber::all(4).skip(2).map(|node| (node, Answer::default())));
         assert_eq!(larger.decide(&answers, Attempt::Last), Verdict::Unsure, "one node is unheard");
     }
 
+    fn now() -> SystemTime {
+        SystemTime::UNIX_EPOCH + Duration::from_secs(1_800_000_000)
+    }
+
     #[test]
     fn a_counter_passes_the_floor_of_a_single_node() {
         let mut answers = answers("0 0 0 0 0");
         answers[4].1.counter_floor = 9;
-        assert_eq!(default().next_counter(&answers, LaterClaims::Disproved), Some(10));
+        assert_eq!(default().next_counter(&answers, now()), Ok(10));
         answers[4].1.counter_floor = MAX_LEAP + 1;
-        assert_eq!(default().next_counter(&answers, LaterClaims::Disproved), Some(1));
+        assert_eq!(default().next_counter(&answers, now()), Ok(1));
         answers[4].1.committed = Some(held(3, 4));
-        assert_eq!(default().next_counter(&answers, LaterClaims::Open), Some(4), "its head counts");
+        assert_eq!(default().next_counter(&answers, now()), Ok(4), "its head counts");
+    }
+
+    #[test]
+    fn a_far_counter_is_passed_unless_enough_nodes_deny_it() {
+        let far = 3 * MAX_LEAP;
+        // Nodes 1 and 2 have forgotten a tombstone that node 3 missed, and nodes 4 and 5 lie.
+        let mut answers = answers("0 0 0 0 0 0");
+        answers[..2].iter_mut().for_each(|(_, answer)| answer.counter_floor = far);
+        assert_eq!(default().next_counter(&answers[..5], now()), Ok(far + 1));
+        assert_eq!(default().next_counter(&answers, now()), Ok(1));
     }
 
     #[test]
     fn z_nodes_move_neither_the_counter_nor_the_threshold() {
         let huge = u64::MAX;
-        let lying = answers(&format!("{huge} {huge} 3 3 2"));
-        assert_eq!(
-            [LaterClaims::Disproved, LaterClaims::Open]
-                .map(|claims| default().next_counter(&lying, claims)),
-            [Some(4), None]
-        );
-        assert_eq!(
-            default().next_counter(&answers("2 1+2 1+2 1 1"), LaterClaims::Disproved),
-            Some(3)
-        );
+        let next = |nodes: &str| default().next_counter(&answers(nodes), now());
+        assert_eq!(next(&format!("{huge} {huge} 3 3 2 2")), Ok(4));
+        assert_eq!(next(&format!("{huge} {huge} 3 3 2")), Err(NoCounter::OpenClaim));
+        assert_eq!(next(&format!("{huge} {huge} {huge} 3 2")), Err(NoCounter::UsedUp));
+        assert_eq!(next("2 1+2 1+2 1 1"), Ok(3));
         // Two liars and a stale node must not push a write under an acknowledged one.
-        assert_eq!(default().next_counter(&answers("3 3 1 1 1"), LaterClaims::Open), Some(4));
+        assert_eq!(next("3 3 1 1 1"), Ok(4));
         for (raised, expected) in [(2, 4), (3, 6)] {
             let mut answers = answers("1 1 1 1 1 1");
             answers[..raised].iter_mut().for_each(|(_, a)| a.committed = Some(held(1, 6)));

@@ -14,7 +14,7 @@ use super::message::{Call, Reply};
 use crate::dice::Dice;
 use crate::world::World;
 
-/// How far above a real counter a liar goes. Writers follow 2^24 and no more. The last would use
+/// How far above a real counter a liar goes. Writers follow 2^24 without question. The last would use
 /// the counters up.
 const LEAPS: [u64; 6] = [1, 1, 1, 1000, 1 << 24, u64::MAX];
 
