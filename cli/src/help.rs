@@ -28,6 +28,7 @@ pub(crate) const EXAMPLES: &[&str] = &[
     "staircase cert show cluster/client",
     "staircase node --config cluster/node-1/node.toml",
     "staircase node init --config cluster/node-1/node.toml",
+    "staircase node restored --config cluster/node-1/node.toml",
     "staircase dealer --config cluster/dealer/dealer.toml --log-format json",
     "staircase gateway --config cluster/gateway/gateway.toml",
     "staircase put keys/root root.key",

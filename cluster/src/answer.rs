@@ -8,6 +8,7 @@ use staircase_codec::sealed::{KeyHash, Layout};
 use staircase_net::host::Host;
 use staircase_proto::internal::CheckedManifest;
 use staircase_proto::limits::MAX_STAGED_REPORTED;
+use staircase_proto::v1::Standing;
 use staircase_proto::{Name, NodeNumber, v1};
 
 use crate::object::scheme_from_wire;
@@ -147,6 +148,8 @@ pub struct Held {
     pub age: Duration,
     /// Whether the node has found its share to be damaged.
     pub damaged: bool,
+    /// Whether it is a tombstone that the node refuses to forget yet.
+    pub is_kept: bool,
 }
 
 impl Held {
@@ -162,6 +165,7 @@ impl Held {
             manifest,
             staged: holding.staged,
             damaged: holding.damaged,
+            is_kept: holding.kept_for_ms > 0,
             threshold: holding.threshold as usize,
             age: Duration::from_millis(holding.age_ms),
         })
@@ -176,6 +180,11 @@ impl Held {
     }
 }
 
+/// A standing that a later release has added is not taken for a member's.
+pub(crate) fn standing_from_wire(standing: i32) -> Standing {
+    Standing::try_from(standing).unwrap_or(Standing::Restored)
+}
+
 /// What one node holds of one name.
 #[derive(Debug, Clone, Default)]
 pub struct Answer {
@@ -185,6 +194,8 @@ pub struct Answer {
     pub staged: Vec<Held>,
     /// A new version's counter must be above this.
     pub counter_floor: u64,
+    /// Whether the node remembers all that it has acknowledged.
+    pub standing: Standing,
     /// The first step of the committed version's share, if the node was asked for it and sent it.
     pub(crate) first_step: Option<v1::ReadResponse>,
 }
@@ -202,10 +213,16 @@ impl Answer {
         let staged = state.staged.into_iter().map(|holding| Held::new(name, holding));
         Some(Self {
             counter_floor: state.counter_floor,
+            standing: standing_from_wire(state.standing),
             first_step: None,
             committed,
             staged: staged.collect::<Option<_>>()?,
         })
+    }
+
+    /// Whether the node may have forgotten a write, so that this answer denies nothing.
+    pub fn is_joining(&self) -> bool {
+        self.standing != Standing::Member
     }
 
     /// The version that is current on the node.

@@ -64,6 +64,11 @@ impl Cluster {
         if self.config.security.has(role) { Ok(()) } else { Err(Error::MissingRole(role)) }
     }
 
+    /// How long to wait for the slower nodes, once enough others have answered.
+    pub fn patience(&self) -> Duration {
+        self.config.write_patience
+    }
+
     /// How long a node that still answers may hold a write up. A busy disk can stall for seconds, and
     /// giving the node up would cost the object a share.
     pub fn busy_patience(&self) -> Duration {

@@ -6,7 +6,7 @@
 use std::time::SystemTime;
 
 use crate::Quorums;
-use crate::quorum::Answers;
+use crate::quorum::{Answers, members};
 
 /// How far above the vouched counter a writer follows a claim without question.
 pub(crate) const MAX_LEAP: u64 = 1 << 24;
@@ -48,7 +48,7 @@ impl Quorums {
 
     /// Whether the answers show that no quorum has staged a version with this counter.
     fn disproves(&self, answers: &Answers, counter: u64) -> bool {
-        let below = answers.iter().filter(|(_, answer)| answer.counters().max() < Some(counter));
+        let below = members(answers).filter(|answer| answer.counters().max() < Some(counter));
         below.count() >= self.disproving()
     }
 }

@@ -43,6 +43,12 @@ pub enum Error {
     )]
     Undecided { name: Name, needed: usize, failures: Vec<NodeFailure> },
     #[error(
+        "nodes {nodes:?} are joining, and too few others answer to tell what those have forgotten{}; \
+         bring the others back, or accept what is left with `staircase repair --end-joining`",
+        causes(failures)
+    )]
+    Joining { nodes: Vec<usize>, failures: Vec<NodeFailure> },
+    #[error(
         "{needed} nodes must confirm the write, but only {have} did, so it may or may not take \
          effect{}",
         causes(failures)
@@ -132,6 +138,7 @@ impl Error {
             NotFound(_) => ErrorKind::NotFound,
             Range { .. } => ErrorKind::Range,
             TooFewNodes { .. } | Undecided { .. } | Unconfirmed { .. } => ErrorKind::TooFewNodes,
+            Joining { .. } => ErrorKind::TooFewNodes,
             Changed(_) | RaisedMeanwhile(_) | UnfinishedChange { .. } => ErrorKind::Conflict,
             Damaged { .. } | Attributes(_) => ErrorKind::Damaged,
             Credentials(_) | MissingRole(_) | Refused(_) => ErrorKind::Denied,

@@ -243,6 +243,12 @@ impl Link {
         self.call(self.node().forget(v1::ForgetRequest { name, version })).await.map(drop)
     }
 
+    /// Raises the node's floor, and ends the joining that has `joining_id`, unless that is 0.
+    pub async fn catch_up(&self, counter_floor: u64, joining_id: u64) -> Result<(), NodeFailure> {
+        let request = v1::CatchUpRequest { counter_floor, joining_id };
+        self.call(self.node().catch_up(request)).await.map(drop)
+    }
+
     /// Gives up a staged version.
     pub async fn abandon(
         self: Arc<Self>,

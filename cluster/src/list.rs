@@ -22,6 +22,8 @@ impl Cluster {
 
 impl Listing {
     /// The next object, or `None` after the last.
+    ///
+    /// [`Error::Undecided`] is about one name only. Call this again to go on with the next.
     pub async fn next(&mut self) -> Result<Option<ObjectInfo>, Error> {
         loop {
             let Some(survey) = self.page.next() else {
@@ -29,18 +31,33 @@ impl Listing {
                 self.page = page.into_iter();
                 continue;
             };
-            let info = match survey.verdict {
+            let info = match &survey.verdict {
                 Verdict::Current(current) => current.info(),
                 Verdict::Absent => None,
-                // Pages are read at different moments, so a write may lie between two of them.
-                Verdict::Unsure => match self.cluster.find(&survey.name, Depth::Quick).await {
-                    Err(Error::NotFound(_)) => None,
-                    found => Some(found?.info),
-                },
+                Verdict::Unsure => self.ask_again(&survey).await?,
             };
             if info.is_some() {
                 return Ok(info);
             }
+        }
+    }
+
+    /// Pages are read at different moments, so a write may lie between two of them.
+    async fn ask_again(&self, listed: &Survey) -> Result<Option<ObjectInfo>, Error> {
+        let cluster = &self.cluster;
+        // A listing promises no more than to show what was acknowledged, so it need not settle
+        // whether a delete took place, if either way there is no such object.
+        if cluster.quorums.shows_no_object(&listed.tally.successes) {
+            return Ok(None);
+        }
+        match cluster.find(&listed.name, Depth::Quick).await {
+            Ok(found) => Ok(Some(found.info)),
+            Err(Error::NotFound(_)) => Ok(None),
+            // An object with a raised threshold can need more nodes than the rest of the listing.
+            Err(Error::TooFewNodes { needed, have, failures }) if have >= cluster.quorums.t => {
+                Err(Error::Undecided { name: listed.name.clone(), needed, failures })
+            }
+            Err(error) => Err(error),
         }
     }
 }

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use staircase_proto::v1::Standing;
 use staircase_proto::{Name, NodeNumber, v1};
 
-use crate::quorum::Attempt;
+use crate::quorum::{Attempt, standings};
 use crate::{
     Answer, Cluster, Current, Error, Link, Manifest, NodeFailure, ObjectInfo, Round, Tally, Verdict,
 };
@@ -142,7 +143,10 @@ impl Cluster {
         let decide = |round: &Round<Answer>| quorums.decide(&round.tally.successes, attempt);
         while decide(&round) == Verdict::Unsure {
             // Beyond t answers, asking again beats waiting for a node that may be frozen.
-            let worth_waiting = attempt == Attempt::Last || round.tally.successes.len() < quorums.t;
+            let answers = &round.tally.successes;
+            let worth_waiting = attempt == Attempt::Last
+                || answers.len() < quorums.t
+                || !quorums.remember_every_write(standings(answers));
             if !worth_waiting || !round.advance().await {
                 break;
             }
@@ -153,7 +157,15 @@ impl Cluster {
         let answers = &round.tally.successes;
         let all_agree = answers.windows(2).all(|two| two[0].1.head() == two[1].1.head());
         let has_counter = || quorums.next_counter(answers, self.host.now()).is_ok();
+        // A version is written back only once enough of its shares have been seen.
+        let too_few_shares = match decide(&round) {
+            Verdict::Current(current) => {
+                !all_agree && !quorums.may_replace_earlier(answers, &current)
+            }
+            Verdict::Absent | Verdict::Unsure => false,
+        };
         match depth {
+            _ if too_few_shares => round.linger(quorums.n, config.write_patience).await,
             Depth::Thorough => round.linger(quorums.n, config.write_patience).await,
             Depth::Quorum if !has_counter() => round.linger(quorums.n, config.write_patience).await,
             Depth::Quorum if all_agree => {}
@@ -171,8 +183,28 @@ impl Cluster {
         if tally.successes.len() < needed {
             return tally.too_few(needed);
         }
-        let failures = tally.failures.clone();
+        if let Err(error) = self.require_memory(tally, |answer| answer.standing) {
+            return error;
+        }
+        let mut failures = tally.failures.clone();
+        let joining = tally.nodes_where(Answer::is_joining);
+        failures.extend(joining.into_iter().map(|node| NodeFailure::new(node, "is joining")));
         Error::Undecided { name: name.clone(), needed: self.quorums.n, failures }
+    }
+
+    /// Fails if so many of the nodes that answered are joining that a write could be hidden.
+    pub(crate) fn require_memory<T>(
+        &self,
+        tally: &Tally<T>,
+        standing: impl Fn(&T) -> Standing,
+    ) -> Result<(), Error> {
+        let standings = tally.successes.iter().map(|(_, reply)| standing(reply));
+        if self.quorums.remember_every_write(standings) {
+            return Ok(());
+        }
+        let joining = tally.nodes_where(|reply| standing(reply) != Standing::Member);
+        let nodes = joining.into_iter().map(NodeNumber::get).collect();
+        Err(Error::Joining { nodes, failures: tally.failures.clone() })
     }
 }
 

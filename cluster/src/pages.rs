@@ -4,8 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use staircase_proto::limits::{MAX_NAME_LEN, MAX_PAGE_NAMES};
+use staircase_proto::v1::Standing;
 use staircase_proto::{Name, NodeNumber, v1};
 
+use crate::answer::standing_from_wire;
 use crate::quorum::Attempt;
 use crate::{Answer, Cluster, Depth, Error, Quorums, Round, Survey, Tally};
 
@@ -31,6 +33,7 @@ struct Page {
     names: BTreeMap<Name, Answer>,
     /// The last name, if more follow it.
     horizon: Option<Name>,
+    standing: Standing,
 }
 
 impl Page {
@@ -50,7 +53,7 @@ impl Page {
             names.insert(name, answer);
         }
         let horizon = if reply.more { Some(names.last_key_value()?.0.clone()) } else { None };
-        Some(Self { names, horizon })
+        Some(Self { names, horizon, standing: standing_from_wire(reply.standing) })
     }
 
     /// Whether the node has had its say on `name`.
@@ -90,7 +93,8 @@ fn take_survey(quorums: &Quorums, pages: &mut Tally<Page>, name: Name) -> Survey
     let mut successes = Vec::new();
     for (node, page) in &mut pages.successes {
         if page.covers(&name) {
-            successes.push((*node, page.names.remove(&name).unwrap_or_default()));
+            let answer = page.names.remove(&name).unwrap_or_default();
+            successes.push((*node, Answer { standing: page.standing, ..answer }));
         }
     }
     let verdict = quorums.decide(&successes, Attempt::Early);
@@ -125,6 +129,10 @@ impl Pages {
         // Any t nodes meet the quorum of every acknowledged write (t + q > n), so one of them has
         // its name. With z more answers, one of those that have it is honest.
         let enough = round.reach(quorums.t).await;
+        let remember = |pages: &[(NodeNumber, Page)]| {
+            quorums.remember_every_write(pages.iter().map(|(_, page)| page.standing))
+        };
+        while enough && !remember(&round.tally.successes) && round.advance().await {}
         match self.depth {
             Depth::Thorough => round.linger(quorums.n, config.write_patience).await,
             _ => round.linger(quorums.n, config.read_patience).await,
@@ -133,9 +141,13 @@ impl Pages {
         if !enough {
             return Err(tally.too_few(quorums.t));
         }
+        self.cluster.require_memory(&tally, |page| page.standing)?;
 
-        // Up to z nodes may be passed over, as long as t still have their say on each name.
-        let spare = quorums.z.min(tally.successes.len() - quorums.t);
+        // Up to z nodes may be passed over, as long as those that still have their say on each name
+        // are t, and would remember it. Any of the members may be among those passed over.
+        let members = tally.nodes_where(|page| page.standing == Standing::Member).len();
+        let spare_members = members.saturating_sub(quorums.meeting_every_write());
+        let spare = quorums.z.min(tally.successes.len() - quorums.t).min(spare_members);
         let horizon = horizon(&tally.successes, spare);
         let mut names = mentions(&tally.successes, horizon.as_ref());
         let any_vouched = names.chunk_by(|a, b| a == b).any(|holders| holders.len() > quorums.z);

@@ -7,9 +7,9 @@
 //! 5. **Count** the commits. The put is acknowledged only if a quorum has kept it, or has a later
 //!    version that may stand in for it.
 //!
-//! A delete takes the same steps with a tombstone. The details are elsewhere: `quorum` and `counter` have the
-//! rules, `sealing` turns plaintext into share bytes, `staging` streams them to the nodes, and
-//! `overtaken` deals with nodes that have a later version.
+//! A delete takes the same steps with a tombstone. The details are elsewhere: `quorum` and `counter`
+//! have the rules, `sealing` turns plaintext into share bytes, `staging` streams them to the nodes,
+//! and `overtaken` deals with nodes that have a later version.
 
 use std::sync::Arc;
 use std::time::SystemTime;
@@ -59,7 +59,9 @@ impl Cluster {
     /// Step 1: asks a write quorum what it holds of `name`.
     pub(crate) async fn look_up_for_write(&self, name: &Name) -> Result<Survey, Error> {
         self.require(Role::Writer)?;
-        self.survey(name, Depth::Quorum).await
+        let survey = self.survey(name, Depth::Quorum).await?;
+        self.require_memory(&survey.tally, |answer| answer.standing)?;
+        Ok(survey)
     }
 
     /// Step 2: picks a version that is later than every acknowledged one. Writers that race may

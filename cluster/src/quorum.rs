@@ -7,12 +7,15 @@
 //! Here q is the write quorum. A node's *head* is the version that it has committed. A node
 //! *denies* a version if its head is earlier. Up to z nodes may lie, so a statement is *vouched
 //! for* if more than z make it: one of those is honest.
+//!
+//! A blank or restored node is *joining*, and the others are *members*. A joining node may have
+//! acknowledged a write and forgotten it. So it can vouch for what it has, but it denies nothing.
 
 use std::cmp::Reverse;
 
 use staircase_codec::Scheme;
 use staircase_proto::NodeNumber;
-use staircase_proto::v1::Version;
+use staircase_proto::v1::{Standing, Version};
 
 use crate::{Answer, Held, Manifest, ObjectInfo};
 
@@ -119,6 +122,21 @@ impl Quorums {
         self.n - self.write + 1
     }
 
+    /// Whether, of nodes with these standings, one would remember any acknowledged write.
+    pub(crate) fn remember_every_write(&self, standings: impl Iterator<Item = Standing>) -> bool {
+        let mut members = 0;
+        let mut blank = 0;
+        for standing in standings {
+            members += usize::from(standing == Standing::Member);
+            blank += usize::from(standing == Standing::Blank);
+        }
+        // With more than n − t blank nodes, nothing from before they began can be read any more, and
+        // t of them meet the quorum of any write since. This is how a new cluster looks if each of
+        // its nodes was made blank by hand.
+        let began_afresh = blank > self.n - self.t && blank >= self.t;
+        members >= self.meeting_every_write() || began_afresh
+    }
+
     /// The (z + 1)th highest of `values`. An honest node said that or more, so no z nodes can push
     /// it up.
     pub fn vouched<T: Ord>(&self, values: impl Iterator<Item = T>) -> Option<T> {
@@ -155,9 +173,9 @@ impl Quorums {
         let latest = self.latest_credible(answers);
         let version = latest.as_ref().map(|current| current.manifest.version());
         let enough_answers = answers.len() >= self.answers_needed(latest.as_ref());
-        let is_settled = self.nothing_later(answers, version, attempt)
-            || self.is_deleted_either_way(answers, latest.as_ref());
-        if !enough_answers || !is_settled {
+        let is_settled =
+            self.nothing_later(answers, version, attempt) || self.is_deleted_either_way(answers);
+        if !enough_answers || !is_settled || !self.remember_every_write(standings(answers)) {
             return Verdict::Unsure;
         }
         latest.map_or(Verdict::Absent, Verdict::Current)
@@ -175,43 +193,57 @@ impl Quorums {
         }
     }
 
-    /// Whether `latest` is no object, and every later claim is a tombstone. True or false, such
-    /// claims lead to the same answer.
+    /// Whether no acknowledged object can be current: the latest credible version is no object, and
+    /// every later claim is a tombstone. True or false, such claims lead to the same answer.
     ///
     /// They cannot always be disproved. A repair that is cut off leaves a tombstone on z nodes or
-    /// fewer, and in a small cluster those that have forgotten it are too few to outvote them.
-    ///
-    /// It takes all n answers, because the claim is not written back. If it is a delete whose writer
-    /// died, a node that was not heard might still have the object, and show it to the next reader.
-    fn is_deleted_either_way(&self, answers: &Answers, latest: Option<&Current>) -> bool {
-        let version = latest.map(|current| current.manifest.version());
+    /// fewer, and those that have forgotten it may be too few to outvote them.
+    pub(crate) fn shows_no_object(&self, answers: &Answers) -> bool {
+        let latest = self.latest_credible(answers);
+        let version = latest.as_ref().map(|current| current.manifest.version());
         let agrees = |answer: &Answer| answer.head() <= version || answer.tombstone().is_some();
-        answers.len() == self.n
+        answers.len() >= self.t
+            && self.remember_every_write(standings(answers))
             && latest.is_none_or(|current| current.manifest.is_tombstone())
             && answers.iter().all(|(_, answer)| agrees(answer))
     }
 
+    /// A read needs all n answers for that, because the claim is not written back. If it is a delete
+    /// whose writer died, a node that was not heard might show the object to the next reader.
+    fn is_deleted_either_way(&self, answers: &Answers) -> bool {
+        answers.len() == self.n && self.shows_no_object(answers)
+    }
+
     /// Whether the answers rule out an acknowledged version later than `version`.
     fn nothing_later(&self, answers: &Answers, version: Option<Version>, attempt: Attempt) -> bool {
-        let deniers = answers.iter().filter(|(_, answer)| answer.head() <= version).count();
+        let deniers = members(answers).filter(|answer| answer.head() <= version).count();
 
         // The answers meet every write quorum, and no node claims anything later. A later write
         // stays hidden only if every node in which they meet lies.
-        let nobody_claims = deniers == answers.len();
+        let nobody_claims = answers.iter().all(|(_, answer)| answer.head() <= version);
 
         let disproved = deniers >= self.disproving();
 
         // More than z nodes may be wrong, each in its own way, and must not block a name for good.
-        // An acknowledged version is on q − z honest nodes, and with all n answers we have heard
+        // An acknowledged version is on q − z honest nodes, and with n members we have heard
         // them all. If that is two or more, a claim that no second node shares was not acknowledged.
         let outvoted = attempt == Attempt::Last
-            && answers.len() == self.n
+            && members(answers).count() == self.n
             && deniers >= self.t
             && self.write >= self.z + 2
             && later_claims_are_all_alone(answers, version);
 
         nobody_claims || disproved || outvoted
     }
+}
+
+/// The answers that can deny something.
+pub(crate) fn members(answers: &Answers) -> impl Iterator<Item = &Answer> {
+    answers.iter().map(|(_, answer)| answer).filter(|answer| !answer.is_joining())
+}
+
+pub(crate) fn standings(answers: &Answers) -> impl Iterator<Item = Standing> {
+    answers.iter().map(|(_, answer)| answer.standing)
 }
 
 /// What each node that has this very manifest, staged or committed, holds of it.
@@ -253,16 +285,31 @@ mod tests {
             proof_hash: vec![0; 32].into(),
         };
         let manifest = Manifest::new(manifest).unwrap();
-        Held { manifest, staged: true, threshold, age: Default::default(), damaged: false }
+        Held {
+            manifest,
+            staged: true,
+            threshold,
+            age: Default::default(),
+            damaged: false,
+            is_kept: false,
+        }
     }
 
-    /// One word a node: its committed counter (0 for none), then `+` and a staged one.
+    /// One word a node: its committed counter (0 for none), then `+` and a staged one. A `b` or an
+    /// `r` in front makes the node blank or restored.
     fn answers(nodes: &str) -> Vec<(NodeNumber, Answer)> {
         let answer = |word: &str| {
+            let standing = match &word[..1] {
+                "b" => Standing::Blank,
+                "r" => Standing::Restored,
+                _ => Standing::Member,
+            };
+            let word = word.trim_start_matches(['b', 'r']);
             let mut counters = word.split('+').map(|counter| counter.parse().unwrap());
             let committed = counters.next().filter(|&counter| counter > 0).map(|c| held(c, 4));
             Answer {
                 counter_floor: 0,
+                standing,
                 first_step: None,
                 committed,
                 staged: counters.map(|counter| held(counter, 4)).collect(),
@@ -292,6 +339,13 @@ mod tests {
             ("9 1 1 1 1", Some(1), "one node cannot block four"),
             ("2 1 1 1", UNSURE, "no fallback without a quorum"),
             ("4 3 2 1 1 1", UNSURE, "too many are ahead"),
+            ("r1 1 1 1", Some(1), "a joining node vouches for what it has"),
+            ("r1 r1 r1 1", UNSURE, "but three may hide a write that the fourth missed"),
+            ("b0 b0 b0 0", UNSURE, "or a whole name"),
+            ("2 2 r1 r1 r1 1", UNSURE, "and they disprove no claim"),
+            ("2 2 2 r1 r1 r1", Some(2), "more than z members remember"),
+            ("b0 b0 b0 b0", Some(0), "a new cluster"),
+            ("b0 b0 b0 b0 b0 1", UNSURE, "a survivor is not outvoted"),
         ] {
             let decided = match default().decide(&answers(nodes), Attempt::Early) {
                 Verdict::Current(current) => Some(current.manifest.version().counter),

@@ -27,6 +27,8 @@ pub struct NodeStatus {
     pub damaged: u64,
     /// Whether it refuses new shares, because its disk is full or has failed a sync.
     pub read_only: bool,
+    /// Whether it is blank or restored, and no repair has yet given it all that it lacks.
+    pub joining: bool,
     /// Share bytes that it has sent since it started.
     pub share_bytes_sent: u64,
     /// Different each time that the node starts.
@@ -77,6 +79,7 @@ impl NodeStatus {
             free_bytes,
             damaged,
             read_only: reply.read_only,
+            joining: reply.joining_id != 0,
             share_bytes_sent,
             run,
             reads,

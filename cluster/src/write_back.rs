@@ -3,12 +3,16 @@
 //! A writer may die with its commit on one node only. A reader that meets that node returns the new
 //! version, and a later reader that misses it would return the old one. So the first reader
 //! finishes the commit before it returns.
+//!
+//! A commit makes a node erase the version before. If restored nodes have left the new version too
+//! few shares, the old one may be all that can still be read. So nothing is written back then.
 
 use std::sync::Arc;
 
 use staircase_proto::internal::Receipt;
 use staircase_proto::{NodeNumber, Role};
 
+use crate::quorum::Answers;
 use crate::{
     Cluster, CommitKind, Current, Error, Link, Manifest, NodeFailure, Quorums, Round, Survey,
     Verdict,
@@ -29,16 +33,38 @@ struct Plan {
     wanted: usize,
 }
 
+impl Quorums {
+    /// Whether enough shares of `current` are seen for nodes that have one to erase what came before.
+    ///
+    /// Any quorum has t shares of a committed version, unless nodes forget or lie. So this never
+    /// keeps a read that is promised to be linearizable from writing back.
+    pub(crate) fn may_replace_earlier(&self, answers: &Answers, current: &Current) -> bool {
+        current.manifest.is_tombstone() || shares(answers, current) >= current.threshold.min(self.t)
+    }
+}
+
+fn shares(answers: &Answers, current: &Current) -> usize {
+    answers.iter().filter(|(_, answer)| answer.share(&current.manifest).is_some()).count()
+}
+
 impl Plan {
     /// `None` if there is nothing to do. `role` is the caller's highest, of reader and writer.
     fn new(quorums: &Quorums, survey: &Survey, current: &Current, role: Role) -> Option<Self> {
+        let answers = &survey.tally.successes;
+        if !quorums.may_replace_earlier(answers, current) {
+            return None;
+        }
+        // A tombstone's threshold is 0.
+        let is_readable = shares(answers, current) >= current.threshold;
+        let may_move_any = role == Role::Writer && is_readable;
+
         let version = Some(current.manifest.version());
         let mut done = 0;
         let mut targets = Vec::new();
-        for (node, answer) in &survey.tally.successes {
+        for (node, answer) in answers {
             // A reader can commit only where the version is staged. The writer's quorum meets any
             // other in t nodes, so that is enough.
-            let movable = role == Role::Writer || answer.holding(&current.manifest).is_some();
+            let movable = may_move_any || answer.holding(&current.manifest).is_some();
             if answer.head() >= version {
                 done += 1;
             } else if movable {

@@ -28,11 +28,14 @@ pub(crate) struct Service {
 /// to its own role.
 pub(crate) fn rule(method: &str) -> Option<Rule> {
     let (roles, weight): (&[Role], _) = match method {
-        "Stat" | "List" | "Status" => (&[Role::Reader, Role::Writer], Weight::Light),
+        "Stat" | "List" | "ListPastUndecided" | "Status" => {
+            (&[Role::Reader, Role::Writer], Weight::Light)
+        }
         "Get" => (&[Role::Reader], Weight::Download),
         "Put" => (&[Role::Writer], Weight::Upload),
         "Delete" => (&[Role::Writer], Weight::Light),
         "RaiseThreshold" | "Verify" | "Repair" | "Refresh" => (&[Role::Admin], Weight::Download),
+        "EndJoining" => (&[Role::Admin], Weight::Light),
         _ => return None,
     };
     Some(Rule { roles, weight })
@@ -63,7 +66,38 @@ fn scrutiny(quick: bool) -> Scrutiny {
     if quick { Scrutiny::Checksums } else { Scrutiny::Bytes }
 }
 
+/// What a listing does about a name that the nodes do not agree on.
+#[derive(Clone, Copy, PartialEq)]
+enum OnUndecided {
+    Fail,
+    Report,
+}
+
 impl Service {
+    async fn page(
+        &self,
+        request: v1::ListObjectsRequest,
+        on_undecided: OnUndecided,
+    ) -> Reply<v1::ListObjectsResponse> {
+        let mut listing = self.dealer.client().list_after(&request.prefix, &request.after);
+        let mut page = v1::ListObjectsResponse::default();
+        while let Some(entry) = listing.next().await.transpose() {
+            let is_full = page.objects.len() + page.undecided.len() == page_len(request.limit);
+            match entry {
+                Ok(_) | Err(Error::Undecided { .. }) if is_full => {
+                    page.more = true;
+                    break;
+                }
+                Ok(object) => page.objects.push(object.into()),
+                Err(Error::Undecided { name, .. }) if on_undecided == OnUndecided::Report => {
+                    page.undecided.push(name.as_str().to_owned());
+                }
+                Err(error) => return Err(error.into()),
+            }
+        }
+        Ok(Response::new(page))
+    }
+
     fn reports(&self, walk: Walk, kind: WalkKind) -> Reply<Reports> {
         let reports = self.activity.follow(walk, kind).map(|report| Ok(report?.into()));
         Ok(Response::new(reports.boxed()))
@@ -130,6 +164,16 @@ impl dealer_server::Dealer for Service {
         self.reports(self.dealer.repair(&prefix, options), kind)
     }
 
+    async fn end_joining(
+        &self,
+        request: Request<v1::EndJoiningRequest>,
+    ) -> Reply<v1::EndJoiningResponse> {
+        let caller = Caller::of(&request)?;
+        tracing::info!(%caller, "end joining");
+        let nodes = self.dealer.end_joining().await?.into_iter().map(|node| node as u32).collect();
+        Ok(Response::new(v1::EndJoiningResponse { nodes }))
+    }
+
     async fn refresh(&self, request: Request<v1::RefreshRequest>) -> Reply<Reports> {
         let caller = Caller::of(&request)?;
         let v1::RefreshRequest { prefix, k, z, steps } = request.into_inner();
@@ -192,17 +236,14 @@ impl dealer_server::Dealer for Service {
         &self,
         request: Request<v1::ListObjectsRequest>,
     ) -> Reply<v1::ListObjectsResponse> {
-        let request = request.into_inner();
-        let mut listing = self.dealer.client().list_after(&request.prefix, &request.after);
-        let mut page = v1::ListObjectsResponse::default();
-        while let Some(object) = listing.next().await? {
-            if page.objects.len() == page_len(request.limit) {
-                page.more = true;
-                break;
-            }
-            page.objects.push(object.into());
-        }
-        Ok(Response::new(page))
+        self.page(request.into_inner(), OnUndecided::Fail).await
+    }
+
+    async fn list_past_undecided(
+        &self,
+        request: Request<v1::ListObjectsRequest>,
+    ) -> Reply<v1::ListObjectsResponse> {
+        self.page(request.into_inner(), OnUndecided::Report).await
     }
 
     async fn delete(&self, request: Request<v1::DeleteRequest>) -> Reply<v1::WriteResponse> {

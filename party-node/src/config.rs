@@ -11,6 +11,8 @@ use staircase_net::config;
 use staircase_net::tls::TlsFiles;
 use staircase_proto::{Address, ClusterId, ConfigError, KeyId, Limits, Security};
 
+const DAY: Duration = Duration::from_secs(24 * 3600);
+
 /// The settings of one node, as in `node.toml`.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
@@ -35,6 +37,9 @@ pub struct NodeConfig {
     pub reserve: u64,
     /// How long an overwritten version stays after it was last read.
     pub retention: Duration,
+    /// How long the node keeps a tombstone, whoever asks it to forget. Restoring a backup that is
+    /// older than this can bring a deleted name back.
+    pub keep_tombstones: Duration,
     /// Bytes a second at which the node checks its own shares. 0 turns that off.
     pub scrub_rate: u64,
     /// The rest between two such passes.
@@ -61,6 +66,7 @@ struct ConfigFile {
     #[serde(default, deserialize_with = "size")]
     reserve: Option<u64>,
     retention_seconds: Option<u32>,
+    keep_tombstones_days: Option<u16>,
     #[serde(default, deserialize_with = "size")]
     scrub_rate: Option<u64>,
     scrub_interval_seconds: Option<u32>,
@@ -143,6 +149,7 @@ impl NodeConfig {
             inline_limit: InlineLimit::default(),
             reserve,
             retention,
+            keep_tombstones: 90 * DAY,
             scrub_rate,
             scrub_interval,
         }
@@ -167,6 +174,9 @@ impl NodeConfig {
             inline_limit: file.inline_limit,
             reserve: file.reserve.unwrap_or(default.reserve),
             retention: file.retention_seconds.map_or(default.retention, seconds),
+            keep_tombstones: file
+                .keep_tombstones_days
+                .map_or(default.keep_tombstones, |days| DAY * days.into()),
             scrub_rate: file.scrub_rate.unwrap_or(default.scrub_rate),
             scrub_interval: file.scrub_interval_seconds.map_or(default.scrub_interval, seconds),
             ..default

@@ -99,7 +99,7 @@ pub enum Table {
     Records,
     /// The blocks of small shares.
     Blocks,
-    /// The counter floor, the mark and the scrubber's place.
+    /// The counter floor, the membership, the mark and the scrubber's place.
     Meta,
 }
 

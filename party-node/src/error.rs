@@ -75,6 +75,10 @@ pub enum Error {
     ReaderCommit,
     #[error("this version, or a later one, is committed")]
     Committed,
+    #[error("the node keeps this tombstone until `keep_tombstones_days` have passed")]
+    TombstoneKept,
+    #[error("the node was made blank or restored again after this repair began")]
+    OtherJoining,
 
     #[error("the node's stored {0} failed its checksum, or is missing or unreadable")]
     Damaged(&'static str),
@@ -128,7 +132,9 @@ impl From<Error> for tonic::Status {
             Range { .. } | Raised(_) => Reason::Range,
             NoShare => Reason::NotFound,
             ReaderCommit => Reason::Denied,
-            OtherManifest | NotStaged | Committed => Reason::Conflict,
+            OtherManifest | NotStaged | Committed | TombstoneKept | OtherJoining => {
+                Reason::Conflict
+            }
             Damaged(_) => Reason::Damaged,
             Full => Reason::Full,
             _ => Reason::Failed,

@@ -6,16 +6,17 @@ use std::time::Duration;
 use staircase_net::server::{Listener, Policy, Server};
 use staircase_net::web::WebServer;
 use staircase_net::{host, monitor, reads};
+use staircase_proto::v1::Standing;
 use staircase_proto::v1::party_node_server::SERVICE_NAME;
 use staircase_proto::{Address, Identity};
 
 use crate::chores::Chores;
 use crate::config::NodeConfig;
 use crate::error::Error;
-use crate::folder::{self, DataFolder, LockedFolder};
+use crate::folder::{self, DataFolder, LockedFolder, Origin};
 use crate::metrics::{Metrics, Monitor};
 use crate::service::{self, Service};
-use crate::store::{Store, space};
+use crate::store::{Store, membership, space};
 use crate::threads::{Lanes, blocking};
 
 /// A running node. Dropping it cuts its connections.
@@ -28,8 +29,22 @@ pub struct Node {
 
 impl Node {
     /// Makes the data folder of a node that has no data: a new one, or one that replaces a lost one.
+    /// The node is *joining* until a repair has filled it: what it lacks proves nothing to callers.
     pub fn init(config: &NodeConfig) -> Result<(), Error> {
-        folder::create_blank(config)
+        folder::create_blank(config, Origin::Replacement)
+    }
+
+    /// The same for a node of a new cluster. It has nothing to catch up on, and is not joining.
+    pub fn init_founding(config: &NodeConfig) -> Result<(), Error> {
+        folder::create_blank(config, Origin::Founding)
+    }
+
+    /// Declares that the data folder of a stopped node is an old copy. The node is then joining
+    /// until a repair has given it what it has forgotten.
+    pub fn declare_restored(config: &NodeConfig) -> Result<(), Error> {
+        let folder = LockedFolder::open(config)?;
+        space::make_room(&folder)?;
+        membership::begin_joining(&DataFolder::open(folder)?, &*host::system(), Standing::Restored)
     }
 
     /// Rewrites the database of a node that is stopped, and returns its size before and after. It
@@ -98,7 +113,11 @@ async fn open_store(config: NodeConfig) -> Result<Arc<Store>, Error> {
         let folder = LockedFolder::open(&config)?;
         // Even with no room to be had, sled may open, and then the node can serve reads.
         let _ = space::make_room(&folder);
+        let origin = folder.origin();
         let disk = Arc::new(DataFolder::open(folder)?);
+        if origin == Origin::Replacement {
+            membership::join_once(&*disk, &*store_host)?;
+        }
         Store::open(config, disk, store_host)
     };
     Ok(Arc::new(blocking(&*host, open).await?))

@@ -9,6 +9,7 @@ use staircase_proto::internal::CheckedManifest;
 use staircase_proto::v1::party_node_server::PartyNode;
 use staircase_proto::v1::{self, Version};
 use staircase_proto::{Name, Role};
+use tokio::time::Instant;
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::config::NodeConfig;
@@ -31,6 +32,7 @@ pub(crate) struct Service {
     metrics: Metrics,
     /// Different at each start, so that a caller can tell that the node's counts began again.
     run_id: u64,
+    started: Instant,
 }
 
 /// The two kinds of version. Each has a method of its own that commits it.
@@ -49,7 +51,7 @@ pub(crate) fn rule(method: &str) -> Option<Rule> {
         "Open" | "Read" => (&[Role::Reader], Weight::Light),
         "Stage" => (&[Role::Writer], Weight::Upload),
         "Abandon" => (&[Role::Writer], Weight::Light),
-        "Check" | "Truncate" | "Forget" => (&[Role::Admin], Weight::Light),
+        "Check" | "Truncate" | "Forget" | "CatchUp" => (&[Role::Admin], Weight::Light),
         _ => return None,
     };
     Some(Rule { roles, weight })
@@ -90,6 +92,7 @@ impl Service {
         Self {
             config: store.config().clone(),
             run_id: store.host().random_u64(),
+            started: Instant::now(),
             store,
             lanes,
             metrics,
@@ -301,6 +304,7 @@ impl PartyNode for Service {
             share_bytes_sent: reads.iter().map(|totals| totals.bytes).sum(),
             reads,
             run: self.run_id,
+            uptime_ms: self.started.elapsed().as_millis() as u64,
             certificate_expires: staircase_net::tls::expiry_seconds(&self.config.security),
             ..self.run(&self.lanes.status, |store| store.status()).await?
         }))
@@ -311,8 +315,24 @@ impl PartyNode for Service {
         let caller = Caller::of(&request)?;
         let request = request.into_inner();
         let (name, version) = target(&request.name, request.version)?;
-        tracing::info!(%caller, %name, %version, "forgetting a tombstone");
-        self.run(&self.lanes.writes, move |store| store.forget(&name, version)).await?;
-        Ok(Response::new(v1::ForgetResponse {}))
+        self.run(&self.lanes.writes, move |store| {
+            store.forget(&name, version)?;
+            tracing::info!(%caller, %name, %version, "forgot a tombstone");
+            Ok(Response::new(v1::ForgetResponse {}))
+        })
+        .await
+    }
+
+    #[tracing::instrument(skip_all, fields(node = self.config.number))]
+    async fn catch_up(&self, request: Request<v1::CatchUpRequest>) -> Reply<v1::CatchUpResponse> {
+        let caller = Caller::of(&request)?;
+        let v1::CatchUpRequest { counter_floor, joining_id } = request.into_inner();
+        self.run(&self.lanes.writes, move |store| {
+            if store.catch_up(counter_floor, joining_id)? {
+                tracing::info!(%caller, "the node has joined");
+            }
+            Ok(Response::new(v1::CatchUpResponse {}))
+        })
+        .await
     }
 }

@@ -17,6 +17,7 @@ use crate::metrics::Metrics;
 use crate::service::Service;
 use crate::store::Store;
 pub use crate::store::inspect::{StoredVersion, stored_versions};
+pub use crate::store::membership::{begin_joining, is_joining};
 use crate::threads::Lanes;
 
 /// A node without a server or a data folder. Dropping it stops its chores.

@@ -49,6 +49,7 @@ impl Site {
         config.inline_limit = InlineLimit::bytes(INLINE_LIMIT);
         config.retention = RETENTION;
         config.scrub_rate = 0;
+        config.keep_tombstones = Duration::ZERO;
         let state = State { disk: MemoryDisk::blank(), node: None, crashes: 0 };
         Self { config, host: host::new(dice), state: Mutex::new(state) }
     }

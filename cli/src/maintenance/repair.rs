@@ -47,15 +47,42 @@ pub(crate) struct RepairArgs {
     /// Only say what would be done
     #[arg(long)]
     dry_run: bool,
+    /// First take the joining nodes as they are; only for when too much is lost to fill them
+    #[arg(long, conflicts_with = "dry_run")]
+    end_joining: bool,
 }
 
 pub(crate) async fn repair(client: Client, args: &RepairArgs, format: Format) -> Result<()> {
     let mut options = RepairOptions::default();
     options.scrutiny = args.verify.scrutiny();
     options.dry_run = args.dry_run;
-    let walk = Dealer::new(client).repair(&args.verify.prefix, options);
-    let task = if args.dry_run { Task::DryRun } else { Task::Repair };
-    follow(walk, task, format).await
+    let dealer = Dealer::new(client);
+    if args.end_joining {
+        for node in dealer.end_joining().await? {
+            note(format_args!("node {node} is no longer joining"));
+        }
+    }
+    let walk = dealer.repair(&args.verify.prefix, options);
+    if args.dry_run {
+        return follow(walk, Task::DryRun, format).await;
+    }
+    let result = follow(walk, Task::Repair, format).await;
+    if args.verify.prefix.is_empty() {
+        note_joining_nodes(dealer.client(), &result).await;
+    }
+    result
+}
+
+async fn note_joining_nodes(client: &Client, repaired: &Result<()>) {
+    let advice = match repaired {
+        Ok(()) => "a write was under way, so repair again in a minute",
+        Err(_) => "put right what is left and repair again, or accept the loss with --end-joining",
+    };
+    for (node, status) in (1..).zip(client.node_status().await) {
+        if status.is_ok_and(|status| status.joining) {
+            note(format_args!("node {node} is still joining; {advice}"));
+        }
+    }
 }
 
 #[derive(Args)]

@@ -31,6 +31,8 @@ pub(crate) struct NodeArgs {
 enum NodeAction {
     /// Make the data folder of a blank node, to take the place of one whose data is lost
     Init,
+    /// Declare that the data folder of a stopped node was restored from a backup
+    Restored,
     /// Rewrite the database of a stopped node, to give back disk space
     Compact,
 }
@@ -46,6 +48,7 @@ pub(crate) async fn node(config: &Path, args: &NodeArgs, format: Format) -> Resu
     match args.action {
         None => serve_node(config).await,
         Some(NodeAction::Init) => init_node(&config),
+        Some(NodeAction::Restored) => declare_restored(&config),
         Some(NodeAction::Compact) => compact_node(&config, format),
     }
 }
@@ -61,6 +64,13 @@ async fn serve_node(config: NodeConfig) -> Result<()> {
 fn init_node(config: &NodeConfig) -> Result<()> {
     Node::init(config)?;
     note(format_args!("node {} is blank; start it, and a repair will fill it", config.number));
+    Ok(())
+}
+
+fn declare_restored(config: &NodeConfig) -> Result<()> {
+    Node::declare_restored(config)?;
+    let number = config.number;
+    note(format_args!("node {number} is joining; start it, and a repair will bring it up to date"));
     Ok(())
 }
 

@@ -194,7 +194,7 @@ impl NewCluster<'_> {
              {security}"
         );
         write(&file, &text)?;
-        Node::init(&NodeConfig::load(&file)?)?;
+        Node::init_founding(&NodeConfig::load(&file)?)?;
         Ok(())
     }
 

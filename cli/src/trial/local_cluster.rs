@@ -51,7 +51,7 @@ impl LocalCluster {
             let mut config =
                 NodeConfig::new(cluster.clone(), number, listen.clone(), data, security);
             adjust_node(&mut config);
-            Node::init(&config)?;
+            Node::init_founding(&config)?;
             let node = Node::start(config.clone()).await?;
             // After a restart it must be on the port that it was given now.
             config.listen = node.address().clone();

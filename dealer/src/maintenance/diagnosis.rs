@@ -35,7 +35,7 @@ fn problem_with(answer: &Answer, current: &Current) -> Option<Problem> {
         return Some(Problem::Damaged("has a wrong manifest".into()));
     }
     if deleted {
-        // A node that has nothing of a deleted name needs no tombstone.
+        // A node that has nothing of a deleted name is not damaged, though it may get the tombstone.
         return answer.has_before(version).then_some(Problem::MissedDelete);
     }
     match held {
@@ -68,14 +68,24 @@ pub(super) fn explain(error: Error, survey: &Survey, found: &Found) -> Error {
     }
 }
 
-/// The nodes that have `current` only staged, or that missed the delete that it records.
+/// The nodes that have `current` only staged, or that lack the tombstone that it is.
 pub(super) fn needing_commit(survey: &Survey, current: &Current) -> Vec<NodeNumber> {
     let version = current.manifest.version();
+    // A tombstone must stay on a quorum while nodes are replaced, or in the end too few would vouch
+    // for it. But one that is being forgotten is not handed back to the members that have done so.
+    let is_kept = keeps_a_tombstone(survey);
     survey.tally.nodes_where(|answer| {
         let has_it = answer.holding(&current.manifest).is_some();
-        let missed_delete = current.manifest.is_tombstone() && answer.has_before(version);
-        answer.head() < Some(version) && (has_it || missed_delete)
+        let needs_tombstone = answer.has_before(version) || answer.is_joining() || is_kept;
+        answer.head() < Some(version)
+            && (has_it || current.manifest.is_tombstone() && needs_tombstone)
     })
+}
+
+/// Whether any node still refuses to forget its tombstone of the name.
+fn keeps_a_tombstone(survey: &Survey) -> bool {
+    let answers = survey.tally.successes.iter();
+    answers.filter_map(|(_, answer)| answer.tombstone()).any(|tombstone| tombstone.is_kept)
 }
 
 /// A version that is staged, and whose writer seems to have died.
@@ -114,8 +124,9 @@ pub(super) fn abandoned_writes(survey: &Survey, grace: Duration) -> Vec<Abandone
 /// those still hold would be all that is left of the name.
 pub(super) fn spent_tombstones(survey: &Survey, grace: Duration) -> Vec<(NodeNumber, Manifest)> {
     let answers = &survey.tally.successes;
-    // By then, no message that was sent before the delete is still on its way.
-    let is_old = |held: &Held| held.age >= grace;
+    // By then, no message that was sent before the delete is still on its way. And the nodes forget
+    // together, since a tombstone that only the newest of them had would look like a lie.
+    let is_old = |held: &Held| held.age >= grace && !held.is_kept;
     let nothing_to_hide = answers.iter().all(|(_, answer)| {
         let blank_or_deleted = answer.committed.is_none() || answer.tombstone().is_some_and(is_old);
         blank_or_deleted && answer.staged.is_empty()

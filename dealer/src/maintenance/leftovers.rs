@@ -19,7 +19,9 @@ pub(super) async fn erase(
     options: &RepairOptions,
     report: &mut ObjectReport,
 ) {
-    if survey.tally.successes.len() == cluster.quorums.n {
+    // A joining node cannot give its word: the disk that it had may yet come back.
+    let members = survey.tally.nodes_where(|answer| !answer.is_joining());
+    if members.len() == cluster.quorums.n {
         erase_abandoned_writes(cluster, survey, options, report).await;
         forget_tombstones(cluster, survey, options, report).await;
     }

@@ -1,6 +1,7 @@
 //! Keeping objects alive: verifying, repairing and refreshing everything under a prefix.
 
 mod diagnosis;
+mod joining;
 mod leftovers;
 mod rebuild;
 mod refresh;
@@ -22,6 +23,7 @@ use staircase_net::in_request;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::Dealer;
+use joining::Joiners;
 pub use report::{Finding, ObjectReport, Problem};
 
 /// Objects in hand at once. Small ones are all round trips; large ones each hold some 30 MiB.
@@ -49,7 +51,7 @@ pub struct RepairOptions {
     /// Only say what would be done.
     pub dry_run: bool,
     /// How old a tombstone, or a write that was never committed, must be before it is erased. It
-    /// must be longer than a message can be delayed.
+    /// must be longer than a message can be delayed. Nodes keep tombstones for longer by themselves.
     pub grace: Duration,
 }
 
@@ -63,9 +65,11 @@ impl Default for RepairOptions {
 /// A stream of one report for each name, in order. An error ends it; trouble with one object is in
 /// that object's report. Dropping it stops the work, and leaves every object whole.
 pub struct Walk {
-    reports: BoxStream<'static, Result<ObjectReport, Error>>,
+    reports: Reports,
     bytes: Arc<AtomicU64>,
 }
+
+type Reports = BoxStream<'static, Result<ObjectReport, Error>>;
 
 /// What the work on each object needs.
 #[derive(Clone)]
@@ -73,6 +77,7 @@ struct Maintainer {
     cluster: Arc<Cluster>,
     /// See [`Walk::bytes_done`].
     bytes: Arc<AtomicU64>,
+    joiners: Arc<Joiners>,
 }
 
 impl Dealer {
@@ -83,34 +88,72 @@ impl Dealer {
 
     /// Rebuilds what [`verify`](Self::verify) would find, brings stale nodes up to date, and erases
     /// leftovers. It writes only to nodes that need it.
+    ///
+    /// With an empty `prefix`, it also ends the joining of each node that it has left lacking nothing.
     pub fn repair(&self, prefix: &str, options: RepairOptions) -> Walk {
-        self.walk(prefix, move |maintainer, survey| maintainer.repair(survey, options.clone()))
+        let covers_everything = prefix.is_empty() && !options.dry_run;
+        let maintainer = self.maintainer();
+        let mut walk = maintainer
+            .clone()
+            .walk(prefix, move |maintainer, survey| maintainer.repair(survey, options.clone()));
+        if covers_everything {
+            walk.reports = maintainer.admitting_joiners(walk.reports);
+        }
+        walk
     }
 
     /// Deals each object under `prefix` again, with a new key and new randomness. The k, z and steps
     /// of `options` override the object's own; if none is set, it keeps its threshold too.
     pub fn refresh(&self, prefix: &str, options: PutOptions) -> Walk {
-        self.walk(prefix, move |maintainer, survey| maintainer.refresh(survey, options.clone()))
+        self.maintainer()
+            .walk(prefix, move |maintainer, survey| maintainer.refresh(survey, options.clone()))
+    }
+
+    fn maintainer(&self) -> Maintainer {
+        let cluster = self.client.as_ref().clone();
+        Maintainer { cluster, bytes: Arc::default(), joiners: Arc::default() }
+    }
+}
+
+impl Maintainer {
+    /// Adds the steps of `joining` before and after a walk.
+    fn admitting_joiners(self, reports: Reports) -> Reports {
+        let start = async move {
+            self.joiners.find(&self.cluster).await;
+            // An error ends this stream, so a walk that stopped early admits nobody.
+            stream::try_unfold((self, reports), |(maintainer, mut reports)| async {
+                let Some(report) = reports.try_next().await? else {
+                    for failure in maintainer.joiners.admit(&maintainer.cluster).await.failures {
+                        tracing::debug!(%failure, "a node could not be caught up");
+                    }
+                    return Ok(None);
+                };
+                Ok(Some((report, (maintainer, reports))))
+            })
+        };
+        stream::once(start).flatten().boxed()
     }
 
     /// Does `work` on each name under `prefix`, several at a time.
-    fn walk<F>(&self, prefix: &str, work: impl Fn(Maintainer, Survey) -> F + Send + 'static) -> Walk
+    fn walk<F>(self, prefix: &str, work: impl Fn(Maintainer, Survey) -> F + Send + 'static) -> Walk
     where
         F: Future<Output = Option<ObjectReport>> + Send + 'static,
     {
-        let cluster = self.client.as_ref().clone();
-        let bytes = Arc::<AtomicU64>::default();
-        let surveys = surveys(cluster.clone(), prefix);
-        let maintainer = Maintainer { cluster, bytes: bytes.clone() };
+        let bytes = self.bytes.clone();
+        let surveys = surveys(self.cluster.clone(), prefix);
         // Each is a task, so that a caller who is slow with the reports cannot time its calls out.
         let spawn = move |survey| {
-            let work = in_request(work(maintainer.clone(), survey));
+            let work = in_request(work(self.clone(), survey));
             let task = AbortOnDropHandle::new(tokio::spawn(work));
             async { task.await.map_err(|_| Error::Stopped) }
         };
         let reports = surveys.map_ok(spawn).try_buffered(CONCURRENCY);
         let reports = reports.try_filter_map(|report| std::future::ready(Ok(report)));
         Walk { reports: reports.boxed(), bytes }
+    }
+
+    fn add_progress(&self, bytes: u64) {
+        self.bytes.fetch_add(bytes, Ordering::Relaxed);
     }
 }
 
@@ -123,12 +166,6 @@ fn surveys(cluster: Arc<Cluster>, prefix: &str) -> BoxStream<'static, Result<Sur
         Ok::<_, Error>(page.map(|page| (page, (cluster, pages))))
     });
     pages.map_ok(|page| stream::iter(page).map(Ok)).try_flatten().boxed()
-}
-
-impl Maintainer {
-    fn add_progress(&self, bytes: u64) {
-        self.bytes.fetch_add(bytes, Ordering::Relaxed);
-    }
 }
 
 impl Walk {

@@ -43,6 +43,7 @@ impl Maintainer {
             }
             report = self.repair_once(&survey, &options).await;
         }
+        self.joiners.note(&self.cluster, &survey, &report);
         report.findings.sort_by_key(|finding| finding.node);
         let worth_telling = report.exists || report.error.is_some() || !report.findings.is_empty();
         worth_telling.then_some(report)

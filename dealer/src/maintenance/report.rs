@@ -111,6 +111,15 @@ impl ObjectReport {
         }
     }
 
+    /// Whether `node` now has all that it should of this name. A version that only it has does not
+    /// count against it.
+    pub(super) fn leaves_whole(&self, node: NodeNumber) -> bool {
+        let lacks = |problem: &Problem| problem.is_damage() && *problem != Problem::Invented;
+        self.error.is_none()
+            && !self.nodes_with(lacks).contains(&node)
+            && self.missed.iter().all(|failure| failure.node() != node.get())
+    }
+
     /// The findings that were damage, and have been put right.
     pub(crate) fn repaired_damage(&self) -> impl Iterator<Item = &Finding> {
         self.findings.iter().filter(|finding| finding.fixed && finding.problem.is_damage())

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::TryStreamExt;
 use parking_lot::Mutex;
@@ -10,6 +11,7 @@ use staircase_net::in_request;
 use staircase_proto::NodeNumber;
 use tokio::time::Instant;
 
+use super::joining::SETTLING_TIME;
 use super::{RepairOptions, Scrutiny};
 use crate::monitor::{Activity, WalkKind};
 use crate::{Dealer, DealerConfig};
@@ -37,11 +39,12 @@ impl Doubts {
 struct Sighting {
     run: u64,
     damaged: u64,
+    joining: bool,
 }
 
 impl Sighting {
     fn of(status: &NodeStatus) -> Self {
-        Self { run: status.run, damaged: status.damaged }
+        Self { run: status.run, damaged: status.damaged, joining: status.joining }
     }
 
     /// A node that was down or has restarted may have missed writes that came by another way.
@@ -79,15 +82,21 @@ pub(crate) async fn run(
     let mut seen = vec![None; config.client.nodes().len()];
     let mut last_pass = Instant::now();
     let mut due = false;
+    let mut joining_pause = SETTLING_TIME;
     loop {
         tokio::time::sleep(config.watch_interval).await;
         due |= last_pass.elapsed() >= config.repair_interval;
         due |= watch_nodes(&dealer, &doubts, &mut seen).await;
+        // A repair that comes right after a node's start may have to leave it joining.
+        let any_joining = seen.iter().flatten().any(|node| node.joining);
+        due |= any_joining && last_pass.elapsed() >= joining_pause;
         let nodes_up = seen.iter().flatten().count();
         if due && nodes_up >= config.client.scheme().threshold() {
             let started = Instant::now();
             let result = in_request(pass(&dealer, &options, &activity)).await;
             due = result.is_err();
+            // If objects are lost, only an admin can end the joining, and more passes are no use.
+            joining_pause = if matches!(result, Ok(0)) { SETTLING_TIME } else { Duration::MAX };
             match result {
                 // Any damage that a node reports from now on is new.
                 Ok(0) => seen.iter_mut().flatten().for_each(|node| node.damaged = 0),

@@ -4,6 +4,7 @@
 mod down;
 mod forgetting;
 mod history;
+mod joining;
 mod slow;
 mod writers;
 

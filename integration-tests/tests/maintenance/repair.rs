@@ -275,7 +275,8 @@ async fn a_repair_that_a_delete_or_an_overwrite_overtakes_revives_nothing() {
 
 #[tokio::test]
 async fn tombstones_go_only_when_every_node_has_them_and_the_name_can_be_used_again() {
-    let mut cluster = TestCluster::start().await;
+    let mut cluster =
+        TestCluster::with(&Default::default(), |node| node.keep_tombstones = Duration::ZERO).await;
     cluster.client.put("name", "old").await.unwrap();
     cluster.stop_node(6).await;
     cluster.client.delete("name").await.unwrap();

@@ -176,6 +176,7 @@ impl PartyNode for Dishonest {
                 page = v1::ListResponse {
                     names: vec![v1::NameState { name, ..Default::default() }],
                     more: true,
+                    ..Default::default()
                 };
             }
             _ => {}
@@ -227,6 +228,10 @@ impl PartyNode for Dishonest {
 
     async fn forget(&self, request: Request<v1::ForgetRequest>) -> Reply<v1::ForgetResponse> {
         self.real().await?.forget(request.into_inner()).await
+    }
+
+    async fn catch_up(&self, request: Request<v1::CatchUpRequest>) -> Reply<v1::CatchUpResponse> {
+        self.real().await?.catch_up(request.into_inner()).await
     }
 
     async fn check(&self, request: Request<v1::CheckRequest>) -> Reply<Self::CheckStream> {

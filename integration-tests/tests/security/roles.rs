@@ -26,7 +26,7 @@ const ADMIN: u8 = 4;
 const ANY: u8 = READER | WRITER | ADMIN;
 
 /// The service, the method, what is special about the request, and who may make it.
-const TABLE: [(&str, &str, &str, u8); 26] = [
+const TABLE: [(&str, &str, &str, u8); 29] = [
     ("PartyNode", "Status", "", ANY),
     ("PartyNode", "Stat", "", ANY),
     ("PartyNode", "List", "", ANY),
@@ -42,6 +42,8 @@ const TABLE: [(&str, &str, &str, u8); 26] = [
     ("PartyNode", "Truncate", "", ADMIN),
     ("PartyNode", "Stage", "replacing", ADMIN),
     ("PartyNode", "Forget", "", ADMIN),
+    ("PartyNode", "CatchUp", "", ADMIN),
+    ("Dealer", "EndJoining", "", ADMIN),
     ("Dealer", "Status", "", ANY),
     ("Dealer", "Verify", "", ADMIN),
     ("Dealer", "Repair", "", ADMIN),
@@ -49,6 +51,7 @@ const TABLE: [(&str, &str, &str, u8); 26] = [
     ("Dealer", "Stat", "", ANY),
     ("Dealer", "Stat", "with attributes", READER | ADMIN),
     ("Dealer", "List", "", ANY),
+    ("Dealer", "ListPastUndecided", "", ANY),
     ("Dealer", "Get", "", READER | ADMIN),
     ("Dealer", "Put", "", WRITER | ADMIN),
     ("Dealer", "Delete", "", WRITER | ADMIN),
@@ -84,6 +87,8 @@ async fn call(
             node.stage(tokio_stream::iter([share])).await.map(drop)
         }
         (_, "Forget", _) => node.forget(v1::ForgetRequest { name, version }).await.map(drop),
+        (_, "CatchUp", _) => node.catch_up(v1::CatchUpRequest::default()).await.map(drop),
+        (_, "EndJoining", _) => dealer.end_joining(v1::EndJoiningRequest {}).await.map(drop),
         (_, "Status", _) => {
             dealer.status(v1::ClusterStatusRequest { prefix: name }).await.map(drop)
         }
@@ -117,6 +122,9 @@ async fn call(
         }
         (_, "Stat", how) => {
             dealer.stat(v1::StatObjectRequest { name, attributes: !how.is_empty() }).await.map(drop)
+        }
+        (_, "ListPastUndecided", _) => {
+            dealer.list_past_undecided(v1::ListObjectsRequest::default()).await.map(drop)
         }
         (_, "List", _) => dealer
             .list(v1::ListObjectsRequest { prefix: name, ..Default::default() })

@@ -27,6 +27,17 @@ struct Format {
 struct Identity {
     cluster: ClusterId,
     number: u8,
+    #[serde(default)]
+    replacement: bool,
+}
+
+/// Why a folder is made blank.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Origin {
+    /// Its cluster is new, so the node has nothing to remember.
+    Founding,
+    /// It may take the place of a node that had acknowledged writes.
+    Replacement,
 }
 
 /// A data folder that belongs to this node, and that no other process is using.
@@ -35,19 +46,20 @@ pub(crate) struct LockedFolder {
     /// The folder itself, which carries the lock.
     handle: File,
     is_blank: bool,
+    origin: Origin,
     has_ballast: AtomicBool,
 }
 
 /// Makes the folder of a node that has no data yet. A node never does this by itself: a disk that
 /// failed to mount would then pass for one that never had a share.
-pub(crate) fn create_blank(config: &NodeConfig) -> Result<(), Error> {
+pub(crate) fn create_blank(config: &NodeConfig, origin: Origin) -> Result<(), Error> {
     let path = &config.data;
     let failed = |cause| Error::Folder { path: path.clone(), cause };
     DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(failed)?;
     if !is_empty(path).map_err(failed)? {
         return Err(Error::NotEmpty(path.clone()));
     }
-    write_blank_identity(config).map_err(failed)
+    write_blank_identity(config, origin).map_err(failed)
 }
 
 /// The root of a fresh file system counts as empty.
@@ -56,10 +68,14 @@ fn is_empty(path: &Path) -> io::Result<bool> {
     Ok(entries.all(|entry| entry.is_ok_and(|entry| entry.file_name() == "lost+found")))
 }
 
-fn write_blank_identity(config: &NodeConfig) -> io::Result<()> {
+fn write_blank_identity(config: &NodeConfig, origin: Origin) -> io::Result<()> {
     let NodeConfig { cluster, number, data, .. } = config;
     let mut file = File::create(data.join(BLANK_IDENTITY))?;
-    write!(file, "format = {FORMAT}\ncluster = \"{cluster}\"\nnumber = {number}\n")?;
+    let mut text = format!("format = {FORMAT}\ncluster = \"{cluster}\"\nnumber = {number}\n");
+    if origin == Origin::Replacement {
+        text += "replacement = true\n";
+    }
+    file.write_all(text.as_bytes())?;
     file.sync_all()?;
     File::open(data)?.sync_all()
 }
@@ -79,21 +95,18 @@ impl LockedFolder {
             TryLockError::WouldBlock => Error::Locked(path.clone()),
             TryLockError::Error(cause) => failed(cause),
         })?;
-        let folder = Self {
-            path: path.clone(),
-            handle,
-            is_blank: !has(IDENTITY)?,
-            has_ballast: AtomicBool::new(false),
-        };
+        let is_blank = !has(IDENTITY)?;
+        let has_ballast = AtomicBool::new(false);
+        let mut folder =
+            Self { path: path.clone(), handle, is_blank, origin: Origin::Founding, has_ballast };
+        folder.origin = check_identity(config, if is_blank { BLANK_IDENTITY } else { IDENTITY })?;
 
-        if folder.is_blank {
-            check_identity(config, BLANK_IDENTITY)?;
+        if is_blank {
             // A database whose creation was cut short may not open, and cannot hold anything yet.
             layout::ignore_missing(fs::remove_dir_all(path.join(DATABASE))).map_err(failed)?;
             return Ok(folder);
         }
 
-        check_identity(config, IDENTITY)?;
         layout::clean_up_compaction(path).map_err(failed)?;
         // sled would make a fresh database. Every share would then look like a leftover, and be
         // erased.
@@ -106,6 +119,10 @@ impl LockedFolder {
 
     pub(crate) fn path(&self) -> &Path {
         &self.path
+    }
+
+    pub(crate) fn origin(&self) -> Origin {
+        self.origin
     }
 
     /// Whether the node has never started.
@@ -154,7 +171,7 @@ impl Drop for LockedFolder {
     }
 }
 
-fn check_identity(config: &NodeConfig, file: &'static str) -> Result<(), Error> {
+fn check_identity(config: &NodeConfig, file: &'static str) -> Result<Origin, Error> {
     let path = config.data.join(file);
     let damaged = |_| Error::DamagedFolder { path: config.data.clone(), part: file };
 
@@ -172,5 +189,5 @@ fn check_identity(config: &NodeConfig, file: &'static str) -> Result<(), Error> 
             expected: format!("{} of cluster {}", config.number, config.cluster),
         });
     }
-    Ok(())
+    Ok(if found.replacement { Origin::Replacement } else { Origin::Founding })
 }

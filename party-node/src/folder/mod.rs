@@ -14,7 +14,7 @@ use staircase_net::start_writeback;
 use crate::disk::{Disk, Entries, KeyRange, OpenShareFile, ShareFile, Stored, Table, Volume};
 use crate::error::Error;
 pub(crate) use database::Sled;
-pub(crate) use lock::{LockedFolder, create_blank};
+pub(crate) use lock::{LockedFolder, Origin, create_blank};
 
 /// Only the node's own user may read shares and key shares.
 const PRIVATE_FILE: u32 = 0o600;

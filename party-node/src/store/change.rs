@@ -4,6 +4,7 @@ use staircase_proto::Name;
 use staircase_proto::internal::{CheckedManifest, Receipt};
 use staircase_proto::v1::{StageFinish, Version};
 
+use super::membership::{self, Membership};
 use super::record::Record;
 use super::rules::{self, Abandon, AbandonMode, Arrival, Committer, StageMode};
 use super::state::{FLOOR_KEY, Store};
@@ -150,12 +151,12 @@ impl Store {
             // All names share the floor. Its lock is held until it is written, so it never falls.
             let mut floor = self.floor.lock();
             let Some(forget) = rules::forget(version, current, *floor) else { return Ok(()) };
+            if rules::kept_for_ms(&forget.tombstone, self.config.keep_tombstones, self.now_ms()) > 0
+            {
+                return Err(Error::TombstoneKept);
+            }
             if let Some(new_floor) = forget.new_floor {
-                // 0.1.0 stored any counter. Such a tombstone stays, and blocks only its own name.
-                rules::check_counter(version, self.now_ms())?;
-                self.make_room()?;
-                self.db.put(Table::Meta, FLOOR_KEY, &new_floor.to_be_bytes())?;
-                *floor = new_floor;
+                self.raise_floor(&mut floor, new_floor)?;
             }
             drop(floor);
 
@@ -164,6 +165,37 @@ impl Store {
             versions.remove_before(version)?;
             versions.remove(forget.tombstone)
         })
+    }
+
+    /// `floor` is the store's own, under its lock.
+    fn raise_floor(&self, floor: &mut u64, counter: u64) -> Result<(), Error> {
+        if counter > *floor {
+            // 0.1.0 stored any counter. Such a tombstone stays, and blocks only its own name.
+            rules::check_counter(Version { counter, ..Version::default() }, self.now_ms())?;
+            self.make_room()?;
+            self.db.put(Table::Meta, FLOOR_KEY, &counter.to_be_bytes())?;
+            *floor = counter;
+        }
+        Ok(())
+    }
+
+    /// Raises the floor, and ends the joining that has `joining_id`. Says whether one ended.
+    pub(crate) fn catch_up(&self, floor: u64, joining_id: u64) -> Result<bool, Error> {
+        let own_id = self.membership.lock().joining_id;
+        let ends_joining = joining_id != 0 && own_id != 0;
+        if ends_joining && joining_id != own_id {
+            return Err(Error::OtherJoining);
+        }
+        self.raise_floor(&mut self.floor.lock(), floor)?;
+        if ends_joining {
+            self.make_room()?;
+            self.db.put(Table::Meta, membership::KEY, &Membership::MEMBER.encode())?;
+        }
+        self.db.sync_all()?;
+        if ends_joining {
+            *self.membership.lock() = Membership::MEMBER;
+        }
+        Ok(ends_joining)
     }
 
     /// Returns the threshold that the share has afterwards.

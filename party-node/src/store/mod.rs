@@ -13,7 +13,8 @@
 //   state                            the `Store` itself: its parts, and nothing that it does
 //   rules                            what each change does to a name, as plain functions
 //   shares, slots, collector,        the parts
-//   health, mark, space, db
+//   health, mark, membership,
+//   space, db
 //   record, blocks, place            values, and how they are stored
 
 mod blocks;
@@ -28,6 +29,7 @@ pub(crate) mod inspect;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod invariants;
 pub(crate) mod mark;
+pub(crate) mod membership;
 mod place;
 #[cfg(test)]
 mod properties;

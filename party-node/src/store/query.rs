@@ -7,6 +7,7 @@ use staircase_proto::v1::{Holding, ListRequest, ListResponse, NameState};
 
 use super::group_sync::Ticket;
 use super::record::{self, Record};
+use super::rules;
 use super::state::Store;
 use crate::disk::Table;
 use crate::error::Error;
@@ -48,8 +49,9 @@ impl Store {
         &self,
         name: &Name,
     ) -> Result<Unsynced<(NameState, Option<Record>)>, Error> {
+        let standing = self.standing();
         let (answer, ticket) = self.with_name_unsynced(name, |versions| {
-            let mut state = self.empty_state(name);
+            let mut state = NameState { standing, ..self.empty_state(name) };
             let mut current = None;
             for record in versions.newest_first(None) {
                 let record = record?;
@@ -72,7 +74,7 @@ impl Store {
     /// but then it meets the later one that replaced it.
     pub(crate) fn list(&self, request: &ListRequest) -> Result<Unsynced<ListResponse>, Error> {
         let limit = page_len(request.limit);
-        let mut page = ListResponse::default();
+        let mut page = ListResponse { standing: self.standing(), ..ListResponse::default() };
         let mut page_bytes = 0;
         let mut records = self.records_after(&request.prefix, &request.after).peekable();
         let mut ticket = Ticket::default();
@@ -112,6 +114,12 @@ impl Store {
         state.staged.push(record.holding(self.now_ms()));
     }
 
+    /// Read this before the records. Otherwise a repair could fill the node in between, and an answer
+    /// from while it was joining would pass for a member's.
+    fn standing(&self) -> i32 {
+        self.membership.lock().standing.into()
+    }
+
     fn empty_state(&self, name: &Name) -> NameState {
         let name = name.as_str().to_owned();
         let counter_floor = *self.floor.lock();
@@ -120,7 +128,8 @@ impl Store {
 
     fn committed(&self, record: &Record) -> Holding {
         let damaged = self.health.is_damaged(record.manifest.name(), record.version());
-        Holding { damaged, ..record.holding(self.now_ms()) }
+        let kept_for_ms = rules::kept_for_ms(record, self.config.keep_tombstones, self.now_ms());
+        Holding { damaged, kept_for_ms, ..record.holding(self.now_ms()) }
     }
 
     /// The records of the names with `prefix` that come after `after`, in order.

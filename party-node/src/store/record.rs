@@ -37,7 +37,7 @@ pub(super) struct State {
     #[prost(uint32, tag = 4)]
     pub(super) threshold: u32,
     #[prost(uint64, tag = 5)]
-    stored_at_ms: u64,
+    pub(super) stored_at_ms: u64,
     #[prost(message, optional, tag = 6)]
     pub(super) share: Option<Share>,
     /// What came with the commit.
@@ -167,6 +167,7 @@ impl Record {
     pub(super) fn holding(&self, now_ms: u64) -> v1::Holding {
         v1::Holding {
             damaged: false,
+            kept_for_ms: 0,
             manifest: Some(self.manifest.as_message().clone()),
             staged: self.state.staged,
             proof: self.state.proof.clone().into(),

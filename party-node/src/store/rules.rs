@@ -5,6 +5,8 @@
 //! to erase, and `change` carries that out. Messages can be late or repeated, so a rule must be
 //! right in any order of arrival.
 
+use std::time::Duration;
+
 use staircase_proto::NodeNumber;
 use staircase_proto::internal::CheckedManifest;
 use staircase_proto::v1::Version;
@@ -229,6 +231,18 @@ pub(super) fn forget(version: Version, current: Option<Record>, floor: u64) -> O
     // have. Every answer carries the floor, and writers start above it.
     let new_floor = (version.counter > floor).then_some(version.counter);
     Some(Forget { new_floor, tombstone })
+}
+
+/// How much longer the node refuses to forget `record`, if that is a tombstone.
+///
+/// A repair asks only when no node has anything for the tombstone to hide. But a backup may have,
+/// and only the tombstone keeps a restored node from bringing the name back.
+pub(super) fn kept_for_ms(record: &Record, keep: Duration, now_ms: u64) -> u64 {
+    if !record.is_tombstone() {
+        return 0;
+    }
+    let age = Duration::from_millis(now_ms.saturating_sub(record.state.stored_at_ms));
+    keep.saturating_sub(age).as_millis().try_into().unwrap_or(u64::MAX)
 }
 
 /// Raises a version's threshold to at least `threshold`.

@@ -9,12 +9,14 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use staircase_net::Pool;
 use staircase_net::host::Host;
+use staircase_proto::v1::Standing;
 use tokio_util::sync::CancellationToken;
 
 use super::collector::Collector;
 use super::db::Db;
 use super::health::Health;
 use super::mark::Marks;
+use super::membership::{self, Membership};
 use super::place::{Garbage, Medium, Place};
 use super::record::Record;
 use super::shares::Shares;
@@ -68,7 +70,9 @@ impl Store {
             tracing::error!(
                 "the database is damaged, and has lost its latest records; a repair will restore them"
             );
+            membership::begin_joining(&*disk, &*host, Standing::Restored)?;
         }
+        let membership = Mutex::new(Membership::read(&*disk)?);
         let shares = Shares::new(disk.clone(), db.clone());
         let slots = Slots::open(disk.clone())?;
         let stored_floor = disk.get(Table::Meta, FLOOR_KEY)?;
@@ -86,6 +90,7 @@ impl Store {
             health: Health::default(),
             mark_is_stale: AtomicBool::new(true),
             floor: Mutex::new(floor.map_or(0, u64::from_be_bytes)),
+            membership,
             name_locks: (0..NAME_LOCKS).map(|_| Mutex::default()).collect(),
             closed: CancellationToken::new().drop_guard(),
         };
@@ -106,6 +111,10 @@ impl Store {
                 // What it owned is erased, and a repair brings the version back.
                 damaged += 1;
                 if self.make_room().is_ok() {
+                    if damaged == 1 {
+                        membership::begin_joining(&*self.disk, &*self.host, Standing::Restored)?;
+                        *self.membership.lock() = Membership::read(&*self.disk)?;
+                    }
                     self.db.remove(Table::Records, &key)?;
                 }
                 continue;

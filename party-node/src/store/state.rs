@@ -13,6 +13,7 @@ use super::collector::Collector;
 use super::db::Db;
 use super::group_sync::Ticket;
 use super::health::Health;
+use super::membership::Membership;
 use super::shares::Shares;
 use super::slots::Slots;
 use super::space;
@@ -35,6 +36,8 @@ pub(crate) struct Store {
     pub(super) health: Health,
     /// The highest counter of a forgotten tombstone.
     pub(super) floor: Mutex<u64>,
+    /// Changed only once the disk has the new value.
+    pub(super) membership: Mutex<Membership>,
     /// Whether a record has changed since the mark was last advanced.
     pub(super) mark_is_stale: AtomicBool,
     /// The locks that names share. Each holds the ticket of the last change made under it.

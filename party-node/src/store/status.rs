@@ -24,6 +24,8 @@ impl Store {
             free_bytes: self.disk.volume().free_bytes()?,
             read_only: self.has_failed() || self.admit(0).is_err(),
             damaged: self.health.damaged_shares(),
+            joining_id: self.membership.lock().joining_id,
+            counter_floor: *self.floor.lock(),
             ..Default::default()
         })
     }
