@@ -5,16 +5,19 @@ use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use rcgen::{
-    BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair,
-    KeyUsagePurpose, PublicKeyData, SerialNumber, SubjectPublicKeyInfo,
+    BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer,
+    KeyIdMethod, KeyPair, KeyUsagePurpose, PublicKeyData, SerialNumber, SubjectPublicKeyInfo,
 };
 use staircase_net::config;
 use staircase_proto::{Certificate, ClusterId, Credentials, Identity};
 use time::{Duration, OffsetDateTime};
+use x509_parser::extensions::ParsedExtension;
 use x509_parser::pem::{Pem, parse_x509_pem};
 use zeroize::Zeroizing;
 
 use super::folder::{CA_FILE, CA_KEY_FILE, CERT_FILE, KEY_FILE};
+use super::issuer_name::with_issuer;
+use crate::shell::console::note;
 use crate::shell::files::{private_folder, write_private};
 
 /// How long a certificate lasts, unless the operator says otherwise.
@@ -25,9 +28,11 @@ const CA_DAYS: i64 = 30 * 365;
 
 /// Issues certificates.
 pub struct Authority {
-    /// The CA's own certificate, in PEM.
+    /// What holders are to trust, in PEM: the CA's own certificate, and any that came with it.
     certificate: String,
-    issuer: Issuer<'static, KeyPair>,
+    /// The CA's own.
+    own: Pem,
+    key: KeyPair,
 }
 
 /// What one holder needs, in PEM.
@@ -50,21 +55,41 @@ impl Authority {
         params.key_usages = vec![KeyUsagePurpose::KeyCertSign, KeyUsagePurpose::CrlSign];
         let key = KeyPair::generate()?;
         let certificate = params.self_signed(&key)?.pem();
-        Ok(Self { certificate, issuer: Issuer::new(params, key) })
+        Self::checked(certificate, key)
     }
 
     /// The CA whose certificate and key are in `folder`.
     pub(crate) fn load(folder: &Path) -> Result<Self> {
         let certificate = only_certificates(&config::read(&folder.join(CA_FILE))?);
         let key = config::read(&folder.join(CA_KEY_FILE))?;
-        let issuer = checked_issuer(&certificate, &key)
-            .with_context(|| format!("cannot use the CA in {folder:?}"))?;
-        Ok(Self { certificate, issuer })
+        let key = KeyPair::from_pem(&key).context("its key must be unencrypted, in PEM form");
+        key.and_then(|key| Self::checked(certificate, key))
+            .with_context(|| format!("cannot use the CA in {folder:?}"))
+    }
+
+    /// Checks a CA that the user brought: with a wrong one, every certificate would be refused later.
+    fn checked(certificate: String, key: KeyPair) -> Result<Self> {
+        first_pem(certificate.as_bytes())?.parse_x509()?;
+        // The file may also hold the CAs above this one, and earlier certificates for its key.
+        let public_key = key.subject_public_key_info();
+        let expiry_if_own = |pem: &Pem| {
+            let x509 = pem.parse_x509().ok().filter(|x509| x509.public_key().raw == public_key)?;
+            Some(x509.validity().not_after)
+        };
+        let all = Pem::iter_from_buffer(certificate.as_bytes()).map_while(Result::ok);
+        let own = all.filter_map(|pem| Some((expiry_if_own(&pem)?, pem)));
+        let (expires, own) =
+            own.max_by_key(|(expires, _)| *expires).context("its key is not its certificate's")?;
+        ensure!(own.parse_x509()?.is_ca(), "its certificate is not that of a CA");
+        if expires.to_datetime() < OffsetDateTime::now_utc() {
+            note("warning: the CA's certificate has expired, so servers will not be healthy");
+        }
+        Ok(Self { certificate, own, key })
     }
 
     pub(crate) fn save(&self, folder: &Path) -> Result<()> {
         private_folder(folder)?;
-        let key = Zeroizing::new(self.issuer.key().serialize_pem());
+        let key = Zeroizing::new(self.key.serialize_pem());
         write_private(&folder.join(CA_KEY_FILE), &key)?;
         write_private(&folder.join(CA_FILE), &self.certificate)
     }
@@ -80,10 +105,9 @@ impl Authority {
     /// key that is revoked stays so.
     pub(crate) fn renew(&self, old: &[u8], days: i64) -> Result<String> {
         let old_pem = first_pem(old)?;
-        let ca_pem = first_pem(self.certificate.as_bytes())?;
         let old = Certificate::parse(&old_pem.contents)?;
         let old_x509 = old_pem.parse_x509()?;
-        let ca_x509 = ca_pem.parse_x509()?;
+        let ca_x509 = self.own.parse_x509()?;
         // The old one comes from its holder, who could otherwise write any identity into it.
         let signature = old_x509.verify_signature(Some(ca_x509.public_key()));
         ensure!(signature.is_ok(), "this CA did not issue it");
@@ -103,7 +127,6 @@ impl Authority {
         let common_name = format!("{:.64}", holder.to_string());
         let mut params = common_params(holder.dns_names(cluster), common_name, days)?;
         params.is_ca = IsCa::ExplicitNoCa;
-        params.use_authority_key_identifier_extension = true;
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
         // Nodes call nobody, and only the dealer both serves and calls.
         params.extended_key_usages = match holder {
@@ -111,7 +134,18 @@ impl Authority {
             Identity::Dealer => vec![ServerAuth, ClientAuth],
             _ => vec![ClientAuth],
         };
-        Ok(params.signed_by(key, &self.issuer)?.pem())
+
+        let ca = self.own.parse_x509()?;
+        let mut issuer = CertificateParams::default();
+        for extension in ca.extensions() {
+            // OpenSSL looks for the CA by this id too.
+            if let ParsedExtension::SubjectKeyIdentifier(id) = extension.parsed_extension() {
+                issuer.key_identifier_method = KeyIdMethod::PreSpecified(id.0.to_vec());
+                params.use_authority_key_identifier_extension = true;
+            }
+        }
+        let draft = params.signed_by(key, &Issuer::new(issuer, &self.key))?;
+        with_issuer(draft.der(), ca.subject().as_raw(), &self.key)
     }
 }
 
@@ -149,17 +183,6 @@ fn common_params(
     params.not_before = params.not_after.min(now) - Duration::days(1);
     params.serial_number = Some(SerialNumber::from_slice(&rand::random::<[u8; 16]>()));
     Ok(params)
-}
-
-/// Checks a CA that the user brought: with a wrong one, every certificate would be refused later.
-fn checked_issuer(certificate: &str, key: &str) -> Result<Issuer<'static, KeyPair>> {
-    let key = KeyPair::from_pem(key).context("its key must be unencrypted, in PEM form")?;
-    let pem = first_pem(certificate.as_bytes())?;
-    let x509 = pem.parse_x509()?;
-    ensure!(x509.is_ca(), "its certificate is not that of a CA");
-    let keys_match = x509.public_key().raw == key.subject_public_key_info();
-    ensure!(keys_match, "its key is not its certificate's");
-    Ok(Issuer::from_ca_cert_pem(certificate, key)?)
 }
 
 /// Reads a holder's certificate from PEM.

@@ -4,3 +4,4 @@ pub(crate) mod authority;
 pub(crate) mod cert;
 pub(crate) mod folder;
 pub(crate) mod init;
+mod issuer_name;

@@ -54,3 +54,29 @@ fn an_operators_own_ca_and_certificates_work_over_tls_1_3_only() {
     let refusal = tokio::runtime::Runtime::new().unwrap().block_on(ask).unwrap_err();
     assert!(refusal.message().contains("that of node 2, not of a client"), "{refusal}");
 }
+
+#[test]
+#[ignore = "needs openssl"]
+fn certificates_verify_whatever_the_subject_of_the_ca() {
+    let subjects =
+        ["/DC=com/DC=example/OU=IT/OU=Storage/CN=Root", "/O=Example/OU=IT+OU=Storage+CN=Root"];
+    let keys = ["rsa:2048", "ec -pkeyopt ec_paramgen_curve:P-384"];
+    for (subject, key) in subjects.into_iter().zip(keys) {
+        let cli = crate::staircase();
+        std::fs::create_dir(cli.path("own")).unwrap();
+        let ca = format!(
+            "req -x509 -newkey {key} -nodes -multivalue-rdn -subj {subject} \
+             -keyout own/ca-key.pem -out own/ca.pem"
+        );
+        assert!(openssl(&cli, &ca).status.success());
+        let mut cluster = Processes::init_with(cli, "--ca own ");
+        cluster.cli.run("cert renew cluster --ca own cluster/node-1").ok();
+        for holder in ["node-1", "node-2", "client"] {
+            let verify = format!("verify -CAfile own/ca.pem cluster/{holder}/cert.pem");
+            let verified = openssl(&cluster.cli, &verify);
+            assert!(verified.status.success(), "{subject}: {verified:?}");
+        }
+        (0..=6).for_each(|server| cluster.start_server(server));
+        cluster.cli.pipe("put name", b"secret").ok();
+    }
+}
