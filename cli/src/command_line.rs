@@ -174,7 +174,8 @@ fn client(config: Option<&Path>) -> Result<Client> {
             return Err(usage(advice).into());
         }
     };
-    Ok(Client::new(ClientConfig::load(path)?)?)
+    // A repair or a large transfer can run for days.
+    Ok(Client::new(ClientConfig::follow(path)?)?)
 }
 
 #[cfg(test)]

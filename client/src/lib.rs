@@ -48,21 +48,30 @@ pub use staircase_proto::{
 #[derive(Clone)]
 pub struct Client {
     cluster: Arc<Cluster>,
-    dealer: Option<(Address, DealerClient<Guarded>)>,
+    dealer: Option<DealerClient<Guarded>>,
 }
 
 impl Client {
     /// A client that connects on first use. Call this inside a Tokio runtime.
     pub fn new(config: ClientConfig) -> Result<Self, Error> {
         let cluster = Arc::new(Cluster::new(config)?);
-        let dealer = cluster.dealer_channel()?;
-        let dealer = dealer.map(|(address, channel)| (address, DealerClient::new(channel)));
+        let dealer = cluster.dealer_channel()?.map(DealerClient::new);
         Ok(Self { cluster, dealer })
     }
 
     /// The config that the client was made with.
     pub fn config(&self) -> &ClientConfig {
         &self.cluster.config
+    }
+
+    /// The same, with what has changed since if it [follows](ClientConfig::follow) its file.
+    pub fn current_config(&self) -> ClientConfig {
+        self.cluster.current_config()
+    }
+
+    /// The dealer's address, and the way to it.
+    fn dealer(&self) -> Result<(Address, DealerClient<Guarded>), Error> {
+        self.cluster.live.get().dealer.clone().zip(self.dealer.clone()).ok_or(Error::NoDealer)
     }
 
     /// Describes an object. No share bytes move.

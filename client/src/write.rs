@@ -32,7 +32,7 @@ impl Client {
         let name = Name::new(name)?.as_str().to_owned();
         // Besides failing early, this shows that the numbers fit the message's fields.
         named_scheme(&options, self.config().scheme())?;
-        let (address, mut dealer) = self.dealer.clone().ok_or(Error::NoDealer)?;
+        let (address, mut dealer) = self.dealer()?;
         let k = options.k.map(|k| k as u32);
         let z = options.z.map(|z| z as u32);
         let steps = options.steps.iter().map(|&d| d as u32).collect();
@@ -60,7 +60,7 @@ impl Client {
     #[tracing::instrument(skip_all, fields(name = ?name))]
     pub async fn delete(&self, name: &str) -> Result<Vec<NodeFailure>, Error> {
         let request = v1::DeleteRequest { name: Name::new(name)?.as_str().to_owned() };
-        let (address, mut dealer) = self.dealer.clone().ok_or(Error::NoDealer)?;
+        let (address, mut dealer) = self.dealer()?;
         let reply = dealer.delete(request).await;
         let reply = reply.map_err(|status| error_from_dealer(address, &status))?;
         Ok(reply.into_inner().missed.into_iter().map(Into::into).collect())

@@ -4,9 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use staircase_net::host::{self, Host};
+use staircase_net::live::{Live, Settings};
 use staircase_net::transport::{self, Guarded};
 use staircase_proto::v1::Version;
-use staircase_proto::{Address, Identity, Name, NodeNumber, Role};
+use staircase_proto::{Identity, Name, NodeNumber, Role};
 
 use crate::{ClientConfig, Error, Link, Quorums};
 
@@ -14,6 +15,8 @@ use crate::{ClientConfig, Error, Link, Quorums};
 pub struct Cluster {
     /// The caller's own view of the cluster.
     pub config: ClientConfig,
+    /// The part of that which can change: addresses and credentials.
+    pub live: Live,
     /// One for each node, node 1 first.
     pub links: Vec<Arc<Link>>,
     /// From the caller's own config, and never from a node.
@@ -22,20 +25,23 @@ pub struct Cluster {
     pub host: Arc<dyn Host>,
 }
 
-fn channel(config: &ClientConfig, address: &Address, server: Identity) -> Result<Guarded, Error> {
-    let channel = transport::channel(address, &config.security, &config.cluster, server);
-    channel.map(transport::guarded).map_err(|error| Error::Transport(error.into()))
+fn channel(live: &Live, server: Identity) -> Result<Guarded, Error> {
+    transport::following(live, server).map_err(|error| Error::Transport(error.into()))
 }
 
 impl Cluster {
     /// A cluster that connects to each node on first use. Call this inside a Tokio runtime.
     pub fn new(config: ClientConfig) -> Result<Self, Error> {
+        let live = Live::start(Settings::from(&config), config.source.clone());
+        Self::following(config, live)
+    }
+
+    /// The same with the addresses and the credentials of `live`, which a server shares with it.
+    pub fn following(config: ClientConfig, live: Live) -> Result<Self, Error> {
         staircase_net::tls::check_own(&config.security, &config.cluster, None)?;
-        let mut nodes = Vec::new();
-        for (node, address) in (1..).zip(&config.nodes) {
-            nodes.push(channel(&config, address, Identity::Node(node))?);
-        }
-        Self::over(config, nodes, host::system())
+        let nodes = (1..=config.nodes.len()).map(|node| channel(&live, Identity::Node(node)));
+        let nodes = nodes.collect::<Result<_, _>>()?;
+        Ok(Self { live, ..Self::over(config, nodes, host::system())? })
     }
 
     /// A cluster that is reached through `nodes`, node 1 first, and that runs on `host`.
@@ -50,18 +56,24 @@ impl Cluster {
         }
         let link = |(node, channel)| Arc::new(Link::new(node, channel, config.write_patience));
         let links = NodeNumber::all(quorums.n).zip(nodes).map(link).collect();
-        Ok(Self { config, links, quorums, host })
+        let live = Live::fixed(Settings::from(&config));
+        Ok(Self { config, live, links, quorums, host })
     }
 
     /// A new channel to the dealer that the config names, if it names one.
-    pub fn dealer_channel(&self) -> Result<Option<(Address, Guarded)>, Error> {
-        let Some(address) = &self.config.dealer else { return Ok(None) };
-        Ok(Some((address.clone(), channel(&self.config, address, Identity::Dealer)?)))
+    pub fn dealer_channel(&self) -> Result<Option<Guarded>, Error> {
+        self.config.dealer.as_ref().map(|_| channel(&self.live, Identity::Dealer)).transpose()
+    }
+
+    /// The config, with the addresses and the credentials that are in use now.
+    pub fn current_config(&self) -> ClientConfig {
+        let Settings { security, nodes, dealer, .. } = Settings::clone(&self.live.get());
+        ClientConfig { security, nodes, dealer, ..self.config.clone() }
     }
 
     /// Fails as the nodes would if our certificate lacks `role`, and more clearly.
     pub fn require(&self, role: Role) -> Result<(), Error> {
-        if self.config.security.has(role) { Ok(()) } else { Err(Error::MissingRole(role)) }
+        if self.live.get().security.has(role) { Ok(()) } else { Err(Error::MissingRole(role)) }
     }
 
     /// How long to wait for the slower nodes, once enough others have answered.

@@ -6,6 +6,7 @@ use std::time::Duration;
 use serde::Deserialize;
 use staircase_codec::Scheme;
 use staircase_net::config;
+use staircase_net::live::{Settings, Source};
 use staircase_net::tls::TlsFiles;
 use staircase_proto::{Address, ClusterId, ConfigError, KeyId, Security};
 
@@ -24,6 +25,16 @@ pub struct ClientConfig {
     pub(crate) dealer: Option<Address>,
     pub(crate) read_patience: Duration,
     pub(crate) write_patience: Duration,
+    /// The file to follow.
+    pub(crate) source: Option<Source>,
+}
+
+/// The part of a config that can change while it is in use.
+impl From<&ClientConfig> for Settings {
+    fn from(config: &ClientConfig) -> Self {
+        let settings = Self::new(config.cluster.clone(), config.security.clone());
+        Self { nodes: config.nodes.clone(), dealer: config.dealer.clone(), ..settings }
+    }
 }
 
 /// The keys of `client.toml`, which a dealer's config has as a table.
@@ -94,6 +105,7 @@ impl ClientConfig {
             // Giving up on a node costs a read some bytes, and costs a write a share for good.
             read_patience: Duration::from_millis(150),
             write_patience: Duration::from_secs(1),
+            source: None,
         })
     }
 
@@ -102,10 +114,20 @@ impl ClientConfig {
         config::load::<ClientFile>(path.as_ref())?.resolve(path.as_ref())
     }
 
+    /// Like [`load`](Self::load), for a client that runs for long. It takes up changes to the files
+    /// within a second: addresses, credentials and revoked keys. If they cannot be used, it logs an
+    /// error and keeps the old ones.
+    ///
+    /// [`with_dealer`](Self::with_dealer) and [`with_security`](Self::with_security) end the following.
+    pub fn follow(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        let source = Source::new(path.as_ref(), |path| Ok(Settings::from(&Self::load(path)?)));
+        Ok(Self { source, ..Self::load(path)? })
+    }
+
     /// Sends puts and deletes to the dealer at `address`.
     #[must_use]
     pub fn with_dealer(self, address: Address) -> Self {
-        Self { dealer: Some(address), ..self }
+        Self { dealer: Some(address), source: None, ..self }
     }
 
     /// Sets how far a node may lag behind the others before a read, or a write, goes on without it.
@@ -121,7 +143,7 @@ impl ClientConfig {
     /// Acts with other credentials.
     #[must_use]
     pub fn with_security(self, security: Security) -> Self {
-        Self { security, ..self }
+        Self { security, source: None, ..self }
     }
 
     /// The cluster's id.

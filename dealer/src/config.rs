@@ -8,6 +8,7 @@ use serde::Deserialize;
 use staircase_client::ClientConfig;
 use staircase_cluster::ClientFile;
 use staircase_net::config;
+use staircase_net::live::{Settings, Source};
 use staircase_proto::{Address, ConfigError, Limits};
 
 use crate::RepairOptions;
@@ -32,6 +33,8 @@ pub struct DealerConfig {
     pub watch_interval: Duration,
     /// See [`RepairOptions::grace`].
     pub grace: Duration,
+    /// The file to follow.
+    pub(crate) source: Option<Source>,
 }
 
 #[derive(Deserialize)]
@@ -60,7 +63,16 @@ impl DealerConfig {
             repair_interval: Duration::from_secs(3600),
             watch_interval: Duration::from_secs(5),
             grace: RepairOptions::default().grace,
+            source: None,
         }
+    }
+
+    /// Like [`load`](Self::load), and the dealer takes up changes to the files as a client that
+    /// [follows](ClientConfig::follow) its own does.
+    pub fn follow(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        let load = |path: &Path| Ok(Settings::from(&Self::load(path)?.client));
+        let source = Source::new(path.as_ref(), load);
+        Ok(Self { source, ..Self::load(path)? })
     }
 
     /// Reads a config file.

@@ -4,6 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use staircase_client::Client;
+use staircase_cluster::Cluster;
+use staircase_net::live::{Live, Settings};
 use staircase_net::server::{Listener, Policy, Server};
 use staircase_net::web::WebServer;
 use staircase_net::{metrics, monitor};
@@ -40,15 +42,24 @@ pub enum StartError {
 impl DealerServer {
     /// Starts serving. The nodes need not be up yet.
     pub async fn start(config: DealerConfig) -> Result<Self, StartError> {
+        let cluster = match config.source.clone() {
+            Some(source) => {
+                let live = Live::start(Settings::from(&config.client), Some(source));
+                Cluster::following(config.client.clone(), live)?
+            }
+            // A program may have made this config from a client's that follows its own file.
+            None => Cluster::new(config.client.clone())?,
+        };
+        let live = cluster.live.clone();
         let policy = Policy {
             cluster: config.client.cluster().clone(),
             identity: Identity::Dealer,
-            security: config.client.security().clone(),
+            live: live.clone(),
             limits: config.limits.clone(),
             service: dealer_server::SERVICE_NAME,
             rule: crate::service::rule,
         };
-        let dealer = Dealer::new(Client::new(config.client.clone())?);
+        let dealer = Dealer::new(Client::from(cluster));
         let doubts = Doubts::default();
         let mut registry = metrics::registry();
         let activity = Arc::new(Activity::new(&mut registry));
@@ -59,7 +70,7 @@ impl DealerServer {
             dealer_server::DealerServer::new(service).max_decoding_message_size(MAX_MESSAGE_LEN);
         let listener = Listener::bind(&config.listen, policy).await?;
         let server = listener.serve(Routes::new(service), &mut registry).await;
-        let monitor = monitor::serve(config.monitor.as_ref(), registry, watched).await?;
+        let monitor = monitor::serve(config.monitor.as_ref(), registry, live, watched).await?;
         let page = monitor.as_ref().map(|monitor| format!("http://{}/", monitor.address()));
         tracing::info!(address = %server.address(), page, "dealer is serving");
         let repairs =

@@ -3,7 +3,6 @@
 use std::collections::HashSet;
 use std::num::{NonZeroU16, NonZeroU32};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::time::Duration;
 
 use s3s::auth::SecretKey;
@@ -12,6 +11,8 @@ use serde::{Deserialize, Deserializer};
 use staircase_client::ClientConfig;
 use staircase_cluster::ClientFile;
 use staircase_net::config;
+use staircase_net::live::{Settings, Source};
+use staircase_net::tls::Https;
 use staircase_proto::{Address, ConfigError};
 
 /// Whoever sees one signed request can try secrets against it for as long as they like.
@@ -25,12 +26,14 @@ const DEFAULT_UPLOAD_EXPIRY_SECONDS: u32 = 7 * 24 * 3600;
 pub struct GatewayConfig {
     pub(crate) listen: Address,
     pub(crate) monitor: Option<Address>,
-    pub(crate) https: Option<Arc<rustls::ServerConfig>>,
+    pub(crate) https: Option<Https>,
     pub(crate) region: String,
     pub(crate) keys: Vec<AccessKey>,
     pub(crate) connections: usize,
     pub(crate) upload_expiry: Duration,
     pub(crate) client: ClientConfig,
+    /// The file to follow.
+    pub(crate) source: Option<Source>,
 }
 
 #[derive(Debug, Clone, Deserialize)]
@@ -94,10 +97,10 @@ impl AccessKey {
 
 impl HttpsFiles {
     /// `path` is that of the config file which names them.
-    fn load(&self, path: &Path) -> Result<Arc<rustls::ServerConfig>, ConfigError> {
+    fn load(&self, path: &Path) -> Result<Https, ConfigError> {
         let cert = config::read(&config::beside(path, &self.cert))?;
         let key = config::read(&config::beside(path, &self.key))?;
-        let https = staircase_net::tls::https_config(cert.as_bytes(), key.as_bytes());
+        let https = Https::from_pem(cert.as_bytes(), key.as_bytes());
         https.map_err(|error| config::invalid(path, format!("https: {error}")))
     }
 }
@@ -106,6 +109,18 @@ impl GatewayConfig {
     /// The region that a gateway names unless its config has another. SDKs that do not know a
     /// region sign URLs for it with SigV4, and not with the older form that we refuse.
     pub const DEFAULT_REGION: &str = "staircase";
+
+    /// Like [`load`](Self::load), and the gateway takes up changes to the files as a client that
+    /// [follows](ClientConfig::follow) its own does. It takes up a new `https` certificate too.
+    pub fn follow(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        let source = Source::new(path.as_ref(), |path| Ok(Self::load(path)?.settings()));
+        Ok(Self { source, ..Self::load(path)? })
+    }
+
+    /// The part that can change while the gateway runs.
+    pub(crate) fn settings(&self) -> Settings {
+        Settings { https: self.https.clone(), ..Settings::from(&self.client) }
+    }
 
     /// Reads a config file, and the credentials that it names.
     pub fn load(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
@@ -139,6 +154,7 @@ impl GatewayConfig {
             connections: file.connections.map_or(DEFAULT_CONNECTIONS, NonZeroU16::get).into(),
             upload_expiry: Duration::from_secs(expiry.into()),
             client: file.client.resolve(path)?,
+            source: None,
         })
     }
 }

@@ -37,6 +37,8 @@ use std::time::Duration;
 use s3s::config::{S3Config, StaticConfigProvider};
 use s3s::service::S3ServiceBuilder;
 use staircase_client::{Client, Role};
+use staircase_cluster::Cluster;
+use staircase_net::live::Live;
 use staircase_net::monitor;
 use staircase_net::server::Meters;
 use staircase_net::web::{WebPolicy, WebServer};
@@ -75,7 +77,8 @@ pub enum StartError {
 impl Gateway {
     /// Starts serving. The nodes need not be up yet.
     pub async fn start(config: GatewayConfig) -> Result<Self, StartError> {
-        let client = Client::new(config.client)?;
+        let live = Live::start(config.settings(), config.source);
+        let client = Client::from(Cluster::following(config.client, live.clone())?);
         client.as_ref().require(Role::Reader)?;
         if config.keys.iter().any(|key| key.may_write()) {
             client.as_ref().require(Role::Writer)?;
@@ -94,10 +97,11 @@ impl Gateway {
         let mut registry = staircase_net::metrics::registry();
         let front = Arc::new(Front::new(s3.build(), Meters::new(&mut registry)));
         let scheme = if config.https.is_some() { "https" } else { "http" };
-        let policy = WebPolicy { tls: config.https, connections: config.connections, idle: IDLE };
+        let policy =
+            WebPolicy { tls: Some(live.clone()), connections: config.connections, idle: IDLE };
         let serve = move |request| front.clone().serve(request);
         let server = WebServer::start(&config.listen, policy, serve).await?;
-        let monitor = monitor::serve(config.monitor.as_ref(), registry, ()).await?;
+        let monitor = monitor::serve(config.monitor.as_ref(), registry, live, ()).await?;
         let url = format!("{scheme}://{}", server.address());
         tracing::info!(url, "gateway is serving");
 

@@ -4,13 +4,18 @@
 //! - A caller opens a connection with [`transport`].
 //! - A node or a dealer takes gRPC calls with [`server`].
 //! - [`web`] serves HTTP/1.1, for the S3 gateway and for the monitoring port, [`monitor`].
+//! - All three take their credentials and addresses from [`live`], which follows the config file.
 //!
 //! This crate is internal to Staircase: any of it may change in any release. It uses only
 //! `staircase-proto`.
 
 pub mod config;
+mod connect;
+mod cuttable;
+pub mod expiry;
 pub mod host;
 mod listen;
+pub mod live;
 pub mod metrics;
 pub mod monitor;
 mod pool;

@@ -5,10 +5,15 @@ use std::sync::Arc;
 use bytes::Bytes;
 use http::{HeaderValue, Method, Response, StatusCode, header};
 use http_body_util::Full;
+use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
+use staircase_proto::internal::TlsParts;
 use staircase_proto::limits::IDLE_TIMEOUT;
 use staircase_proto::{Address, ListenError};
 
+use crate::expiry;
+use crate::live::Live;
+use crate::metrics::metric;
 use crate::web::{WebPolicy, WebServer};
 
 const TEXT: &str = "text/plain; charset=utf-8";
@@ -42,11 +47,13 @@ impl Monitored for () {}
 /// Starts serving, if there is an address.
 pub async fn serve(
     address: Option<&Address>,
-    registry: Registry,
+    mut registry: Registry,
+    live: Live,
     server: impl Monitored,
 ) -> Result<Option<WebServer>, ListenError> {
     let Some(address) = address else { return Ok(None) };
-    let monitor = Arc::new(Monitor { registry, server });
+    let gauges = SettingsGauges::new(&mut registry, &live);
+    let monitor = Arc::new(Monitor { registry, live, gauges, server });
     let policy = WebPolicy { tls: None, connections: CONNECTIONS, idle: IDLE_TIMEOUT };
     let handler = move |request: http::Request<_>| {
         let monitor = monitor.clone();
@@ -56,8 +63,45 @@ pub async fn serve(
     WebServer::start(address, policy, handler).await.map(Some)
 }
 
+/// What every server shows of its settings. A certificate that it does not have has no gauge, so
+/// that an alert does not take 0 for its date.
+struct SettingsGauges {
+    certificate: Option<Gauge>,
+    https: Option<Gauge>,
+    rejected: Gauge,
+}
+
+impl SettingsGauges {
+    fn new(registry: &mut Registry, live: &Live) -> Self {
+        let settings = live.get();
+        let certificate = TlsParts::of(&settings.security).map(|_| {
+            let help = "When its certificate expires, or that of a CA above it if that is sooner";
+            metric(registry, "certificate_expiry_timestamp_seconds", help)
+        });
+        let https = settings.https.as_ref().map(|_| {
+            let help = "When the certificate that it shows to S3 clients expires";
+            metric(registry, "https_certificate_expiry_timestamp_seconds", help)
+        });
+        let help = "Whether its config or credentials have changed to something that it cannot use";
+        Self { certificate, https, rejected: metric(registry, "config_rejected", help) }
+    }
+
+    fn measure(&self, live: &Live) {
+        let settings = live.get();
+        if let Some(gauge) = &self.certificate {
+            gauge.set(expiry::seconds(&settings.security) as i64);
+        }
+        if let (Some(gauge), Some(https)) = (&self.https, &settings.https) {
+            gauge.set(expiry::since_1970(https.expires) as i64);
+        }
+        self.rejected.set(live.is_rejected().into());
+    }
+}
+
 struct Monitor<S> {
     registry: Registry,
+    live: Live,
+    gauges: SettingsGauges,
     server: S,
 }
 
@@ -77,7 +121,7 @@ impl<S: Monitored> Monitor<S> {
                 Some(page) => response(StatusCode::OK, HTML, page),
                 None => not_found(),
             },
-            "/healthz" => match self.server.fault().await {
+            "/healthz" => match self.server.fault().await.or(expiry::fault(&self.live.get())) {
                 None => response(StatusCode::OK, TEXT, "ok\n".into()),
                 Some(fault) => response(StatusCode::SERVICE_UNAVAILABLE, TEXT, fault + "\n"),
             },
@@ -87,6 +131,7 @@ impl<S: Monitored> Monitor<S> {
     }
 
     async fn metrics(&self) -> Response<Full<Bytes>> {
+        self.gauges.measure(&self.live);
         self.server.measure().await;
         let mut text = String::new();
         match prometheus_client::encoding::text::encode(&mut text, &self.registry) {

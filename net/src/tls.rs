@@ -6,9 +6,10 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use rustls::ServerConfig;
-use rustls::pki_types::PrivateKeyDer;
+use rustls::client::danger::ServerCertVerifier;
 use rustls::pki_types::pem::PemObject;
-use staircase_proto::internal::{TlsParts, certificates};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use staircase_proto::internal::{TlsParts, certificates, chain_expiry};
 use staircase_proto::{
     Certificate, ClusterId, ConfigError, Credentials, CredentialsError, Identity, KeyId, Security,
 };
@@ -65,18 +66,58 @@ pub fn check_own(
 ) -> Result<(), CredentialsError> {
     let Some(tls) = TlsParts::of(security) else { return Ok(()) };
     check(&tls, tls.own, cluster, holder)?;
-    if let Some(left) = tls.own.time_left().filter(|&left| left < EXPIRY_WARNING) {
+    let left = tls.trust.expires.duration_since(SystemTime::now()).unwrap_or_default();
+    if left < EXPIRY_WARNING {
+        let holder = &tls.own.identity;
         let days = left.as_secs() / SECONDS_PER_DAY;
-        tracing::warn!(holder = %tls.own.identity, days, "the certificate expires soon; renew it");
+        if tls.trust.expires < tls.own.expires {
+            tracing::warn!(%holder, days, "the CA's certificate expires soon, or has expired");
+        } else {
+            tracing::warn!(%holder, days, "the certificate expires soon; renew it");
+        }
     }
     Ok(())
 }
 
-/// When peers will stop accepting these credentials, in seconds since 1970. 0 without TLS.
-pub fn expiry_seconds(security: &Security) -> u64 {
-    let Some(tls) = TlsParts::of(security) else { return 0 };
-    let since_1970 = tls.own.expires.duration_since(SystemTime::UNIX_EPOCH);
-    since_1970.unwrap_or_default().as_secs()
+/// Which end of a connection showed a certificate.
+#[derive(Clone, Copy)]
+pub(crate) enum End<'a> {
+    Caller,
+    Server(&'a Identity),
+}
+
+/// All that a handshake checks of `chain`, but for the proof that its holder has the key.
+pub(crate) fn verify(
+    security: &Security,
+    chain: &[CertificateDer<'_>],
+    cluster: &ClusterId,
+    end: End<'_>,
+) -> Result<(), CredentialsError> {
+    let Some(tls) = TlsParts::of(security) else { return Ok(()) };
+    let (leaf, above) = chain.split_first().ok_or(rustls::Error::NoCertificatesPresented)?;
+    let peer = Certificate::parse(leaf)?;
+    let now = UnixTime::now();
+    let trusted = match end {
+        End::Caller => {
+            check(&tls, &peer, cluster, None)?;
+            tls.trust.callers.verify_client_cert(leaf, above, now).map(drop)
+        }
+        End::Server(server) => {
+            check(&tls, &peer, cluster, Some(server))?;
+            let name = server_name(cluster, server)?;
+            tls.trust.servers.verify_server_cert(leaf, above, &name, &[], now).map(drop)
+        }
+    };
+    trusted.map_err(|cause| CredentialsError::Untrusted { holder: peer.identity, cause })
+}
+
+/// The name that the certificate of `server` must have.
+pub(crate) fn server_name(
+    cluster: &ClusterId,
+    server: &Identity,
+) -> Result<ServerName<'static>, rustls::Error> {
+    let name = ServerName::try_from(server.dns_names(cluster).concat());
+    name.map_err(|_| rustls::Error::UnsupportedNameType)
 }
 
 /// What TLS does not check of a certificate. `holder` is who it must be for; `None` is any caller.
@@ -117,13 +158,25 @@ pub(crate) fn peer_of(connection: &rustls::CommonState) -> Result<Certificate, C
     Ok(Certificate::parse(leaf.ok_or(rustls::Error::NoCertificatesPresented)?)?)
 }
 
-/// For a server whose callers show no certificate: a chain, and its key.
-pub fn https_config(cert: &[u8], key: &[u8]) -> Result<Arc<ServerConfig>, CredentialsError> {
-    let key = PrivateKeyDer::from_pem_slice(key).map_err(|_| CredentialsError::Pem("key"))?;
-    let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
-    let config = ServerConfig::builder_with_provider(provider)
-        .with_protocol_versions(&[&rustls::version::TLS13])?
-        .with_no_client_auth()
-        .with_single_cert(certificates(cert, "certificate")?, key)?;
-    Ok(config.into())
+/// The credentials of a server whose callers show no certificate.
+#[derive(Debug, Clone)]
+pub struct Https {
+    pub(crate) config: Arc<ServerConfig>,
+    pub(crate) expires: SystemTime,
+}
+
+impl Https {
+    /// From a chain, and its key.
+    pub fn from_pem(cert: &[u8], key: &[u8]) -> Result<Self, CredentialsError> {
+        let key = PrivateKeyDer::from_pem_slice(key).map_err(|_| CredentialsError::Pem("key"))?;
+        let chain = certificates(cert, "certificate")?;
+        // Which of the others a client needs depends on the CAs that it trusts.
+        let expires = chain_expiry(&chain[..1], &[])?;
+        let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
+        let config = ServerConfig::builder_with_provider(provider)
+            .with_protocol_versions(&[&rustls::version::TLS13])?
+            .with_no_client_auth()
+            .with_single_cert(chain, key)?;
+        Ok(Self { config: config.into(), expires })
+    }
 }

@@ -1,7 +1,5 @@
-//! Connecting to a server, and making sure that it is the one that was meant.
+//! The way from a caller to a server, and the settings of HTTP/2 that both ends share.
 
-use std::io;
-use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -10,20 +8,13 @@ use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD};
 use futures_util::future::BoxFuture;
 use http::{HeaderName, Request, Response};
 use http_body_util::BodyExt;
-use hyper_util::rt::TokioIo;
-use rustls::pki_types::ServerName;
-use staircase_proto::internal::TlsParts;
-use staircase_proto::{Address, ClusterId, Identity, RequestId, Security};
-use tokio::net::TcpStream;
-use tokio_rustls::client::TlsStream;
-use tokio_util::either::Either;
+use staircase_proto::RequestId;
 use tonic::Status;
 use tonic::body::Body;
-use tonic::transport::{Channel, Endpoint};
 use tower::util::BoxCloneSyncService;
 use tower::{BoxError, Service, ServiceExt};
 
-use crate::tls;
+pub use crate::connect::{certificate_at, channel, following};
 
 /// HTTP/2 flow control. One stream fills 300 Mbit/s at a round trip of 50 ms, and a connection can
 /// make its receiver buffer no more than its window.
@@ -43,74 +34,6 @@ pub(crate) const PING_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// For the TCP and TLS handshakes together, at either end.
 pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-
-/// A channel to `server` of `cluster` that connects on first use, and again after a failure. It
-/// needs a Tokio runtime.
-///
-/// Calls have the server's DNS name as their authority. TLS proves that name; without TLS the
-/// server still refuses a call that was meant for another.
-pub fn channel(
-    address: &Address,
-    security: &Security,
-    cluster: &ClusterId,
-    server: Identity,
-) -> Result<Channel, tonic::transport::Error> {
-    let name = server.dns_names(cluster).concat();
-    let endpoint = Endpoint::from_shared(format!("http://{name}"))?
-        .connect_timeout(CONNECT_TIMEOUT)
-        .initial_stream_window_size(STREAM_WINDOW)
-        .initial_connection_window_size(CONNECTION_WINDOW)
-        .max_frame_size(FRAME_LEN)
-        .http2_keep_alive_interval(PING_INTERVAL)
-        .keep_alive_timeout(PING_TIMEOUT);
-    let target = Arc::new(Target {
-        address: address.clone(),
-        security: security.clone(),
-        cluster: cluster.clone(),
-        server,
-    });
-    let connector = tower::service_fn(move |_| {
-        let target = target.clone();
-        async move { target.connect().await.map(TokioIo::new) }
-    });
-    Ok(endpoint.connect_with_connector_lazy(connector))
-}
-
-/// Where a channel connects to, and who must answer there.
-struct Target {
-    address: Address,
-    security: Security,
-    cluster: ClusterId,
-    server: Identity,
-}
-
-impl Target {
-    async fn connect(&self) -> io::Result<Either<TlsStream<TcpStream>, TcpStream>> {
-        let stream = TcpStream::connect((self.address.host(), self.address.port())).await?;
-        stream.set_nodelay(true)?;
-        let Some(own) = TlsParts::of(&self.security) else { return Ok(Either::Right(stream)) };
-        handshake(stream, &own, &self.cluster, &self.server).await.map(Either::Left)
-    }
-}
-
-/// Starts TLS, and checks that the other end is `server` of `cluster`.
-async fn handshake(
-    stream: TcpStream,
-    own: &TlsParts<'_>,
-    cluster: &ClusterId,
-    server: &Identity,
-) -> io::Result<TlsStream<TcpStream>> {
-    let name =
-        ServerName::try_from(server.dns_names(cluster).concat()).map_err(io::Error::other)?;
-    let mut stream =
-        tokio_rustls::TlsConnector::from(own.client.clone()).connect(name, stream).await?;
-    let (_, session) = stream.get_mut();
-    session.set_buffer_limit(Some(WRITE_BUFFER));
-    let checked =
-        tls::peer_of(session).and_then(|peer| tls::check(own, &peer, cluster, Some(server)));
-    checked.map_err(|error| io::Error::other(error.to_string()))?;
-    Ok(stream)
-}
 
 /// The way to one server. Its calls carry their request id, and its server cannot make the caller
 /// panic.

@@ -3,7 +3,6 @@
 use std::convert::Infallible;
 use std::io;
 use std::pin::{Pin, pin};
-use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -21,13 +20,14 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::listen::{ACCEPT_RETRY, bind};
+use crate::live::Live;
 use crate::transport::CONNECT_TIMEOUT;
 
 /// How a [`WebServer`] takes connections.
 #[derive(Clone)]
 pub struct WebPolicy {
-    /// Its certificate; `None` for plain HTTP.
-    pub tls: Option<Arc<rustls::ServerConfig>>,
+    /// Where its certificate comes from. Without one, it speaks plain HTTP.
+    pub tls: Option<Live>,
     /// Further connections wait to be accepted.
     pub connections: usize,
     /// How long a connection may move no bytes in the middle of a request.
@@ -119,9 +119,9 @@ where
 {
     stream.set_nodelay(true)?;
     let stream = IdleTimeout::new(stream, policy.idle);
-    let stream = match policy.tls {
-        Some(tls) => {
-            let handshake = tokio_rustls::TlsAcceptor::from(tls).accept(stream);
+    let stream = match policy.tls.and_then(|live| live.get().https.clone()) {
+        Some(https) => {
+            let handshake = tokio_rustls::TlsAcceptor::from(https.config).accept(stream);
             Either::Left(timeout(CONNECT_TIMEOUT, handshake).await??)
         }
         None => Either::Right(stream),

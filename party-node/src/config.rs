@@ -8,6 +8,7 @@ use bytesize::ByteSize;
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer};
 use staircase_net::config;
+use staircase_net::live::{Settings, Source};
 use staircase_net::tls::TlsFiles;
 use staircase_proto::{Address, ClusterId, ConfigError, KeyId, Limits, Security};
 
@@ -44,6 +45,8 @@ pub struct NodeConfig {
     pub scrub_rate: u64,
     /// The rest between two such passes.
     pub scrub_interval: Duration,
+    /// The file to follow.
+    pub(crate) source: Option<Source>,
 }
 
 #[derive(Deserialize)]
@@ -152,7 +155,20 @@ impl NodeConfig {
             keep_tombstones: 90 * DAY,
             scrub_rate,
             scrub_interval,
+            source: None,
         }
+    }
+
+    /// Like [`load`](Self::load), and the node takes up changes to the files within a second: its
+    /// credentials, and revoked keys. If they cannot be used, it logs an error and keeps the old ones.
+    pub fn follow(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
+        let source = Source::new(path.as_ref(), |path| Ok(Self::load(path)?.settings()));
+        Ok(Self { source, ..Self::load(path)? })
+    }
+
+    /// The part that can change while the node runs.
+    pub(crate) fn settings(&self) -> Settings {
+        Settings::new(self.cluster.clone(), self.security.clone())
     }
 
     /// Reads a config file, and the credentials that it names.

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use staircase_net::live::Live;
 use staircase_net::server::{Listener, Policy, Server};
 use staircase_net::web::WebServer;
 use staircase_net::{host, monitor, reads};
@@ -55,10 +56,11 @@ impl Node {
 
     /// Opens the data folder, which [`init`](Self::init) must have made, and starts serving.
     pub async fn start(config: NodeConfig) -> Result<Self, Error> {
+        let live = Live::start(config.settings(), config.source.clone());
         let policy = Policy {
             cluster: config.cluster.clone(),
             identity: Identity::Node(config.number.get().into()),
-            security: config.security.clone(),
+            live: live.clone(),
             limits: config.limits.clone(),
             service: SERVICE_NAME,
             rule: service::rule,
@@ -69,9 +71,9 @@ impl Node {
         let mut registry = staircase_net::metrics::registry();
         let lanes = Lanes::new(store.host());
         let monitored = Monitor::new(&mut registry, store.clone(), lanes.status.clone());
-        let service = Service::new(store.clone(), lanes, Metrics::new(&mut registry));
+        let service = Service::new(store.clone(), lanes, Metrics::new(&mut registry), live.clone());
         let server = listener.serve(reads::routes(service), &mut registry).await;
-        let monitor = monitor::serve(config.monitor.as_ref(), registry, monitored).await?;
+        let monitor = monitor::serve(config.monitor.as_ref(), registry, live, monitored).await?;
         tracing::info!(node = config.number, address = %server.address(), "node is serving");
 
         let chores = Chores::spawn(&store, Some(server.health().clone()));

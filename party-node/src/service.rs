@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::stream::{self, BoxStream, StreamExt, TryStreamExt};
+use staircase_net::live::Live;
 use staircase_net::server::{Caller, Rule, Weight};
 use staircase_proto::internal::CheckedManifest;
 use staircase_proto::v1::party_node_server::PartyNode;
@@ -29,6 +30,7 @@ pub(crate) struct Service {
     store: Arc<Store>,
     lanes: Lanes,
     config: NodeConfig,
+    live: Live,
     metrics: Metrics,
     /// Different at each start, so that a caller can tell that the node's counts began again.
     run_id: u64,
@@ -88,8 +90,9 @@ fn check_more(reader: &mut ShareReader) -> Result<Option<v1::CheckResponse>, Err
 }
 
 impl Service {
-    pub(crate) fn new(store: Arc<Store>, lanes: Lanes, metrics: Metrics) -> Self {
+    pub(crate) fn new(store: Arc<Store>, lanes: Lanes, metrics: Metrics, live: Live) -> Self {
         Self {
+            live,
             config: store.config().clone(),
             run_id: store.host().random_u64(),
             started: Instant::now(),
@@ -305,7 +308,7 @@ impl PartyNode for Service {
             reads,
             run: self.run_id,
             uptime_ms: self.started.elapsed().as_millis() as u64,
-            certificate_expires: staircase_net::tls::expiry_seconds(&self.config.security),
+            certificate_expires: staircase_net::expiry::seconds(&self.live.get().security),
             ..self.run(&self.lanes.status, |store| store.status()).await?
         }))
     }

@@ -5,6 +5,7 @@
 use std::sync::Arc;
 
 use staircase_net::host::Host;
+use staircase_net::live::Live;
 use staircase_net::reads;
 use tonic::service::Routes;
 
@@ -39,7 +40,7 @@ impl SimulatedNode {
         let lanes = Lanes::new(&host);
         let store = Arc::new(Store::open(config.clone(), disk, host)?);
         let metrics = Metrics::new(&mut staircase_net::metrics::registry());
-        let service = Service::new(store.clone(), lanes, metrics);
+        let service = Service::new(store.clone(), lanes, metrics, Live::fixed(config.settings()));
         Ok(Self { routes: reads::routes(service), _chores: Chores::spawn(&store, None) })
     }
 

@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
+pub use crate::certificate::chain_expiry;
 pub use crate::manifest::{CheckedManifest, ManifestError};
 pub use crate::receipt::Receipt;
 pub use crate::request::with_request_id;
-pub use crate::security::certificates;
+pub use crate::security::{Trust, certificates};
 pub use crate::text::{Escaped, describe};
 use crate::{Certificate, KeyId, Security};
 
@@ -22,6 +23,8 @@ pub struct TlsParts<'a> {
     pub client: &'a Arc<rustls::ClientConfig>,
     /// For connections that we accept.
     pub server: &'a Arc<rustls::ServerConfig>,
+    /// For judging a certificate outside a handshake.
+    pub trust: &'a Trust,
 }
 
 impl<'a> TlsParts<'a> {
@@ -33,6 +36,7 @@ impl<'a> TlsParts<'a> {
                 revoked: &credentials.revoked,
                 client: &credentials.client,
                 server: &credentials.server,
+                trust: &credentials.trust,
             }),
             Security::Plaintext => None,
         }

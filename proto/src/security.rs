@@ -2,12 +2,16 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::SystemTime;
 
+use rustls::client::WebPkiServerVerifier;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::server::danger::ClientCertVerifier;
 use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 
+use crate::certificate::chain_expiry;
 use crate::{Certificate, CertificateError, ClusterId, Identity, KeyId, Role};
 
 /// How connections are protected.
@@ -28,6 +32,19 @@ pub struct Credentials {
     pub(crate) revoked: Arc<[KeyId]>,
     pub(crate) client: Arc<ClientConfig>,
     pub(crate) server: Arc<ServerConfig>,
+    pub(crate) trust: Arc<Trust>,
+}
+
+/// What it takes to judge certificates outside a handshake: our own, and those of open connections.
+pub struct Trust {
+    /// Our own certificate, and the intermediate ones after it.
+    pub chain: Vec<CertificateDer<'static>>,
+    /// When the first of those expires, or the CA's above them.
+    pub expires: SystemTime,
+    /// Checks that one of our CAs issued a caller's certificate.
+    pub callers: Arc<dyn ClientCertVerifier>,
+    /// The same for a server's.
+    pub servers: Arc<WebPkiServerVerifier>,
 }
 
 /// Why credentials cannot be used.
@@ -51,6 +68,10 @@ pub enum CredentialsError {
     OtherCluster { found: ClusterId, expected: ClusterId },
     #[error("the certificate is that of {found}, not of {expected}")]
     OtherHolder { found: Identity, expected: String },
+    #[error("the certificate of a CA above that of {0} has expired; put a newer one in its place")]
+    CaExpired(Identity),
+    #[error("no CA in `ca` issued the certificate of {holder}, or it is not valid now: {cause}")]
+    Untrusted { holder: Identity, cause: rustls::Error },
 }
 
 impl Security {
@@ -76,8 +97,9 @@ impl Credentials {
     /// `ca` may hold several certificates, and `cert` may go on with intermediate ones.
     pub fn from_pem(ca: &[u8], cert: &[u8], key: &[u8]) -> Result<Self, CredentialsError> {
         let mut roots = RootCertStore::empty();
-        for root in certificates(ca, "CA's certificate")? {
-            roots.add(root)?;
+        let authorities = certificates(ca, "CA's certificate")?;
+        for root in &authorities {
+            roots.add(root.clone())?;
         }
         let roots = Arc::new(roots);
         let chain = certificates(cert, "certificate")?;
@@ -88,14 +110,16 @@ impl Credentials {
         let versions = &[&rustls::version::TLS13];
         let callers = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone());
         let callers = callers.build().map_err(|_| CredentialsError::Pem("CA's certificate"))?;
+        let servers = WebPkiServerVerifier::builder_with_provider(roots, provider.clone());
+        let servers = servers.build().map_err(|_| CredentialsError::Pem("CA's certificate"))?;
         let mut server = ServerConfig::builder_with_provider(provider.clone())
             .with_protocol_versions(versions)?
-            .with_client_cert_verifier(callers)
+            .with_client_cert_verifier(callers.clone())
             .with_single_cert(chain.clone(), key.clone_key())?;
         let mut client = ClientConfig::builder_with_provider(provider)
             .with_protocol_versions(versions)?
-            .with_root_certificates(roots)
-            .with_client_auth_cert(chain, key)?;
+            .with_webpki_verifier(servers.clone())
+            .with_client_auth_cert(chain.clone(), key)?;
         // gRPC runs over HTTP/2.
         server.alpn_protocols = vec![b"h2".into()];
         client.alpn_protocols = vec![b"h2".into()];
@@ -103,7 +127,10 @@ impl Credentials {
         server.session_storage = Arc::new(NoServerSessionStorage {});
         server.send_tls13_tickets = 0;
         client.resumption = rustls::client::Resumption::disabled();
-        Ok(Self { own, revoked: [].into(), client: client.into(), server: server.into() })
+
+        let expires = chain_expiry(&chain, &authorities)?;
+        let trust = Arc::new(Trust { chain, expires, callers, servers });
+        Ok(Self { own, revoked: [].into(), client: client.into(), server: server.into(), trust })
     }
 
     /// Refuses peers with these keys.

@@ -44,7 +44,7 @@ impl NodeArgs {
 }
 
 pub(crate) async fn node(config: &Path, args: &NodeArgs, format: Format) -> Result<()> {
-    let config = NodeConfig::load(config)?;
+    let config = NodeConfig::follow(config)?;
     match args.action {
         None => serve_node(config).await,
         Some(NodeAction::Init) => init_node(&config),
@@ -85,7 +85,7 @@ fn compact_node(config: &NodeConfig, format: Format) -> Result<()> {
 
 pub(crate) async fn dealer(config: &Path) -> Result<()> {
     let stop = stop_signal()?;
-    let dealer = DealerServer::start(DealerConfig::load(config)?).await?;
+    let dealer = DealerServer::start(DealerConfig::follow(config)?).await?;
     stop.await;
     dealer.stop(DRAIN).await;
     Ok(())
@@ -93,7 +93,7 @@ pub(crate) async fn dealer(config: &Path) -> Result<()> {
 
 pub(crate) async fn gateway(config: &Path) -> Result<()> {
     let stop = stop_signal()?;
-    let gateway = Gateway::start(GatewayConfig::load(config)?).await?;
+    let gateway = Gateway::start(GatewayConfig::follow(config)?).await?;
     stop.await;
     gateway.stop(DRAIN).await;
     Ok(())

@@ -31,7 +31,7 @@ pub(crate) async fn run(args: &DevArgs) -> Result<()> {
         note(format_args!("warning: {dir:?} has a cluster already; its own config files apply"));
     }
     let cluster = LocalCluster::open(dir).await?;
-    let gateway = Gateway::start(GatewayConfig::load(folder::gateway_file(dir))?).await?;
+    let gateway = Gateway::start(GatewayConfig::follow(folder::gateway_file(dir))?).await?;
     say_how_to_use(dir, &cluster, &gateway)?;
 
     stop.await;

@@ -78,12 +78,12 @@ impl LocalCluster {
         let client = ClientConfig::load(folder::client_file(dir))?;
         let mut nodes = Vec::new();
         for number in 1..=client.nodes().len() {
-            let config = NodeConfig::load(folder::node_file(dir, number))?;
+            let config = NodeConfig::follow(folder::node_file(dir, number))?;
             let node =
                 Node::start(config.clone()).await.with_context(|| format!("node {number}"))?;
             nodes.push(LocalNode { config, running: Some(node) });
         }
-        let dealer = DealerServer::start(DealerConfig::load(folder::dealer_file(dir))?).await?;
+        let dealer = DealerServer::start(DealerConfig::follow(folder::dealer_file(dir))?).await?;
         Ok(Self { nodes, dealer, client })
     }
 

@@ -78,6 +78,9 @@ impl Monitored for Monitor {
 
     async fn page(&self) -> Option<String> {
         let view = self.census.view().await;
-        Some(page::render(self.client.config(), &view, &self.activity.repairs()).into_string())
+        Some(
+            page::render(&self.client.current_config(), &view, &self.activity.repairs())
+                .into_string(),
+        )
     }
 }

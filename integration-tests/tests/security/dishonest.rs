@@ -7,6 +7,7 @@ use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryStreamExt};
 use staircase_client::{Client, Role};
 use staircase_integration_tests::{Dealt, TestCluster, random_bytes};
+use staircase_net::live::{Live, Settings};
 use staircase_net::server::{Listener, Policy, Rule, Server, Weight};
 use staircase_proto::v1::party_node_client::PartyNodeClient;
 use staircase_proto::v1::party_node_server::{PartyNode, PartyNodeServer};
@@ -90,7 +91,10 @@ pub(crate) async fn with_liars(
         let policy = Policy {
             cluster: cluster.client.config().cluster().clone(),
             identity: Identity::Node(*node),
-            security: cluster.security(&Identity::Node(*node)),
+            live: Live::fixed(Settings::new(
+                cluster.client.config().cluster().clone(),
+                cluster.security(&Identity::Node(*node)),
+            )),
             limits: Default::default(),
             service: "staircase.v1.PartyNode",
             rule: |_| Some(Rule { roles: &[Role::Admin], weight: Weight::Upload }),

@@ -3,8 +3,10 @@
 
 mod certificates;
 mod dishonest;
+mod expiry;
 mod lies;
 mod limits;
+mod reloading;
 mod roles;
 mod traces;
 

@@ -21,10 +21,11 @@ use tonic::Status;
 
 use super::admission::Quota;
 use super::caller::Caller;
-use super::connection::{Connection, Peer, Stream};
+use super::connection::{self, Connection, Peer, Stream};
 use super::policy::Policy;
 use crate::listen::ACCEPT_RETRY;
-use crate::tls;
+use crate::live::Settings;
+use crate::tls::{self, End};
 use crate::transport::{CONNECT_TIMEOUT, WRITE_BUFFER};
 
 /// When there are more, the oldest is cut, so strangers cannot keep callers out by sitting still.
@@ -81,7 +82,8 @@ async fn accept(
     }
 }
 
-/// Takes one connection through its handshake, passes it to `out`, and cuts it once it is idle.
+/// Takes one connection through its handshake, passes it to `out`, and cuts it once it is idle or
+/// its caller is no longer accepted.
 async fn supervise(
     stream: TcpStream,
     while_unadmitted: Arc<CancellationToken>,
@@ -92,8 +94,13 @@ async fn supervise(
     let from = stream.peer_addr().ok();
     let cut = CancellationToken::clone(&while_unadmitted);
     let _cut_at_the_end = cut.clone().drop_guard();
+    let settings = policy.live.get();
     let admit = async {
-        let (stream, caller) = handshake(stream, &policy).await?;
+        let (stream, caller) = handshake(stream, &settings).await?;
+        let chain = match &stream {
+            Either::Left(tls) => tls.get_ref().1.peer_certificates().unwrap_or_default().to_vec(),
+            Either::Right(_) => Vec::new(),
+        };
         let (caller, permit) = match caller.and_then(|caller| Ok((caller, quota.take()?))) {
             Ok((caller, permit)) => (Ok(caller), Some(permit)),
             Err(refusal) => {
@@ -103,9 +110,9 @@ async fn supervise(
         };
         let peer = Arc::new(Peer::new(caller));
         // If the server has stopped, this drops the connection, and so cuts it.
-        let _ = out.send(Connection::new(stream, peer.clone(), cut.clone())).await;
+        let _ = out.send(connection::open(stream, peer.clone(), cut.clone())).await;
         match permit {
-            Some(permit) => Ok::<_, io::Error>((peer, permit)),
+            Some(permit) => Ok::<_, io::Error>((peer, chain, permit)),
             // It stays open until the timeout, so that its calls can be told why they are refused.
             None => std::future::pending().await,
         }
@@ -116,8 +123,14 @@ async fn supervise(
     // Cut or timed out.
     let Some(Ok(admitted)) = admitted else { return };
     match admitted {
-        Ok((peer, _permit)) => {
-            cut.run_until_cancelled(peer.until_idle(policy.idle())).await;
+        Ok((peer, chain, _permit)) => {
+            tokio::select! {
+                () = cut.cancelled() => {}
+                () = peer.until_idle(policy.idle()) => {}
+                reason = policy.live.clone().until_refused(settings, &chain, End::Caller) => {
+                    tracing::warn!(?from, %reason, "cut a connection");
+                }
+            }
             tracing::debug!(?from, "a connection ended");
         }
         Err(error) => tracing::debug!(?from, %error, "a handshake failed"),
@@ -128,10 +141,10 @@ async fn supervise(
 /// stream left on which to say so.
 async fn handshake(
     stream: TcpStream,
-    policy: &Policy,
+    settings: &Settings,
 ) -> io::Result<(Stream, Result<Caller, Status>)> {
     stream.set_nodelay(true)?;
-    let Some(own) = TlsParts::of(&policy.security) else {
+    let Some(own) = TlsParts::of(&settings.security) else {
         return Ok((Either::Right(stream), Ok(Caller::unauthenticated())));
     };
     let acceptor = tokio_rustls::TlsAcceptor::from(own.server.clone());
@@ -147,7 +160,7 @@ async fn handshake(
     let (_, session) = stream.get_mut();
     session.set_buffer_limit(Some(WRITE_BUFFER));
     let caller = tls::peer_of(session).and_then(|certificate| {
-        tls::check(&own, &certificate, &policy.cluster, None)?;
+        tls::check(&own, &certificate, &settings.cluster, None)?;
         Ok(Caller::new(certificate))
     });
     let caller = caller.map_err(|error| Reason::Unauthenticated.status(error));

@@ -2,21 +2,20 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use parking_lot::Mutex;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::Instant;
 use tokio_util::either::Either;
-use tokio_util::sync::{CancellationToken, DropGuard, WaitForCancellationFutureOwned};
+use tokio_util::sync::{CancellationToken, DropGuard};
 use tonic::Status;
 use tonic::transport::server::Connected;
 
 use super::caller::Caller;
+use crate::cuttable::Cuttable;
 
 /// A socket, with TLS or without.
 pub(super) type Stream = Either<Box<tokio_rustls::server::TlsStream<TcpStream>>, TcpStream>;
@@ -107,78 +106,20 @@ impl Drop for Call {
     }
 }
 
-/// A connection that can be cut from outside; tonic alone would wait for its peer for ever.
-pub(super) struct Connection {
-    stream: Stream,
-    peer: Arc<Peer>,
-    cut: Pin<Box<WaitForCancellationFutureOwned>>,
-    _closed: DropGuard,
-}
+/// A connection as tonic serves it.
+pub(super) type Connection = Cuttable<Stream, (Arc<Peer>, DropGuard)>;
 
-impl Connection {
-    /// Cancelling `cut` cuts the connection, and closing the connection cancels `cut`.
-    pub(super) fn new(stream: Stream, peer: Arc<Peer>, cut: CancellationToken) -> Self {
-        Self {
-            stream,
-            peer,
-            cut: Box::pin(cut.clone().cancelled_owned()),
-            _closed: cut.drop_guard(),
-        }
-    }
-
-    /// The stream, or an error once the connection is cut. A cut wakes whoever asked.
-    fn live(&mut self, cx: &mut Context<'_>) -> io::Result<Pin<&mut Stream>> {
-        match self.cut.as_mut().poll(cx) {
-            Poll::Ready(()) => Err(io::ErrorKind::ConnectionAborted.into()),
-            Poll::Pending => Ok(Pin::new(&mut self.stream)),
-        }
-    }
+/// Cancelling `cut` cuts the connection, and closing the connection cancels `cut`.
+pub(super) fn open(stream: Stream, peer: Arc<Peer>, cut: CancellationToken) -> Connection {
+    let cancelled = cut.clone().cancelled_owned().map(|()| io::ErrorKind::ConnectionAborted.into());
+    Cuttable::new(stream, cancelled, (peer, cut.drop_guard()))
 }
 
 impl Connected for Connection {
     type ConnectInfo = Arc<Peer>;
 
     fn connect_info(&self) -> Arc<Peer> {
-        self.peer.clone()
-    }
-}
-
-impl AsyncRead for Connection {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buf: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        self.live(cx)?.poll_read(cx, buf)
-    }
-}
-
-impl AsyncWrite for Connection {
-    fn poll_write(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buf: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        self.live(cx)?.poll_write(cx, buf)
-    }
-
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        bufs: &[io::IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        self.live(cx)?.poll_write_vectored(cx, bufs)
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        self.stream.is_write_vectored()
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.live(cx)?.poll_flush(cx)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.live(cx)?.poll_shutdown(cx)
+        let (peer, _) = &self.attached;
+        peer.clone()
     }
 }

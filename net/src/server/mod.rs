@@ -67,9 +67,10 @@ pub struct Server {
 impl Listener {
     /// Checks the server's own credentials, and binds `address`.
     pub async fn bind(address: &Address, policy: Policy) -> Result<Self, ListenError> {
-        tls::check_own(&policy.security, &policy.cluster, Some(&policy.identity))?;
+        let settings = policy.live.get();
+        tls::check_own(&settings.security, &policy.cluster, Some(&policy.identity))?;
         let (socket, address) = bind(address).await?;
-        if matches!(policy.security, Security::Plaintext) {
+        if matches!(settings.security, Security::Plaintext) {
             tracing::warn!(%address, "serving in plaintext: whoever can connect can do anything");
         }
         Ok(Self { socket, address, policy: Arc::new(policy) })
@@ -80,6 +81,9 @@ impl Listener {
         let (routes, health) = standard::add(routes, self.policy.service).await;
         let cut = CancellationToken::new();
         let drain = cut.child_token();
+        health.check_expiry(&self.policy.live).await;
+        let watching = health.clone().watch_expiry(self.policy.live.clone());
+        tokio::spawn(drain.clone().run_until_cancelled_owned(watching));
         let gate = gate::Gate::new(routes.prepare(), self.policy.clone(), Meters::new(registry));
         let incoming = accept::incoming(self.socket, self.policy, cut.clone(), drain.clone());
         // tonic drains when `incoming` ends, but only if it was given a signal. That one never fires.

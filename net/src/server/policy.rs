@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use staircase_proto::{ClusterId, Identity, Limits, Role, Security};
+use staircase_proto::{ClusterId, Identity, Limits, Role};
+
+use crate::live::Live;
 
 /// Who may call a method, and what the call holds.
 #[derive(Debug, Clone, Copy)]
@@ -31,8 +33,8 @@ pub struct Policy {
     pub cluster: ClusterId,
     /// Who the server is.
     pub identity: Identity,
-    /// Its credentials.
-    pub security: Security,
+    /// Its credentials, and the keys that it refuses.
+    pub live: Live,
     /// Its limits.
     pub limits: Limits,
     /// The full name of its service.

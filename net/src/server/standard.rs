@@ -1,13 +1,22 @@
 //! The services that gRPC tools expect of any server: health and reflection.
 
+use std::sync::Arc;
+use std::time::Duration;
+
 use staircase_proto::Role;
 use staircase_proto::internal::DESCRIPTORS;
+use tokio::sync::Mutex;
 use tonic::service::Routes;
 use tonic_health::ServingStatus;
 use tonic_health::server::HealthReporter;
 use tonic_reflection::server::Builder;
 
 use super::policy::{Rule, Weight};
+use crate::expiry;
+use crate::live::Live;
+
+/// Expiry goes by the wall clock, which can jump, so no timer can be set for it.
+const EXPIRY_CHECK_INTERVAL: Duration = Duration::from_millis(500);
 
 const HEALTH: &str = "grpc.health.v1.Health";
 const REFLECTION: [&str; 2] =
@@ -27,11 +36,46 @@ pub(super) fn rule(service: &str) -> Option<(&'static str, Rule)> {
 pub struct Health {
     reporter: HealthReporter,
     service: &'static str,
+    /// Held while the reporter is told, so that it ends up with the latest state.
+    state: Arc<Mutex<State>>,
+}
+
+#[derive(Debug, Default)]
+struct State {
+    /// What the server's owner last said.
+    is_working: bool,
+    has_expired: bool,
 }
 
 impl Health {
-    /// Tells those who ask or watch.
+    /// Tells those who ask or watch. While a certificate has expired, they are told "no" anyway.
     pub async fn set_serving(&self, serving: bool) {
+        let mut state = self.state.lock().await;
+        state.is_working = serving;
+        self.report(&state).await;
+    }
+
+    pub(super) async fn check_expiry(&self, live: &Live) {
+        let fault = expiry::fault(&live.get());
+        let mut state = self.state.lock().await;
+        if state.has_expired != fault.is_some() {
+            state.has_expired = fault.is_some();
+            self.report(&state).await;
+            if let Some(fault) = fault {
+                tracing::error!(fault, "the server is not healthy");
+            }
+        }
+    }
+
+    pub(super) async fn watch_expiry(self, live: Live) {
+        loop {
+            tokio::time::sleep(EXPIRY_CHECK_INTERVAL).await;
+            self.check_expiry(&live).await;
+        }
+    }
+
+    async fn report(&self, state: &State) {
+        let serving = state.is_working && !state.has_expired;
         let status = if serving { ServingStatus::Serving } else { ServingStatus::NotServing };
         // To the health service, the empty name is the server as a whole.
         for name in ["", self.service] {
@@ -43,7 +87,7 @@ impl Health {
 /// Adds them beside `service`.
 pub(super) async fn add(mut routes: Routes, service: &'static str) -> (Routes, Health) {
     let (reporter, checks) = tonic_health::server::health_reporter();
-    let health = Health { reporter, service };
+    let health = Health { reporter, service, state: Arc::default() };
     health.set_serving(true).await;
     let described = || {
         Builder::configure()
