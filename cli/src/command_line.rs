@@ -11,6 +11,7 @@ use staircase_client::{Client, ClientConfig};
 use crate::help;
 use crate::maintenance::{repair, status};
 use crate::objects::{get, inspect, put, remove, threshold};
+use crate::replacement;
 use crate::servers::{self, health};
 use crate::setup::{cert, init};
 use crate::share_files::{combine, split};
@@ -81,6 +82,8 @@ enum Command {
     Repair(repair::RepairArgs),
     /// Deal objects again with new keys; -k, -z and --steps change their schemes
     Refresh(repair::RefreshArgs),
+    /// Put a blank node in the place of a lost one, and fill it
+    Replace(replacement::ReplaceArgs),
     /// Measure the cluster with random data, which is deleted afterwards
     Bench(bench::BenchArgs),
     /// Split a file into share files, without a cluster
@@ -130,6 +133,7 @@ impl Cli {
             Command::Verify(args) => repair::verify(client(config)?, &args, format).await,
             Command::Repair(args) => repair::repair(client(config)?, &args, format).await,
             Command::Refresh(args) => repair::refresh(client(config)?, args, format).await,
+            Command::Replace(args) => replacement::run(&args, format).await,
 
             Command::Split(args) => split::run(&args, format).await,
             Command::Combine(args) => combine::run(&args, format),

@@ -10,6 +10,7 @@
 //! |---|---|
 //! | `objects` | `put`, `get`, `ls`, `stat`, `rm`, `threshold` |
 //! | `maintenance` | `status`, `verify`, `repair`, `refresh` |
+//! | `replacement` | `replace` |
 //! | `share_files` | `split`, `combine` |
 //! | `setup` | `init`, `cert` |
 //! | `servers` | `node`, `dealer`, `gateway`, `health` |
@@ -22,6 +23,7 @@ mod command_line;
 mod help;
 mod maintenance;
 mod objects;
+mod replacement;
 mod reports;
 mod scheme_args;
 mod servers;

@@ -5,6 +5,7 @@ mod by_hand;
 mod in_process;
 mod processes;
 mod proxy;
+mod replacing;
 mod s3;
 
 use std::io::{Read, Write};
@@ -20,6 +21,7 @@ pub use by_hand::Dealt;
 pub use in_process::{TestCluster, findings};
 pub use processes::{Outcome, Processes, Staircase};
 pub use proxy::{Passage, Proxy};
+pub use replacing::Replacing;
 pub use s3::{S3, S3Reply};
 
 /// The longest that any condition is waited for.

@@ -241,6 +241,11 @@ impl Processes {
         String::from_utf8(self.cli.read(&format!("server-{server}.log"))).unwrap()
     }
 
+    /// Whether a server was started, and has not been stopped.
+    pub fn is_running(&self, server: usize) -> bool {
+        self.servers[server].is_some()
+    }
+
     /// The process id of a running server.
     pub fn pid(&self, server: usize) -> u32 {
         self.servers[server].as_ref().unwrap().id()

@@ -79,6 +79,18 @@ pub fn check_own(
     Ok(())
 }
 
+/// Whether a caller with `security` would accept `server` if it showed `credentials`.
+pub fn check_server(
+    security: &Security,
+    credentials: &Credentials,
+    cluster: &ClusterId,
+    server: &Identity,
+) -> Result<(), CredentialsError> {
+    let shown = Security::Tls(credentials.clone());
+    let chain = TlsParts::of(&shown).map_or(&[][..], |tls| &tls.trust.chain);
+    verify(security, chain, cluster, End::Server(server))
+}
+
 /// Which end of a connection showed a certificate.
 #[derive(Clone, Copy)]
 pub(crate) enum End<'a> {

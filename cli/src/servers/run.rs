@@ -6,7 +6,7 @@
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use clap::{Args, Subcommand};
 use indicatif::HumanBytes;
 use serde_json::json;
@@ -26,9 +26,11 @@ pub(crate) struct NodeArgs {
     action: Option<NodeAction>,
 }
 
-/// What can be done to a node's data folder instead of running the node.
+/// What can be done to a node's data folder.
 #[derive(Subcommand)]
 enum NodeAction {
+    /// Make a blank data folder and run the node; for the first start after `staircase replace`
+    Join,
     /// Make the data folder of a blank node, to take the place of one whose data is lost
     Init,
     /// Declare that the data folder of a stopped node was restored from a backup
@@ -39,7 +41,7 @@ enum NodeAction {
 
 impl NodeArgs {
     pub(crate) fn runs_the_node(&self) -> bool {
-        self.action.is_none()
+        matches!(self.action, None | Some(NodeAction::Join))
     }
 }
 
@@ -47,6 +49,7 @@ pub(crate) async fn node(config: &Path, args: &NodeArgs, format: Format) -> Resu
     let config = NodeConfig::follow(config)?;
     match args.action {
         None => serve_node(config).await,
+        Some(NodeAction::Join) => join(config).await,
         Some(NodeAction::Init) => init_node(&config),
         Some(NodeAction::Restored) => declare_restored(&config),
         Some(NodeAction::Compact) => compact_node(&config, format),
@@ -59,6 +62,20 @@ async fn serve_node(config: NodeConfig) -> Result<()> {
     stop.await;
     node.stop(DRAIN).await;
     Ok(())
+}
+
+/// It refuses a folder that has data, even this node's. So nobody can leave it in a service's unit,
+/// where it would make a blank node on the wrong disk whenever the right one failed to mount.
+async fn join(config: NodeConfig) -> Result<()> {
+    let later = "`staircase node --config`, without `join`";
+    match Node::init(&config) {
+        Err(error @ staircase_party_node::Error::NotEmpty(_)) => {
+            bail!("{error}. If `node join` has run here before, start the node with {later}")
+        }
+        made => made?,
+    }
+    note(format_args!("node {} is blank; from now on, start it with {later}", config.number));
+    serve_node(config).await
 }
 
 fn init_node(config: &NodeConfig) -> Result<()> {

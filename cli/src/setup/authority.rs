@@ -9,7 +9,7 @@ use rcgen::{
     KeyIdMethod, KeyPair, KeyUsagePurpose, PublicKeyData, SerialNumber, SubjectPublicKeyInfo,
 };
 use staircase_net::config;
-use staircase_proto::{Certificate, ClusterId, Credentials, Identity};
+use staircase_proto::{Certificate, ClusterId, Credentials, Identity, KeyId};
 use time::{Duration, OffsetDateTime};
 use x509_parser::extensions::ParsedExtension;
 use x509_parser::pem::{Pem, parse_x509_pem};
@@ -153,6 +153,10 @@ impl Issued {
     /// The same, ready for use.
     pub fn credentials(&self) -> Result<Credentials> {
         Ok(Credentials::from_pem(self.ca.as_bytes(), self.cert.as_bytes(), self.key.as_bytes())?)
+    }
+
+    pub(crate) fn key_id(&self) -> Result<KeyId> {
+        Ok(parse_certificate(self.cert.as_bytes())?.key_id)
     }
 
     /// Writes the three files into `folder`. It never replaces a key.

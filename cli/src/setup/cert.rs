@@ -8,9 +8,10 @@ use serde_json::json;
 use staircase_net::config;
 use staircase_proto::{ClusterId, Identity, Role};
 
-use super::authority::{Authority, DEFAULT_DAYS, parse_certificate};
+use super::authority::{Authority, DEFAULT_DAYS, Issued, parse_certificate};
 use super::folder::{self, CERT_FILE};
-use crate::shell::console::{Format, print};
+use super::node_keys;
+use crate::shell::console::{Format, note, print};
 use crate::shell::exit::{Usage, usage};
 use crate::shell::files::write_private;
 
@@ -45,7 +46,7 @@ pub(crate) enum CertCommand {
 #[derive(Args)]
 pub(crate) struct SigningArgs {
     /// The folder that `init` wrote
-    dir: PathBuf,
+    pub(crate) dir: PathBuf,
     /// The CA's folder [default: DIR/ca]
     #[arg(long, value_name = "FOLDER")]
     ca: Option<PathBuf>,
@@ -55,6 +56,11 @@ pub(crate) struct SigningArgs {
 }
 
 impl SigningArgs {
+    /// A new key, and its certificate.
+    pub(crate) fn issue(&self, cluster: &ClusterId, holder: &Identity) -> Result<Issued> {
+        self.load_authority()?.issue(cluster, holder, self.days.into())
+    }
+
     fn load_authority(&self) -> Result<Authority> {
         match &self.ca {
             Some(ca_folder) => Authority::load(ca_folder),
@@ -116,9 +122,14 @@ fn issue(signing: &SigningArgs, holder: &HolderArgs, out: &Path, format: Format)
     let cluster =
         ClusterId::try_from(cluster.to_owned()).with_context(|| format!("{owner_file:?}"))?;
 
-    let authority = signing.load_authority()?;
-    let issued = authority.issue(&cluster, &identity, signing.days.into())?;
+    let issued = signing.issue(&cluster, &identity)?;
     issued.save(out)?;
+    // Issuing has never needed to write to DIR, so it must not fail for that.
+    if let Identity::Node(node) = identity
+        && let Err(error) = node_keys::add(&signing.dir, node, issued.key_id()?)
+    {
+        note(format_args!("warning: `staircase replace` will not know of this key: {error:#}"));
+    }
     if holder.is_client() {
         settings.remove("tls");
         let tls = folder::tls_line("");

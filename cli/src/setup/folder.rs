@@ -13,6 +13,8 @@ pub(crate) const CA_KEY_FILE: &str = "ca-key.pem";
 pub(crate) const CERT_FILE: &str = "cert.pem";
 /// A holder's key.
 pub(crate) const KEY_FILE: &str = "key.pem";
+/// A node's config.
+pub(crate) const NODE_FILE: &str = "node.toml";
 
 pub(crate) fn client_file(dir: &Path) -> PathBuf {
     dir.join("client.toml")
@@ -32,7 +34,17 @@ pub(crate) fn s3_env_file(dir: &Path) -> PathBuf {
 }
 
 pub(crate) fn node_file(dir: &Path, number: usize) -> PathBuf {
-    dir.join(format!("node-{number}")).join("node.toml")
+    dir.join(format!("node-{number}")).join(NODE_FILE)
+}
+
+/// The ids of the keys that each node has had.
+pub(crate) fn node_keys_file(dir: &Path) -> PathBuf {
+    dir.join("keys-of-nodes.toml")
+}
+
+/// It is there while a node is being replaced.
+pub(crate) fn replacement_file(dir: &Path, number: usize) -> PathBuf {
+    dir.join(format!("replacing-node-{number}.toml"))
 }
 
 pub(crate) fn ca_folder(dir: &Path) -> PathBuf {

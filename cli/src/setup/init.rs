@@ -15,7 +15,7 @@ use staircase_party_node::{Node, NodeConfig};
 use staircase_proto::Identity;
 
 use super::authority::{Authority, DEFAULT_DAYS};
-use super::folder;
+use super::{folder, node_keys};
 use crate::scheme_args::SchemeArgs;
 use crate::shell::console::{list, note};
 use crate::shell::exit::{Usage, usage};
@@ -182,17 +182,8 @@ impl NewCluster<'_> {
     /// Writes a node's config and credentials, and makes its data folder.
     fn write_node(&self, number: usize, address: &Address) -> Result<()> {
         let file = folder::node_file(self.dir, number);
-        let cluster = &self.id;
-        let listen = listen_lines(address);
         let security = self.issue_credentials(&Identity::Node(number), &file, "")?;
-        let text = format!(
-            "cluster = \"{cluster}\"\n\
-             number = {number}\n\
-             {listen}\
-             # Paths are relative to this file.\n\
-             data = \"data\"\n\
-             {security}"
-        );
+        let text = node_text(&self.id, number, address, &security);
         write(&file, &text)?;
         Node::init_founding(&NodeConfig::load(&file)?)?;
         Ok(())
@@ -260,16 +251,14 @@ impl NewCluster<'_> {
         subfolder: &str,
     ) -> Result<String> {
         let Some(authority) = &self.authority else {
-            return Ok("plaintext = true\n".to_owned());
+            return Ok(security_lines(None));
         };
         let issued = authority.issue(&self.id, holder, DEFAULT_DAYS.into())?;
         issued.save(&config::beside(config_file, Path::new(subfolder)))?;
-        let tls = folder::tls_line(subfolder);
-        Ok(format!(
-            "{tls}\
-             # Keys to refuse, as `staircase cert show` prints their ids.\n\
-             revoked = []\n"
-        ))
+        if let Identity::Node(number) = holder {
+            node_keys::add(self.dir, *number, issued.key_id()?)?;
+        }
+        Ok(security_lines(Some(subfolder)))
     }
 
     /// The config lines that describe the cluster to whoever calls its nodes.
@@ -292,6 +281,35 @@ impl NewCluster<'_> {
             steps = list(self.scheme.steps()),
         )
     }
+}
+
+/// The config of a node that is to be reached at `address`.
+pub(crate) fn node_text(
+    cluster: &ClusterId,
+    number: usize,
+    address: &Address,
+    security: &str,
+) -> String {
+    let listen = listen_lines(address);
+    format!(
+        "cluster = \"{cluster}\"\n\
+         number = {number}\n\
+         {listen}\
+         # Paths are relative to this file.\n\
+         data = \"data\"\n\
+         {security}"
+    )
+}
+
+/// The config lines for credentials in `subfolder`, or for none.
+pub(crate) fn security_lines(subfolder: Option<&str>) -> String {
+    let Some(subfolder) = subfolder else { return "plaintext = true\n".to_owned() };
+    let tls = folder::tls_line(subfolder);
+    format!(
+        "{tls}\
+         # Keys to refuse, as `staircase cert show` prints their ids.\n\
+         revoked = []\n"
+    )
 }
 
 /// The config lines for a server that is to be reached at `address`.

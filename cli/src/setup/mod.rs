@@ -5,3 +5,4 @@ pub(crate) mod cert;
 pub(crate) mod folder;
 pub(crate) mod init;
 mod issuer_name;
+pub(crate) mod node_keys;

@@ -4,6 +4,7 @@
 mod commands;
 mod refresh;
 mod repair;
+mod replace;
 
 use bytes::Bytes;
 use staircase_client::ReadOptions;
