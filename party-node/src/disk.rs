@@ -39,6 +39,9 @@ pub trait Disk: Send + Sync + 'static {
     /// Opens a share file for reading.
     fn open_share_file(&self, file: ShareFile) -> io::Result<Box<dyn OpenShareFile>>;
 
+    /// The length of a share file. Fails with [`io::ErrorKind::NotFound`] if there is none.
+    fn share_file_len(&self, file: ShareFile) -> io::Result<u64>;
+
     /// Makes the contents of a share file durable, but not the fact that it exists.
     fn sync_share_file(&self, file: ShareFile) -> io::Result<()>;
 

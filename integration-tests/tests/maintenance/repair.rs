@@ -152,7 +152,6 @@ async fn each_kind_of_rot_is_found_blamed_and_repaired() {
         cluster.stop_node(node).await;
         damage(&cluster.node_config(node).data);
         for scrutiny in [Scrutiny::Bytes, Scrutiny::Checksums] {
-            // A restart makes the node forget what it has found.
             cluster.stop_node(node).await;
             cluster.start_node(node).await.unwrap();
             let sent = async || {

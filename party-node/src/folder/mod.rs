@@ -89,6 +89,10 @@ impl Disk for DataFolder {
         Ok(Box::new(File::open(self.path_of(file))?))
     }
 
+    fn share_file_len(&self, file: ShareFile) -> io::Result<u64> {
+        Ok(fs::metadata(self.path_of(file))?.len())
+    }
+
     fn sync_share_file(&self, file: ShareFile) -> io::Result<()> {
         File::open(self.path_of(file))?.sync_data()
     }

@@ -53,11 +53,13 @@ impl Store {
 
             let len_before = held.as_ref().map_or(0, Record::share_len);
             self.health.count_bytes(len_before, stage.record.share_len());
+            if let Some(replaced) = held.as_ref().and_then(|held| held.state.share.as_ref()) {
+                self.health.forget_damage(replaced);
+            }
             // Only a share that comes after its commit can change what is current.
             if held.is_some_and(|held| held.state.committed) {
                 self.health.count_object(current.as_ref(), versions.current()?.as_ref());
             }
-            self.health.clear_damage(name, version);
 
             for garbage in stage.garbage {
                 self.collector.discard(garbage);

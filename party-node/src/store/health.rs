@@ -1,5 +1,4 @@
-//! What the node knows of its own state. It is kept in memory: a start counts again, and the
-//! scrubber and readers find the damage again.
+//! What the node knows of its own state. It is kept in memory, and a start counts again.
 
 use std::collections::BTreeSet;
 use std::sync::atomic::AtomicU64;
@@ -7,14 +6,12 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
-use staircase_proto::Name;
-use staircase_proto::v1::Version;
 
-use super::record::Record;
-use crate::error::Error;
+use super::place::ShareId;
+use super::record::{Damage, Record, Share};
 
-/// Damaged shares that are remembered. A node with more needs a new disk.
-const MAX_DAMAGED: usize = 10_000;
+/// How many damaged shares are remembered while their records cannot be written.
+const MAX_UNRECORDED: usize = 10_000;
 
 #[derive(Default)]
 pub(super) struct Health {
@@ -22,7 +19,10 @@ pub(super) struct Health {
     objects: AtomicU64,
     /// The bytes of all shares.
     bytes: AtomicU64,
-    damaged: Mutex<BTreeSet<(Name, Version)>>,
+    /// Shares whose records say that they are damaged.
+    recorded_damage: AtomicU64,
+    /// Damaged shares whose records do not say so, because the disk was full or had failed.
+    unrecorded_damage: Mutex<BTreeSet<ShareId>>,
     /// How many shares have been found damaged, repaired since or not.
     pub(super) damage_found: Counter,
 }
@@ -43,7 +43,7 @@ impl Health {
     }
 
     pub(super) fn damaged_shares(&self) -> u64 {
-        self.damaged.lock().len() as u64
+        self.recorded_damage.load(Relaxed) + self.unrecorded_damage.lock().len() as u64
     }
 
     /// Notes a change in a name's current version, which counts if it has a share here.
@@ -57,24 +57,26 @@ impl Health {
         adjust(&self.bytes, before, after);
     }
 
-    /// Passes `error` on, and remembers the share if it is about damage.
-    pub(super) fn note_damage(&self, name: &Name, version: Version, error: Error) -> Error {
-        if !matches!(error, Error::Damaged(_)) {
-            return error;
-        }
-        let mut damaged = self.damaged.lock();
-        if damaged.len() < MAX_DAMAGED && damaged.insert((name.clone(), version)) {
-            self.damage_found.inc();
-            tracing::warn!(%name, %version, %error, "found damage");
-        }
-        error
+    /// Counts the damage of a share that is in a stored record, if it has any.
+    pub(super) fn count_damage(&self, share: &Share) {
+        adjust(&self.recorded_damage, 0, u64::from(share.damage() != Damage::None));
     }
 
-    pub(super) fn is_damaged(&self, name: &Name, version: Version) -> bool {
-        self.damaged.lock().contains(&(name.clone(), version))
+    /// Remembers a damaged share until the node stops.
+    pub(super) fn count_unrecorded_damage(&self, share: &Share) {
+        let mut unrecorded = self.unrecorded_damage.lock();
+        if unrecorded.len() < MAX_UNRECORDED {
+            unrecorded.insert(share.place().id);
+        }
     }
 
-    pub(super) fn clear_damage(&self, name: &Name, version: Version) {
-        self.damaged.lock().remove(&(name.clone(), version));
+    /// Call this with the share that a record had, once that record is replaced or removed.
+    pub(super) fn forget_damage(&self, share: &Share) {
+        adjust(&self.recorded_damage, u64::from(share.damage() != Damage::None), 0);
+        self.unrecorded_damage.lock().remove(&share.place().id);
+    }
+
+    pub(super) fn is_damaged(&self, share: &Share) -> bool {
+        share.damage() != Damage::None || self.unrecorded_damage.lock().contains(&share.place().id)
     }
 }

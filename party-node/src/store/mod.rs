@@ -9,6 +9,7 @@
 //
 //   start, scrub, change, reader,    the operations, each a set of methods of `Store`
 //   query, writer, collect, status
+//   damage                           what is known to be wrong with a share
 //   versions                         one name's records, under its lock
 //   state                            the `Store` itself: its parts, and nothing that it does
 //   rules                            what each change does to a name, as plain functions
@@ -21,6 +22,7 @@ mod blocks;
 mod change;
 mod collect;
 mod collector;
+mod damage;
 mod db;
 mod group_sync;
 mod health;

@@ -127,7 +127,7 @@ impl Store {
     }
 
     fn committed(&self, record: &Record) -> Holding {
-        let damaged = self.health.is_damaged(record.manifest.name(), record.version());
+        let damaged = record.state.share.as_ref().is_some_and(|s| self.health.is_damaged(s));
         let kept_for_ms = rules::kept_for_ms(record, self.config.keep_tombstones, self.now_ms());
         Holding { damaged, kept_for_ms, ..record.holding(self.now_ms()) }
     }

@@ -12,6 +12,7 @@ use staircase_proto::limits::{MAX_NODES, MAX_OPENED_LEN, READ_LEN};
 use staircase_proto::v1::{ByteRange, NameState, ReadResponse, Version};
 
 use super::blocks::{self, BlockId, DATA_LEN};
+use super::damage;
 use super::query::Unsynced;
 use super::record::{Record, Share};
 use super::shares::{self, OpenFile};
@@ -40,6 +41,8 @@ pub(crate) struct ShareReader {
     queue: VecDeque<(usize, Range<u64>)>,
     file: OpenFile,
     bytes_read: u64,
+    /// Whether this is a check of all of a share that is known as damaged, with no error so far.
+    may_clear_damage: bool,
 }
 
 /// What the steps that a request asks for say about the read that it is part of.
@@ -88,18 +91,18 @@ impl Store {
         }
         // Share bytes never change, so a read need not wait for the name's syncs.
         let (opened, _) = self.with_name_unsynced(name, |versions| {
-            let mut record = versions.get(version)?.ok_or(Error::NoShare)?;
-            let share = record.state.share.take().ok_or(Error::NoShare)?;
+            let record = versions.get(version)?.ok_or(Error::NoShare)?;
+            let share = record.state.share.clone().ok_or(Error::NoShare)?;
             let slots = match key_shares {
                 KeyShares::Wanted => &share.slots[..],
                 KeyShares::NotWanted => &[],
             };
-            let key_shares = slots::read(&*self.disk, share.place().id, slots)?;
+            let key_shares = slots::read(&*self.disk, share.place().id, slots)
+                .map_err(|error| self.note_damage(versions, &record, error))?;
             self.collector.postpone(name, version, self.config.retention);
             Ok::<_, Error>((record, share, key_shares))
         });
-        let (record, share, key_shares) =
-            opened.map_err(|error| self.health.note_damage(name, version, error))?;
+        let (record, share, key_shares) = opened?;
         let mut reader = self.reader(name, version, share);
         for range in ranges {
             reader.enqueue(range)?;
@@ -139,14 +142,15 @@ impl Store {
         let (share, steps) = self.with_name(name, |versions| {
             let record = versions.get(version)?.ok_or(Error::NoShare)?;
             let steps = record.steps_at(threshold)?;
-            let share = record.state.share.ok_or(Error::NoShare)?;
+            let share = record.state.share.clone().ok_or(Error::NoShare)?;
             let slots = share.slots.get(..steps).ok_or(Error::Raised(record.state.threshold))?;
             slots::read(&*self.disk, share.place().id, slots)
-                .map_err(|error| self.health.note_damage(name, version, error))?;
+                .map_err(|error| self.note_damage(versions, &record, error))?;
             Ok((share, steps))
         })?;
         let length = share.step_lengths[..steps].iter().sum();
-        let mut reader = self.reader(name, version, share);
+        let may_clear_damage = steps == share.slots.len() && self.health.is_damaged(&share);
+        let mut reader = ShareReader { may_clear_damage, ..self.reader(name, version, share) };
         reader.enqueue(&ByteRange { offset: 0, length })?;
         Ok(reader)
     }
@@ -160,6 +164,7 @@ impl Store {
             queue: VecDeque::new(),
             file: OpenFile::default(),
             bytes_read: 0,
+            may_clear_damage: false,
         }
     }
 }
@@ -192,6 +197,7 @@ impl ShareReader {
     /// The next bytes of the ranges. Short pieces are joined, so that a small read is one message.
     pub(crate) fn next_chunk(&mut self) -> Result<Option<Bytes>, Error> {
         self.store.collector.postpone(&self.name, self.version, self.store.config.retention);
+        let may_clear_damage = std::mem::take(&mut self.may_clear_damage);
         let mut pieces = Vec::new();
         let mut len = 0;
         while len < JOIN_LEN {
@@ -201,6 +207,11 @@ impl ShareReader {
             pieces.push(piece);
         }
         self.bytes_read += len as u64;
+        if may_clear_damage && self.is_done() {
+            self.clear_damage()?;
+        } else {
+            self.may_clear_damage = may_clear_damage;
+        }
         Ok(if pieces.len() > 1 { Some(pieces.concat().into()) } else { pieces.pop() })
     }
 
@@ -232,18 +243,31 @@ impl ShareReader {
         Ok(data.slice((range.start - start) as usize..(end - start) as usize))
     }
 
+    /// A disk can fail for a while, as with a loose cable, and then have all its bytes again.
+    fn clear_damage(&self) -> Result<(), Error> {
+        self.store.with_name(&self.name, |versions| {
+            let Some(record) = versions.get(self.version)? else { return Ok(()) };
+            if let Some(share) = self.same_share(&record) {
+                let damage = damage::of_files(&*self.store.disk, share)?;
+                self.store.set_damage(versions, &record, damage);
+            }
+            Ok(())
+        })
+    }
+
+    /// The share of `record`, unless a repair has replaced the one that is being read.
+    fn same_share<'a>(&self, record: &'a Record) -> Option<&'a Share> {
+        record.state.share.as_ref().filter(|now| now.place() == self.share.place())
+    }
+
     /// Bytes that a delete, a truncation or a repair took away during the read are not damage.
     fn explain(&self, step: usize, error: Error) -> Error {
         let explain = |versions: &mut Versions<'_>| {
-            let state = versions.get(self.version)?.ok_or(Error::NoShare)?.state;
-            let share = state
-                .share
-                .filter(|now| now.place() == self.share.place())
-                .ok_or(Error::NoShare)?;
-            if share.slots.len() <= step {
-                return Err(Error::Raised(state.threshold));
+            let record = versions.get(self.version)?.ok_or(Error::NoShare)?;
+            if self.same_share(&record).ok_or(Error::NoShare)?.slots.len() <= step {
+                return Err(Error::Raised(record.state.threshold));
             }
-            Ok(self.store.health.note_damage(&self.name, self.version, error))
+            Ok(self.store.note_damage(versions, &record, error))
         };
         self.store.with_name(&self.name, explain).unwrap_or_else(|other| other)
     }

@@ -59,6 +59,20 @@ pub(super) struct Share {
     /// Where each step's key share is.
     #[prost(uint32, repeated, tag = 5)]
     pub(super) slots: Vec<u32>,
+    /// It is part of the share, so a share that replaces this one starts without it.
+    #[prost(enumeration = "Damage", tag = 6)]
+    damage: i32,
+}
+
+/// What the node knows to be wrong with a share.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, prost::Enumeration)]
+#[repr(i32)]
+pub(super) enum Damage {
+    None = 0,
+    /// A file is missing or has the wrong length. Each start looks again.
+    Files = 1,
+    /// Anything else. Only reading the whole share can show that it is sound again.
+    Contents = 2,
 }
 
 /// What is stored between the format byte and the checksum.
@@ -217,7 +231,8 @@ impl Share {
     pub(super) fn new(place: Place, step_lengths: Vec<u64>, slots: Vec<u32>) -> Self {
         let id_high = (place.id.0 >> 64) as u64;
         let id_low = place.id.0 as u64;
-        Self { id_high, id_low, in_files: place.medium == Medium::Files, step_lengths, slots }
+        let in_files = place.medium == Medium::Files;
+        Self { id_high, id_low, in_files, step_lengths, slots, damage: Damage::None.into() }
     }
 
     pub(super) fn place(&self) -> Place {

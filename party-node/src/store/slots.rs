@@ -58,6 +58,11 @@ fn offset(slot: u32) -> u64 {
     u64::from(slot) * SLOT_LEN as u64
 }
 
+/// Whether a key file of this length reaches to all of `slots`.
+pub(super) fn fit_in(key_file_len: u64, slots: &[u32]) -> bool {
+    slots.iter().all(|&slot| offset(slot) + SLOT_LEN as u64 <= key_file_len)
+}
+
 /// Reads and checks the key shares of a share's first steps, which are in `slots`.
 pub(super) fn read(disk: &dyn Disk, share: ShareId, slots: &[u32]) -> Result<Vec<Bytes>, Error> {
     let mut key_shares = Vec::with_capacity(slots.len());

@@ -103,6 +103,7 @@ impl Store {
     fn scan_records(&self) -> Result<Owned, Error> {
         let mut owned = Owned { last_steps: Vec::new(), slots: SlotSet::default() };
         let mut damaged = 0;
+        let key_file_len = self.disk.key_file_len()?;
         // The scan runs backwards, so a name's first committed record is its current version.
         let mut current: Option<Record> = None;
         for entry in self.disk.walk(Table::Records, (Unbounded, Unbounded)).rev() {
@@ -127,6 +128,7 @@ impl Store {
                 }
             }
             self.health.count_bytes(0, record.share_len());
+            self.review_damage(&record, key_file_len);
 
             let name = record.manifest.name();
             let successor = current.as_ref().filter(|current| current.manifest.name() == name);
@@ -146,6 +148,9 @@ impl Store {
         }
         if damaged > 0 {
             tracing::error!(damaged, "the shares of damaged records are lost");
+        }
+        if let shares @ 1.. = self.health.damaged_shares() {
+            tracing::error!(shares, "shares are missing or damaged; a repair will rebuild them");
         }
         owned.last_steps.sort_unstable();
         Ok(owned)

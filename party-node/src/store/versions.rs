@@ -94,8 +94,8 @@ impl Versions<'_> {
         let key = record::key(self.name, record.version());
         *self.ticket = self.store.db.remove(Table::Records, &key)?;
         self.store.health.count_bytes(record.share_len(), 0);
-        self.store.health.clear_damage(self.name, record.version());
         if let Some(share) = record.state.share {
+            self.store.health.forget_damage(&share);
             self.store.collector.discard(share.into_garbage());
         }
         Ok(())

@@ -106,6 +106,10 @@ impl Disk for Mount {
         Ok(Box::new(OpenFile { mount: self.clone(), contents }))
     }
 
+    fn share_file_len(&self, file: ShareFile) -> io::Result<u64> {
+        self.read(|disk, view| Ok(disk.shares.get(view, file)?.contents(view).len() as u64))?
+    }
+
     fn sync_share_file(&self, file: ShareFile) -> io::Result<()> {
         self.change(|disk| disk.shares.get_mut(file).map(|file| file.sync()))?
     }

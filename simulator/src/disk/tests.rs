@@ -126,11 +126,13 @@ fn a_share_file_is_created_once_and_can_be_read_after_its_removal() {
         disk.sync_share_file(FILE).unwrap();
         disk.sync_share_folder().unwrap();
         assert_eq!(share_files(disk), [FILE].into());
+        assert_eq!(disk.share_file_len(FILE).unwrap(), 6);
 
         let open = disk.open_share_file(FILE).unwrap();
         disk.remove_share_file(FILE).unwrap();
         disk.remove_share_file(FILE).unwrap();
         assert!(share_files(disk).is_empty());
+        assert_eq!(disk.share_file_len(FILE).unwrap_err().kind(), NotFound);
         assert_eq!(disk.open_share_file(FILE).err().unwrap().kind(), NotFound);
 
         let mut bytes = [0; 4];
