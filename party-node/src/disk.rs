@@ -82,6 +82,9 @@ pub trait Volume {
     /// How many bytes are free.
     fn free_bytes(&self) -> io::Result<u64>;
 
+    /// How many more files can be made. [`u64::MAX`] if the file system has no such limit.
+    fn free_inodes(&self) -> io::Result<u64>;
+
     /// Sets `len` bytes aside as ballast, unless that has been done or tried already.
     fn hold_ballast(&self, len: u64) -> io::Result<()>;
 

@@ -84,6 +84,8 @@ pub enum Error {
     Damaged(&'static str),
     #[error("the node's disk is full")]
     Full,
+    #[error("the node's disk is full: it has run out of inodes")]
+    NoInodes,
     #[error("the node's disk failed: {0}")]
     Disk(io::Error),
     #[error("the node could not sync its disk earlier, and must be restarted")]
@@ -136,7 +138,7 @@ impl From<Error> for tonic::Status {
                 Reason::Conflict
             }
             Damaged(_) => Reason::Damaged,
-            Full => Reason::Full,
+            Full | NoInodes => Reason::Full,
             _ => Reason::Failed,
         };
         match reason {

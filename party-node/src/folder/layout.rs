@@ -22,6 +22,8 @@ pub(super) const SHARES: &str = "shares";
 pub(super) const KEYS: &str = "keys";
 pub(crate) const MARK: &str = "mark";
 pub(super) const BALLAST: &str = "ballast";
+/// Empty files, which hold inodes for the next start.
+pub(super) const SPARES: [&str; 4] = ["spare.1", "spare.2", "spare.3", "spare.4"];
 
 /// The share's id in hex, a dot, and the step counted from 1.
 pub(super) fn share_file_name(file: ShareFile) -> String {

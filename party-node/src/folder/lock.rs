@@ -10,7 +10,7 @@ use rustix::fs::FallocateFlags;
 use serde::Deserialize;
 use staircase_proto::ClusterId;
 
-use super::layout::{self, BALLAST, BLANK_IDENTITY, DATABASE, IDENTITY};
+use super::layout::{self, BALLAST, BLANK_IDENTITY, DATABASE, IDENTITY, SPARES};
 use crate::config::NodeConfig;
 use crate::disk::Volume;
 use crate::error::Error;
@@ -130,6 +130,25 @@ impl LockedFolder {
         self.is_blank
     }
 
+    /// Runs `open` with the spare inodes free if the disk has few others, and takes them back.
+    ///
+    /// sled writes a new snapshot file whenever it opens. The ballast is no help there: it is given
+    /// up while the node runs, and whatever used up the inodes then takes that one too.
+    pub(super) fn with_spare_inodes<T>(&self, open: impl FnOnce() -> T) -> T {
+        let spares = SPARES.map(|name| self.path.join(name));
+        if self.free_inodes().is_ok_and(|free| free < SPARES.len() as u64) {
+            for spare in &spares {
+                let _ = fs::remove_file(spare);
+            }
+        }
+        let opened = open();
+        for spare in &spares {
+            // The node runs without them, and its next start tries again.
+            let _ = File::create_new(spare);
+        }
+        opened
+    }
+
     /// Call this once the database, the share folder and the key file exist.
     pub(super) fn finish_creating(&self) -> io::Result<()> {
         if self.is_blank {
@@ -146,6 +165,12 @@ impl Volume for LockedFolder {
     fn free_bytes(&self) -> io::Result<u64> {
         let stats = rustix::fs::statvfs(&self.path)?;
         Ok(stats.f_bavail.saturating_mul(stats.f_frsize))
+    }
+
+    fn free_inodes(&self) -> io::Result<u64> {
+        let stats = rustix::fs::statvfs(&self.path)?;
+        // A file system that makes inodes as it goes, such as btrfs, says that it has none at all.
+        Ok(if stats.f_files == 0 { u64::MAX } else { stats.f_favail })
     }
 
     fn hold_ballast(&self, len: u64) -> io::Result<()> {

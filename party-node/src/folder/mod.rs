@@ -31,15 +31,15 @@ pub(crate) struct DataFolder {
 impl DataFolder {
     /// Opens what the folder holds. On a node's first start, that creates it.
     pub(crate) fn open(folder: LockedFolder) -> Result<Self, Error> {
-        let database = Sled::open(&folder.path().join(layout::DATABASE))?;
-
         let shares_path = folder.path().join(layout::SHARES);
-        fs::create_dir_all(&shares_path)?;
+        let (database, key_file) = folder.with_spare_inodes(|| {
+            let database = Sled::open(&folder.path().join(layout::DATABASE))?;
+            fs::create_dir_all(&shares_path)?;
+            let mut options = OpenOptions::new();
+            options.read(true).write(true).create(true).mode(PRIVATE_FILE);
+            Ok::<_, Error>((database, options.open(folder.path().join(layout::KEYS))?))
+        })?;
         let shares_folder = File::open(&shares_path)?;
-
-        let mut options = OpenOptions::new();
-        options.read(true).write(true).create(true).mode(PRIVATE_FILE);
-        let key_file = options.open(folder.path().join(layout::KEYS))?;
 
         folder.finish_creating()?;
         Ok(Self { database, shares_path, shares_folder, key_file, folder })

@@ -168,6 +168,10 @@ impl Volume for Mount {
         self.read(|_, _| FREE_BYTES)
     }
 
+    fn free_inodes(&self) -> io::Result<u64> {
+        self.read(|_, _| u64::MAX)
+    }
+
     fn hold_ballast(&self, _len: u64) -> io::Result<()> {
         self.read(|_, _| ())
     }
