@@ -28,6 +28,10 @@ pub struct NodeConfig {
     pub monitor: Option<Address>,
     /// The data folder.
     pub data: PathBuf,
+    /// A file, off the data folder's disk, in which the node notes which folder it has. It then
+    /// refuses a folder that the disk was mounted over. [`load`](Self::load) sets it to the config
+    /// file's path with `.claim` added.
+    pub claim_file: Option<PathBuf>,
     /// The node's credentials.
     pub security: Security,
     /// How much the node takes on.
@@ -147,6 +151,7 @@ impl NodeConfig {
             listen,
             monitor: None,
             data,
+            claim_file: None,
             security,
             limits: Limits::default(),
             inline_limit: InlineLimit::default(),
@@ -184,7 +189,10 @@ impl NodeConfig {
             security,
         );
         let seconds = |seconds: u32| Duration::from_secs(seconds.into());
+        let mut claim_file = path.as_os_str().to_owned();
+        claim_file.push(".claim");
         Ok(Self {
+            claim_file: Some(claim_file.into()),
             monitor: file.monitor,
             limits: file.limits,
             inline_limit: file.inline_limit,

@@ -24,6 +24,12 @@ pub enum Error {
          lost, start the node blank with `staircase node init`"
     )]
     NoData(PathBuf),
+    #[error(
+        "{0:?} is not the data folder that this node last had; if its disk is not mounted, mount it"
+    )]
+    FolderNotInUse(PathBuf),
+    #[error("cannot write {path:?}, which names the node's earlier data folder: {cause}")]
+    Claim { path: PathBuf, cause: io::Error },
     #[error("{0:?} is not empty; a blank node needs a new or empty folder")]
     NotEmpty(PathBuf),
     #[error("the data folder {path:?} belongs to node {found}, but this is node {expected}")]

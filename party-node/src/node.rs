@@ -45,7 +45,9 @@ impl Node {
     pub fn declare_restored(config: &NodeConfig) -> Result<(), Error> {
         let folder = LockedFolder::open(config)?;
         space::make_room(&folder)?;
-        membership::begin_joining(&DataFolder::open(folder)?, &*host::system(), Standing::Restored)
+        let disk = DataFolder::open(folder)?;
+        membership::begin_joining(&disk, &*host::system(), Standing::Restored)?;
+        disk.claim(config)
     }
 
     /// Rewrites the database of a node that is stopped, and returns its size before and after. It
@@ -113,10 +115,12 @@ async fn open_store(config: NodeConfig) -> Result<Arc<Store>, Error> {
     let store_host = host.clone();
     let open = move || {
         let folder = LockedFolder::open(&config)?;
+        folder.check_claim(&config)?;
         // Even with no room to be had, sled may open, and then the node can serve reads.
         let _ = space::make_room(&folder);
         let origin = folder.origin();
         let disk = Arc::new(DataFolder::open(folder)?);
+        disk.claim(&config)?;
         if origin == Origin::Replacement {
             membership::join_once(&*disk, &*store_host)?;
         }

@@ -8,8 +8,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use rustix::fs::FallocateFlags;
 use serde::Deserialize;
+use staircase_net::host;
 use staircase_proto::ClusterId;
 
+use super::claim::{self, Claim};
 use super::layout::{self, BALLAST, BLANK_IDENTITY, DATABASE, IDENTITY, SPARES};
 use crate::config::NodeConfig;
 use crate::disk::Volume;
@@ -29,6 +31,9 @@ struct Identity {
     number: u8,
     #[serde(default)]
     replacement: bool,
+    /// The folder's id, as in a [`Claim`].
+    #[serde(default)]
+    folder: u32,
 }
 
 /// Why a folder is made blank.
@@ -47,6 +52,7 @@ pub(crate) struct LockedFolder {
     handle: File,
     is_blank: bool,
     origin: Origin,
+    id: u32,
     has_ballast: AtomicBool,
 }
 
@@ -59,7 +65,11 @@ pub(crate) fn create_blank(config: &NodeConfig, origin: Origin) -> Result<(), Er
     if !is_empty(path).map_err(failed)? {
         return Err(Error::NotEmpty(path.clone()));
     }
-    write_blank_identity(config, origin).map_err(failed)
+    let id = (host::system().random_u64() as u32).max(1);
+    // A new cluster's config may be about to go where it is read-only, with a folder made anew.
+    let claim = (origin == Origin::Replacement).then_some(Claim { folder: id, started: false });
+    claim::write(config, claim)?;
+    write_blank_identity(config, origin, id).map_err(failed)
 }
 
 /// The root of a fresh file system counts as empty.
@@ -68,10 +78,11 @@ fn is_empty(path: &Path) -> io::Result<bool> {
     Ok(entries.all(|entry| entry.is_ok_and(|entry| entry.file_name() == "lost+found")))
 }
 
-fn write_blank_identity(config: &NodeConfig, origin: Origin) -> io::Result<()> {
+fn write_blank_identity(config: &NodeConfig, origin: Origin, id: u32) -> io::Result<()> {
     let NodeConfig { cluster, number, data, .. } = config;
     let mut file = File::create(data.join(BLANK_IDENTITY))?;
     let mut text = format!("format = {FORMAT}\ncluster = \"{cluster}\"\nnumber = {number}\n");
+    text += &format!("folder = {id}\n");
     if origin == Origin::Replacement {
         text += "replacement = true\n";
     }
@@ -96,10 +107,19 @@ impl LockedFolder {
             TryLockError::Error(cause) => failed(cause),
         })?;
         let is_blank = !has(IDENTITY)?;
-        let has_ballast = AtomicBool::new(false);
-        let mut folder =
-            Self { path: path.clone(), handle, is_blank, origin: Origin::Founding, has_ballast };
-        folder.origin = check_identity(config, if is_blank { BLANK_IDENTITY } else { IDENTITY })?;
+        let mut folder = Self {
+            path: path.clone(),
+            handle,
+            is_blank,
+            origin: Origin::Founding,
+            id: 0,
+            has_ballast: AtomicBool::new(false),
+        };
+        let identity = check_identity(config, if is_blank { BLANK_IDENTITY } else { IDENTITY })?;
+        folder.id = identity.folder;
+        if identity.replacement {
+            folder.origin = Origin::Replacement;
+        }
 
         if is_blank {
             // A database whose creation was cut short may not open, and cannot hold anything yet.
@@ -123,6 +143,16 @@ impl LockedFolder {
 
     pub(crate) fn origin(&self) -> Origin {
         self.origin
+    }
+
+    /// Refuses a folder that is not the one in use, as when it shows where a disk should be mounted.
+    pub(crate) fn check_claim(&self, config: &NodeConfig) -> Result<(), Error> {
+        claim::check(config, Claim { folder: self.id, started: !self.is_blank })
+    }
+
+    /// Call this once the folder is complete.
+    pub(super) fn claim(&self, config: &NodeConfig) -> Result<(), Error> {
+        claim::write(config, Some(Claim { folder: self.id, started: true }))
     }
 
     /// Whether the node has never started.
@@ -196,7 +226,7 @@ impl Drop for LockedFolder {
     }
 }
 
-fn check_identity(config: &NodeConfig, file: &'static str) -> Result<Origin, Error> {
+fn check_identity(config: &NodeConfig, file: &'static str) -> Result<Identity, Error> {
     let path = config.data.join(file);
     let damaged = |_| Error::DamagedFolder { path: config.data.clone(), part: file };
 
@@ -214,5 +244,5 @@ fn check_identity(config: &NodeConfig, file: &'static str) -> Result<Origin, Err
             expected: format!("{} of cluster {}", config.number, config.cluster),
         });
     }
-    Ok(if found.replacement { Origin::Replacement } else { Origin::Founding })
+    Ok(found)
 }

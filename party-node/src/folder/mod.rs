@@ -1,5 +1,6 @@
 //! The real [`Disk`]: a node's data folder.
 
+mod claim;
 mod database;
 pub(crate) mod layout;
 mod lock;
@@ -11,6 +12,7 @@ use std::path::PathBuf;
 
 use staircase_net::start_writeback;
 
+use crate::config::NodeConfig;
 use crate::disk::{Disk, Entries, KeyRange, OpenShareFile, ShareFile, Stored, Table, Volume};
 use crate::error::Error;
 pub(crate) use database::Sled;
@@ -43,6 +45,11 @@ impl DataFolder {
 
         folder.finish_creating()?;
         Ok(Self { database, shares_path, shares_folder, key_file, folder })
+    }
+
+    /// Notes beside the config that this folder is the one in use.
+    pub(crate) fn claim(&self, config: &NodeConfig) -> Result<(), Error> {
+        self.folder.claim(config)
     }
 
     fn path_of(&self, file: ShareFile) -> PathBuf {
