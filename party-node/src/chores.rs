@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use staircase_net::server::Health;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::error::Error;
@@ -15,12 +15,16 @@ use crate::threads::blocking;
 /// How often the node looks for versions and leftovers to erase.
 const COLLECT_INTERVAL: Duration = Duration::from_secs(1);
 
+/// The pause when freeing fails, as it does in sled on a full disk.
+const FREE_RETRY: Duration = Duration::from_secs(10);
+
 /// The pause when scrubbing fails, as it does on a full disk.
 const SCRUB_RETRY: Duration = Duration::from_secs(600);
 
 /// The tasks that do the chores. Dropping this stops them.
 pub(crate) struct Chores {
     _collecting: AbortOnDropHandle<()>,
+    _freeing: AbortOnDropHandle<()>,
     _scrubbing: AbortOnDropHandle<()>,
 }
 
@@ -29,6 +33,7 @@ impl Chores {
     pub(crate) fn spawn(store: &Arc<Store>, health: Option<Health>) -> Self {
         Self {
             _collecting: AbortOnDropHandle::new(tokio::spawn(collect(store.clone(), health))),
+            _freeing: AbortOnDropHandle::new(tokio::spawn(free(store.clone()))),
             _scrubbing: AbortOnDropHandle::new(tokio::spawn(scrub(store.clone()))),
         }
     }
@@ -53,6 +58,22 @@ async fn collect(store: Arc<Store>, health: Option<Health>) {
             tracing::error!(%error, "cannot erase old versions");
         }
         was_failing = result.is_err();
+    }
+}
+
+async fn free(store: Arc<Store>) {
+    loop {
+        let freeing = store.clone();
+        let started = Instant::now();
+        match blocking(&**store.host(), move || freeing.free_some()).await {
+            // Calls get the disk to themselves for at least half of the time.
+            Ok(true) => sleep(started.elapsed()).await,
+            Ok(false) => store.has_more_to_free().await,
+            Err(error) => {
+                tracing::warn!(%error, "cannot free the space of an erased share");
+                sleep(FREE_RETRY).await;
+            }
+        }
     }
 }
 

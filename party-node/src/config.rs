@@ -51,6 +51,8 @@ pub struct NodeConfig {
     pub scrub_interval: Duration,
     /// The file to follow.
     pub(crate) source: Option<Source>,
+    /// The most of one share file that is freed at a time.
+    pub(crate) free_at_once: u64,
 }
 
 #[derive(Deserialize)]
@@ -161,6 +163,8 @@ impl NodeConfig {
             scrub_rate,
             scrub_interval,
             source: None,
+            // Freeing takes time for each page and extent, and other calls' syncs can wait for it.
+            free_at_once: 16 << 20,
         }
     }
 

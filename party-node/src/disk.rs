@@ -45,6 +45,10 @@ pub trait Disk: Send + Sync + 'static {
     /// Makes the contents of a share file durable, but not the fact that it exists.
     fn sync_share_file(&self, file: ShareFile) -> io::Result<()>;
 
+    /// Cuts a share file down to `len`, as a step towards removing it. Fails, and cuts nothing, if
+    /// the file has another name too, as in a backup that is made of hard links.
+    fn shorten_share_file(&self, file: ShareFile, len: u64) -> io::Result<()>;
+
     /// Removes a share file, if it is there.
     fn remove_share_file(&self, file: ShareFile) -> io::Result<()>;
 

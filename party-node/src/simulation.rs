@@ -21,6 +21,9 @@ pub use crate::store::inspect::{StoredVersion, stored_versions};
 pub use crate::store::membership::{begin_joining, is_joining};
 use crate::threads::Lanes;
 
+/// So little that some of the simulator's small shares are freed in steps.
+const FREE_AT_ONCE: u64 = 256;
+
 /// A node without a server or a data folder. Dropping it stops its chores.
 pub struct SimulatedNode {
     routes: Routes,
@@ -37,6 +40,7 @@ impl SimulatedNode {
     ) -> Result<Self, Error> {
         // The store expects this, and the real disk does it as it opens.
         disk.sync_database()?;
+        let config = NodeConfig { free_at_once: FREE_AT_ONCE, ..config.clone() };
         let lanes = Lanes::new(&host);
         let store = Arc::new(Store::open(config.clone(), disk, host)?);
         let metrics = Metrics::new(&mut staircase_net::metrics::registry());

@@ -7,9 +7,10 @@ mod lock;
 
 use std::fs::{self, File, OpenOptions};
 use std::io;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::PathBuf;
 
+use rustix::fs::OFlags;
 use staircase_net::start_writeback;
 
 use crate::config::NodeConfig;
@@ -102,6 +103,16 @@ impl Disk for DataFolder {
 
     fn sync_share_file(&self, file: ShareFile) -> io::Result<()> {
         File::open(self.path_of(file))?.sync_data()
+    }
+
+    fn shorten_share_file(&self, file: ShareFile, len: u64) -> io::Result<()> {
+        let mut options = OpenOptions::new();
+        options.write(true).custom_flags(OFlags::NOFOLLOW.bits() as i32);
+        let file = options.open(self.path_of(file))?;
+        if file.metadata()?.nlink() > 1 {
+            return Err(io::ErrorKind::TooManyLinks.into());
+        }
+        file.set_len(len)
     }
 
     fn remove_share_file(&self, file: ShareFile) -> io::Result<()> {

@@ -33,7 +33,29 @@ impl Store {
         result
     }
 
-    /// When this returns, all that was discarded before the call is gone from the disk.
+    /// Completes when there may be something for [`free_some`](Self::free_some) to do.
+    pub(crate) async fn has_more_to_free(&self) {
+        self.collector.has_more_to_free().await;
+    }
+
+    /// Frees a piece of a large step that was erased, and holds no lock meanwhile. Says whether
+    /// there was one.
+    ///
+    /// Nothing needs to be recorded or synced: the step has no owner, so a start finds it again.
+    pub(crate) fn free_some(&self) -> Result<bool, Error> {
+        let Some((place, step)) = self.collector.next_to_free() else { return Ok(false) };
+        let room = if place.medium == Medium::Sled { self.make_room() } else { Ok(()) };
+        let is_gone =
+            room.and_then(|()| self.shares.free_some(place, step, self.config.free_at_once));
+        if !matches!(is_gone, Ok(true)) {
+            // It goes to the back, so that one which cannot be freed does not hold up the rest.
+            self.collector.free_later(place, step);
+        }
+        is_gone.map(|_| true)
+    }
+
+    /// When this returns, the key shares of all that was discarded before the call are gone from the
+    /// disk, and so are its small steps. The large ones are left to [`free_some`](Self::free_some).
     pub(super) fn erase_garbage(&self) -> Result<(), Error> {
         self.collector.erase_with(|garbage| self.erase(garbage))
     }
@@ -53,11 +75,17 @@ impl Store {
 
         // Files go before blocks: that frees the space which removing blocks from sled takes.
         garbage.sort_by_key(|item| item.place.medium == Medium::Sled);
-        for Garbage { place, steps, .. } in garbage.iter() {
+        for Garbage { place, steps, .. } in garbage.iter_mut() {
             if place.medium == Medium::Sled {
                 self.make_room()?;
             }
-            self.shares.remove(*place, steps.clone())?;
+            for step in steps.clone() {
+                if !self.shares.remove_if_small(*place, step, self.config.free_at_once)? {
+                    self.collector.free_later(*place, step);
+                }
+                // A second try must not queue it again.
+                steps.start = step + 1;
+            }
         }
 
         // Removed blocks need no sync: sled keeps their bytes anyway, and a start removes them again.

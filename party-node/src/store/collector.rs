@@ -1,14 +1,15 @@
 //! The queues of what is to be erased: at once, or after a delay. A start fills them again.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use staircase_proto::Name;
 use staircase_proto::v1::Version;
+use tokio::sync::Notify;
 use tokio::time::Instant;
 
-use super::place::Garbage;
+use super::place::{Garbage, Place};
 use crate::error::Error;
 
 /// How long reads can keep a superseded version, however busy they are.
@@ -20,6 +21,9 @@ pub(super) struct Collector {
     /// Held while erasing, so that whoever gets it next knows that earlier garbage is gone.
     erasing: Mutex<()>,
     superseded: Mutex<BTreeMap<(Name, Version), Due>>,
+    /// Large steps whose key shares are erased, and whose bytes are still to be freed.
+    to_free: Mutex<VecDeque<(Place, usize)>>,
+    more_to_free: Notify,
 }
 
 /// When a superseded version is to be removed.
@@ -50,6 +54,19 @@ impl Collector {
             self.garbage.lock().append(&mut garbage);
         }
         erased
+    }
+
+    pub(super) fn free_later(&self, place: Place, step: usize) {
+        self.to_free.lock().push_back((place, step));
+        self.more_to_free.notify_one();
+    }
+
+    pub(super) fn next_to_free(&self) -> Option<(Place, usize)> {
+        self.to_free.lock().pop_front()
+    }
+
+    pub(super) async fn has_more_to_free(&self) {
+        self.more_to_free.notified().await;
     }
 
     /// Makes a superseded version due after `delay`.

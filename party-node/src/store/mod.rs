@@ -21,6 +21,8 @@
 mod blocks;
 mod change;
 mod collect;
+#[cfg(test)]
+mod collect_tests;
 mod collector;
 mod damage;
 mod db;

@@ -1,7 +1,6 @@
 //! Where blocks are kept: in sled, or in one file for each step of a share.
 
 use std::ops::Bound::{Excluded, Included, Unbounded};
-use std::ops::Range;
 use std::sync::Arc;
 
 use super::blocks::{BLOCK_LEN, BlockId};
@@ -10,6 +9,9 @@ use super::group_sync::GroupSync;
 use super::place::{Medium, Place, ShareId};
 use crate::disk::{Disk, OpenShareFile, Table};
 use crate::error::Error;
+
+/// sled rewrites pages as their blocks are removed, so it frees this many times less at once.
+const SLED_COST: u64 = 16;
 
 pub(super) struct Shares {
     db: Arc<Db>,
@@ -81,21 +83,56 @@ impl Shares {
         self.folder_syncs.has_failed()
     }
 
-    /// Removes whatever is stored of `steps`.
-    pub(super) fn remove(&self, place: Place, steps: Range<usize>) -> Result<(), Error> {
-        if place.medium == Medium::Files {
-            for step in steps {
-                self.disk.remove_share_file(place.id.file(step))?;
-            }
-            return Ok(());
+    /// Removes a step if it is small. Says whether it is gone, and takes a bounded time either way.
+    pub(super) fn remove_if_small(
+        &self,
+        place: Place,
+        step: usize,
+        limit: u64,
+    ) -> Result<bool, Error> {
+        if place.medium == Medium::Sled {
+            return self.remove_blocks(place.id, step, limit);
         }
-        let start = Included(step_key(place.id, steps.start));
-        let end = Excluded(step_key(place.id, steps.end));
-        for entry in self.disk.scan(Table::Blocks, (start, end)) {
+        let file = place.id.file(step);
+        if self.disk.share_file_len(file).is_ok_and(|len| len > limit) {
+            return Ok(false);
+        }
+        self.disk.remove_share_file(file)?;
+        Ok(true)
+    }
+
+    /// Frees up to `limit` bytes of a step. Says whether it is gone.
+    pub(super) fn free_some(&self, place: Place, step: usize, limit: u64) -> Result<bool, Error> {
+        if self.remove_if_small(place, step, limit)? {
+            return Ok(true);
+        }
+        if place.medium == Medium::Sled {
+            return Ok(false);
+        }
+        let file = place.id.file(step);
+        let shorten = || {
+            let len = self.disk.share_file_len(file)?;
+            self.disk.shorten_share_file(file, len.saturating_sub(limit))?;
+            // Otherwise the file system would gather many cuts in one commit of its journal.
+            self.disk.sync_share_file(file)
+        };
+        if shorten().is_ok() {
+            return Ok(false);
+        }
+        self.disk.remove_share_file(file)?;
+        Ok(true)
+    }
+
+    /// Removes the first blocks of a step, and says whether those were all.
+    fn remove_blocks(&self, share: ShareId, step: usize, limit: u64) -> Result<bool, Error> {
+        let most = (limit / SLED_COST).div_ceil(BLOCK_LEN as u64) as usize;
+        let keys = (Included(step_key(share, step)), Excluded(step_key(share, step + 1)));
+        let mut blocks = self.disk.scan(Table::Blocks, keys);
+        for entry in blocks.by_ref().take(most) {
             let (key, _) = entry?;
             self.db.remove(Table::Blocks, &key)?;
         }
-        Ok(())
+        Ok(blocks.next().is_none())
     }
 
     /// Calls `visit` with every step that is stored, in either medium.

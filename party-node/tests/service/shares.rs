@@ -150,3 +150,21 @@ async fn the_node_finds_rot_by_itself_and_a_replacement_clears_it() {
     node.store(Share::tombstone("b", 2)).await;
     assert_eq!((status(&mut node).await, node.share_files()), ((1, 120, 0), vec![]));
 }
+
+#[tokio::test]
+async fn a_large_file_is_freed_in_steps_unless_a_backup_has_a_link_to_it() {
+    let mut node = TestNode::start(InlineLimit::default()).await;
+    let backup = node.config.data.with_file_name("backup");
+    for (name, is_linked) in [("alone", false), ("linked", true)] {
+        node.store(Share::new(name, 1, [17 << 20, 0, 0])).await;
+        let path = node.share_files().remove(0);
+        if is_linked {
+            fs::hard_link(&path, &backup).unwrap();
+        }
+        // An open file keeps the length that it had when it was unlinked.
+        let file = fs::File::open(path).unwrap();
+        node.store(Share::tombstone(name, 2)).await;
+        eventually(async || node.share_files().is_empty()).await;
+        assert_eq!(file.metadata().unwrap().len() > 17 << 20, is_linked);
+    }
+}

@@ -46,6 +46,13 @@ impl File {
         self.unsynced.push((offset as usize, bytes.to_vec()));
     }
 
+    /// This is durable at once, which is the worst that a crash can do to a file that has an owner.
+    pub(super) fn shorten(&mut self, len: usize) {
+        self.written.truncate(len);
+        self.sync();
+        self.synced.truncate(len);
+    }
+
     pub(super) fn sync(&mut self) {
         for (offset, bytes) in self.unsynced.drain(..) {
             write_at(&mut self.synced, offset, &bytes);

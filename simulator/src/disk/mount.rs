@@ -114,6 +114,10 @@ impl Disk for Mount {
         self.change(|disk| disk.shares.get_mut(file).map(|file| file.sync()))?
     }
 
+    fn shorten_share_file(&self, file: ShareFile, len: u64) -> io::Result<()> {
+        self.change(|disk| disk.shares.get_mut(file).map(|file| file.shorten(len as usize)))?
+    }
+
     fn remove_share_file(&self, file: ShareFile) -> io::Result<()> {
         self.change(|disk| disk.shares.remove(file))
     }

@@ -143,6 +143,19 @@ fn a_share_file_is_created_once_and_can_be_read_after_its_removal() {
 }
 
 #[test]
+fn a_share_file_is_shortened_from_its_end() {
+    on_both_disks(|disk| {
+        assert_eq!(disk.shorten_share_file(FILE, 0).unwrap_err().kind(), NotFound);
+        disk.write_share_file(FILE, 0, b"abc").unwrap();
+        disk.shorten_share_file(FILE, 2).unwrap();
+        assert_eq!(disk.share_file_len(FILE).unwrap(), 2);
+        let mut bytes = [0; 2];
+        disk.open_share_file(FILE).unwrap().read_exact_at(0, &mut bytes).unwrap();
+        assert_eq!(&bytes, b"ab");
+    });
+}
+
+#[test]
 fn the_key_file_is_overwritten_in_place() {
     on_both_disks(|disk| {
         assert_eq!(key_file(disk), b"");
