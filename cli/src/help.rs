@@ -29,6 +29,7 @@ pub(crate) const EXAMPLES: &[&str] = &[
     "staircase node --config cluster/node-1/node.toml",
     "staircase node join --config new-node-3/node.toml",
     "staircase node init --config cluster/node-1/node.toml",
+    "staircase node salvage --config cluster/node-1/node.toml",
     "staircase node restored --config cluster/node-1/node.toml",
     "staircase dealer --config cluster/dealer/dealer.toml --log-format json",
     "staircase gateway --config cluster/gateway/gateway.toml",

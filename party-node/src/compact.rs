@@ -1,15 +1,12 @@
 //! Rewriting sled into a new folder, which is the only way that it gives space back.
 
-use std::fs::{self, File};
-use std::io;
 use std::path::Path;
+use std::{fs, io};
 
 use crate::config::NodeConfig;
-use crate::disk::Table;
 use crate::error::Error;
-use crate::folder::layout::{self, DATABASE, MARK, NEW_DATABASE, OLD_DATABASE};
-use crate::folder::{LockedFolder, Sled};
-use crate::store::mark::{self, Marks};
+use crate::folder::layout::{self, DATABASE, NEW_DATABASE};
+use crate::folder::{self, LockedFolder, Sled};
 
 /// Returns the bytes that the database took before and after.
 pub(crate) fn compact(config: &NodeConfig) -> Result<(u64, u64), Error> {
@@ -22,28 +19,21 @@ pub(crate) fn compact(config: &NodeConfig) -> Result<(u64, u64), Error> {
 
     let replaced = replace_with_copy(data);
     layout::clean_up_compaction(data)?;
-    replaced?;
+    replaced.map_err(|error| error.with_remedy(data))?;
 
     let after = total_size(&data.join(DATABASE))?;
     Ok((before, after))
 }
 
 fn replace_with_copy(data: &Path) -> Result<(), Error> {
-    let old = Sled::open(&data.join(DATABASE))?;
-    let mark_in_database = old.get(Table::Meta, mark::KEY)?;
-    let mark_in_file = fs::read(data.join(MARK)).ok();
-    if Marks::decode(mark_in_database.as_deref(), mark_in_file.as_deref()).show_lost_records() {
+    let (old, has_lost_records) = folder::open_database(data)?;
+    if has_lost_records {
         return Err(Error::Damaged("database"));
     }
     old.copy_to(&Sled::open(&data.join(NEW_DATABASE))?)?;
     drop(old);
 
-    // Each step is durable before the next, so that a crash leaves one whole database.
-    File::open(data)?.sync_all()?;
-    fs::rename(data.join(DATABASE), data.join(OLD_DATABASE))?;
-    File::open(data)?.sync_all()?;
-    fs::rename(data.join(NEW_DATABASE), data.join(DATABASE))?;
-    Ok(())
+    Ok(layout::swap_databases(data)?)
 }
 
 /// The length of a file, or of all the files in a folder.

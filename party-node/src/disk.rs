@@ -102,6 +102,21 @@ pub trait OpenShareFile: Send {
     fn read_exact_at(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()>;
 }
 
+/// What is left of a database that is damaged.
+pub(crate) trait Remains {
+    /// Calls `visit` with every entry that can be made out, oldest first. That includes entries that
+    /// were replaced or removed long ago, and nothing says which those are.
+    fn for_each(&self, visit: &mut dyn FnMut(Trace<'_>) -> Result<(), Error>) -> Result<(), Error>;
+}
+
+/// What may once have been an entry of some table.
+pub(crate) struct Trace<'a> {
+    pub(crate) key: &'a [u8],
+    pub(crate) value: &'a [u8],
+    /// Whether the database's own checksum vouches for the value.
+    pub(crate) is_intact: bool,
+}
+
 /// A table of the database.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Table {

@@ -1,7 +1,7 @@
 //! A node's errors, and what a caller is told of each.
 
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use staircase_proto::internal::ManifestError;
 use staircase_proto::limits::{KEY_SHARE_LEN, MAX_NODES};
@@ -36,6 +36,11 @@ pub enum Error {
     OtherNode { path: PathBuf, found: String, expected: String },
     #[error("the data folder {path:?} is damaged: its {part} is missing or unreadable")]
     DamagedFolder { path: PathBuf, part: &'static str },
+    #[error(
+        "the database in {0:?} is damaged; to keep the node's sound shares, run \
+         `staircase node salvage` with the same config, and start the node again"
+    )]
+    DamagedDatabase(PathBuf),
     #[error("the data has format {0}, from a newer release; upgrade to use it")]
     NewerFormat(u32),
 
@@ -101,6 +106,14 @@ pub enum Error {
 }
 
 impl Error {
+    /// For the operator of a node that is not running: says what to do about a damaged database.
+    pub(crate) fn with_remedy(self, data: &Path) -> Self {
+        match self {
+            Self::Damaged("database") => Self::DamagedDatabase(data.to_owned()),
+            other => other,
+        }
+    }
+
     /// A stored `part` that cannot be read is as good as rotten, unless the node is to blame.
     pub(crate) fn unreadable(part: &'static str, error: io::Error) -> Self {
         use rustix::io::Errno;

@@ -6,10 +6,11 @@
 // The layers, from the top. Each uses only those below it.
 //
 //   node, simulation   put a node together, on a real machine or in the simulator
-//   compact            rewrites the database of a node that is stopped
+//   compact, salvage   rewrite the database of a node that is stopped
 //   service, chores    turn calls and timers into blocking operations on the store
 //   store              keeps versions, and decides what is synced and erased, and when
 //   folder             the real disk: sled and files
+//   mark               shows that the database has lost records
 //   disk               the seam between the store and a disk
 
 mod chores;
@@ -19,8 +20,10 @@ mod config;
 mod disk;
 mod error;
 mod folder;
+mod mark;
 mod metrics;
 mod node;
+mod salvage;
 mod service;
 #[cfg(feature = "simulation")]
 pub mod simulation;
@@ -33,3 +36,4 @@ pub use node::Node;
 pub use staircase_proto::{Address, ClusterId, ConfigError, Limits, Security};
 #[cfg(any(test, fuzzing))]
 pub use store::invariants::{check_blocks, check_record};
+pub use store::salvage::Salvaged;

@@ -17,6 +17,7 @@ use crate::error::Error;
 use crate::folder::{self, DataFolder, LockedFolder, Origin};
 use crate::metrics::{Metrics, Monitor};
 use crate::service::{self, Service};
+use crate::store::salvage::Salvaged;
 use crate::store::{Store, membership, space};
 use crate::threads::{Lanes, blocking};
 
@@ -45,7 +46,7 @@ impl Node {
     pub fn declare_restored(config: &NodeConfig) -> Result<(), Error> {
         let folder = LockedFolder::open(config)?;
         space::make_room(&folder)?;
-        let disk = DataFolder::open(folder)?;
+        let disk = DataFolder::open(folder).map_err(|error| error.with_remedy(&config.data))?;
         membership::begin_joining(&disk, &*host::system(), Standing::Restored)?;
         disk.claim(config)
     }
@@ -54,6 +55,13 @@ impl Node {
     /// needs room for the copy, and can be interrupted at any point.
     pub fn compact(config: &NodeConfig) -> Result<(u64, u64), Error> {
         crate::compact::compact(config)
+    }
+
+    /// Gives a stopped node a new database, made from what can still be read of its damaged one. It
+    /// keeps every share whose record and key shares are sound, and leaves the node joining. It
+    /// needs room for the new database, and can be interrupted at any point.
+    pub fn salvage(config: &NodeConfig) -> Result<Salvaged, Error> {
+        crate::salvage::salvage(config)
     }
 
     /// Opens the data folder, which [`init`](Self::init) must have made, and starts serving.
@@ -113,6 +121,7 @@ impl Node {
 async fn open_store(config: NodeConfig) -> Result<Arc<Store>, Error> {
     let host = host::system();
     let store_host = host.clone();
+    let data = config.data.clone();
     let open = move || {
         let folder = LockedFolder::open(&config)?;
         folder.check_claim(&config)?;
@@ -124,7 +133,10 @@ async fn open_store(config: NodeConfig) -> Result<Arc<Store>, Error> {
         if origin == Origin::Replacement {
             membership::join_once(&*disk, &*store_host)?;
         }
-        Store::open(config, disk, store_host)
+        let store = Store::open(config, disk, store_host)?;
+        folder::discard_saved_tail(&store.config().data)?;
+        Ok(store)
     };
-    Ok(Arc::new(blocking(&*host, open).await?))
+    let store = blocking(&*host, open).await.map_err(|error| error.with_remedy(&data))?;
+    Ok(Arc::new(store))
 }

@@ -12,9 +12,9 @@ use indicatif::HumanBytes;
 use serde_json::json;
 use staircase_dealer::{DealerConfig, DealerServer};
 use staircase_gateway::{Gateway, GatewayConfig};
-use staircase_party_node::{Node, NodeConfig};
+use staircase_party_node::{Node, NodeConfig, Salvaged};
 
-use crate::shell::console::{Format, note, print};
+use crate::shell::console::{Format, count, note, print};
 use crate::shell::process::stop_signal;
 
 /// How long calls under way get to finish. Docker kills a container ten seconds after SIGTERM.
@@ -37,6 +37,8 @@ enum NodeAction {
     Restored,
     /// Rewrite the database of a stopped node, to give back disk space
     Compact,
+    /// Rebuild the damaged database of a stopped node, and keep its sound shares
+    Salvage,
 }
 
 impl NodeArgs {
@@ -53,6 +55,7 @@ pub(crate) async fn node(config: &Path, args: &NodeArgs, format: Format) -> Resu
         Some(NodeAction::Init) => init_node(&config),
         Some(NodeAction::Restored) => declare_restored(&config),
         Some(NodeAction::Compact) => compact_node(&config, format),
+        Some(NodeAction::Salvage) => salvage_node(&config, format),
     }
 }
 
@@ -97,6 +100,20 @@ fn compact_node(config: &NodeConfig, format: Format) -> Result<()> {
         return print(json!({"before": before, "after": after}));
     }
     note(format_args!("the database went from {} to {}", HumanBytes(before), HumanBytes(after)));
+    Ok(())
+}
+
+fn salvage_node(config: &NodeConfig, format: Format) -> Result<()> {
+    let Salvaged { shares, bytes, damaged, .. } = Node::salvage(config)?;
+    if format == Format::Json {
+        return print(json!({"shares": shares, "bytes": bytes, "damaged": damaged}));
+    }
+    note(format_args!(
+        "kept {} ({}), and found {damaged} damaged; start node {}, and a repair will do the rest",
+        count(shares as usize, "share"),
+        HumanBytes(bytes),
+        config.number,
+    ));
     Ok(())
 }
 

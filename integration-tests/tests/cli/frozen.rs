@@ -22,6 +22,30 @@ fn copy(fixture: &str, to: &Path) {
 }
 
 #[test]
+fn the_first_releases_folder_can_be_salvaged() {
+    let mut cluster = Processes::init_with(staircase(), "--plaintext ");
+    let config = String::from_utf8(cluster.cli.read("cluster/node-1/node.toml")).unwrap();
+    let id = config.split('"').nth(1).unwrap();
+    cluster.edit("client.toml", id, "frozen");
+    for node in 1..=6 {
+        fs::remove_dir_all(cluster.data(node)).unwrap();
+        copy(&format!("node-{node}"), &cluster.data(node));
+        cluster.edit(&format!("node-{node}/node.toml"), id, "frozen");
+    }
+    // In the header of sled's only segment.
+    let mut log = cluster.cli.read("cluster/node-1/data/db/db");
+    log[5] ^= 1;
+    cluster.cli.write("cluster/node-1/data/db/db", log);
+
+    cluster.cli.run("node --config cluster/node-1/node.toml").exits(1, "staircase node salvage");
+    let salvage = cluster.cli.run("node salvage --config cluster/node-1/node.toml");
+    salvage.exits(0, "and found 0 damaged");
+    (1..=6).for_each(|node| cluster.start_server(node));
+    assert_eq!(cluster.cli.run("verify").exits(0, "9 objects").text(), "");
+    cluster.cli.run("get deleted").exits(3, "no object");
+}
+
+#[test]
 fn the_first_releases_cluster_opens_whole() {
     let mut cluster = Processes::init_with(staircase(), "--plaintext ");
     let config = String::from_utf8(cluster.cli.read("cluster/node-1/node.toml")).unwrap();

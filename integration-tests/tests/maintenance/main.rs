@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod commands;
+mod disks;
 mod refresh;
 mod repair;
 mod replace;

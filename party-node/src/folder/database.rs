@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::fs::{self, File};
 use std::io;
 use std::ops::Bound::Unbounded;
+use std::panic::{self, AssertUnwindSafe};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -150,7 +151,7 @@ fn open_when_unlocked(path: &Path) -> Result<sled::Db, Error> {
     let config = sled::Config::new().path(path).cache_capacity(CACHE_BYTES);
     let started = Instant::now();
     loop {
-        let opened = config.open();
+        let opened = unless_it_panics(|| config.open())?;
         let is_locked = match &opened {
             Err(sled::Error::Io(error)) => error.to_string().contains("acquire lock"),
             _ => false,
@@ -164,8 +165,20 @@ fn open_when_unlocked(path: &Path) -> Result<sled::Db, Error> {
 
 fn from_sled(error: sled::Error) -> Error {
     match error {
+        sled::Error::Io(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
+            Error::Damaged("database")
+        }
         sled::Error::Io(error) => error.into(),
         sled::Error::Corruption { .. } => Error::Damaged("database"),
-        other => Error::Disk(io::Error::other(other)),
+        // Our settings never change, so sled can object only to what it has read.
+        other => {
+            tracing::warn!(error = %other, "sled cannot use its files");
+            Error::Damaged("database")
+        }
     }
+}
+
+/// sled asserts much of what it reads, so a page that is missing can make it panic.
+fn unless_it_panics<T>(call: impl FnOnce() -> T) -> Result<T, Error> {
+    panic::catch_unwind(AssertUnwindSafe(call)).map_err(|_| Error::Damaged("database"))
 }

@@ -17,6 +17,8 @@ pub(crate) const DATABASE: &str = "db";
 pub(crate) const NEW_DATABASE: &str = "db.new";
 /// The database that a compaction has moved aside.
 pub(crate) const OLD_DATABASE: &str = "db.old";
+/// The end of sled's log, from before sled dropped records from it.
+pub(super) const TAIL: &str = "db.tail";
 
 pub(super) const SHARES: &str = "shares";
 pub(super) const KEYS: &str = "keys";
@@ -36,6 +38,15 @@ pub(super) fn parse_share_file_name(name: &str) -> Option<ShareFile> {
     let share = u128::from_str_radix(share, 16).ok()?;
     let step = step.parse::<u8>().ok()?.checked_sub(1)?;
     Some(ShareFile { share, step: step.into() })
+}
+
+/// Puts `db.new`, which must be durable, in the place of `db`.
+pub(crate) fn swap_databases(data: &Path) -> io::Result<()> {
+    // Each step is durable before the next, so that a crash leaves one whole database.
+    File::open(data)?.sync_all()?;
+    fs::rename(data.join(DATABASE), data.join(OLD_DATABASE))?;
+    File::open(data)?.sync_all()?;
+    fs::rename(data.join(NEW_DATABASE), data.join(DATABASE))
 }
 
 /// Finishes or undoes a compaction, wherever it stopped.

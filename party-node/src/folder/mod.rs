@@ -4,11 +4,13 @@ mod claim;
 mod database;
 pub(crate) mod layout;
 mod lock;
+mod log;
+mod log_format;
 
 use std::fs::{self, File, OpenOptions};
 use std::io;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use rustix::fs::OFlags;
 use staircase_net::start_writeback;
@@ -16,8 +18,11 @@ use staircase_net::start_writeback;
 use crate::config::NodeConfig;
 use crate::disk::{Disk, Entries, KeyRange, OpenShareFile, ShareFile, Stored, Table, Volume};
 use crate::error::Error;
+use crate::mark::{self, Marks};
 pub(crate) use database::Sled;
 pub(crate) use lock::{LockedFolder, Origin, create_blank};
+pub(crate) use log::Log;
+use log::Tail;
 
 /// Only the node's own user may read shares and key shares.
 const PRIVATE_FILE: u32 = 0o600;
@@ -31,12 +36,52 @@ pub(crate) struct DataFolder {
     folder: LockedFolder,
 }
 
+/// Opens a folder's database, and says whether the mark shows that it has lost records. Whatever
+/// sled overwrites of those is kept for a salvage.
+pub(crate) fn open_database(data: &Path) -> Result<(Sled, bool), Error> {
+    let tail = log::check(data)?;
+    let opened = Sled::open(&data.join(layout::DATABASE)).and_then(|database| {
+        let in_database = database.get(Table::Meta, mark::KEY)?;
+        let in_file = fs::read(data.join(layout::MARK)).ok();
+        let marks = Marks::decode(in_database.as_deref(), in_file.as_deref());
+        Ok((database, marks.show_lost_records()))
+    });
+    if matches!(opened, Ok((_, true)) | Err(Error::Damaged(_)))
+        && let Err(error) = tail.save(data)
+    {
+        tracing::warn!(%error, "cannot keep the end of the database's log for a salvage");
+    }
+    opened
+}
+
+/// Call this once the database is known to be whole, or has been salvaged.
+pub(crate) fn discard_saved_tail(data: &Path) -> io::Result<()> {
+    Tail::discard(data)
+}
+
 impl DataFolder {
     /// Opens what the folder holds. On a node's first start, that creates it.
     pub(crate) fn open(folder: LockedFolder) -> Result<Self, Error> {
+        Self::open_with(folder, |data| Ok(open_database(data)?.0))
+    }
+
+    /// The same files with an empty database, which is in `db.new`.
+    pub(crate) fn with_new_database(folder: LockedFolder) -> Result<Self, Error> {
+        Self::open_with(folder, |data| Sled::open(&data.join(layout::NEW_DATABASE)))
+    }
+
+    /// Closes the database, and keeps the lock.
+    pub(crate) fn close(self) -> LockedFolder {
+        self.folder
+    }
+
+    fn open_with(
+        folder: LockedFolder,
+        open_database: fn(&Path) -> Result<Sled, Error>,
+    ) -> Result<Self, Error> {
         let shares_path = folder.path().join(layout::SHARES);
         let (database, key_file) = folder.with_spare_inodes(|| {
-            let database = Sled::open(&folder.path().join(layout::DATABASE))?;
+            let database = open_database(folder.path())?;
             fs::create_dir_all(&shares_path)?;
             let mut options = OpenOptions::new();
             options.read(true).write(true).create(true).mode(PRIVATE_FILE);

@@ -27,6 +27,13 @@ impl BlockId {
         bytes
     }
 
+    pub(super) fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        let (share, rest) = bytes.split_first_chunk()?;
+        let (&step, index) = rest.split_first()?;
+        let index = u64::from_be_bytes(index.try_into().ok()?);
+        Some(Self { share: ShareId(u128::from_be_bytes(*share)), step: step.into(), index })
+    }
+
     /// The block that is so many further on in the same step.
     pub(super) fn plus(self, blocks: usize) -> Self {
         Self { index: self.index + blocks as u64, ..self }

@@ -3,10 +3,11 @@
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use super::mark;
 use super::place::{Garbage, Medium};
 use super::state::Store;
+use crate::disk::Table;
 use crate::error::Error;
+use crate::mark::{self, Marks};
 
 impl Store {
     /// Erases the superseded versions that are due, and all other garbage.
@@ -28,9 +29,18 @@ impl Store {
 
         let has_room = self.admit(0).is_ok();
         if has_room && self.mark_is_stale.swap(false, Ordering::Relaxed) {
-            mark::advance(&self.db, &*self.disk)?;
+            self.advance_mark()?;
         }
         result
+    }
+
+    /// Raises both copies of the mark, so that the loss of any record written so far will be noticed.
+    fn advance_mark(&self) -> Result<(), Error> {
+        let next = Marks::read(&*self.disk)?.next();
+        let ticket = self.db.put(Table::Meta, mark::KEY, &next)?;
+        self.db.sync(ticket)?;
+        // The file needs no sync: if it is behind, a loss merely goes unnoticed.
+        Ok(self.disk.write_mark(&next)?)
     }
 
     /// Completes when there may be something for [`free_some`](Self::free_some) to do.

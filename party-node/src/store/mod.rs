@@ -9,12 +9,13 @@
 //
 //   start, scrub, change, reader,    the operations, each a set of methods of `Store`
 //   query, writer, collect, status
+//   salvage                          refills an empty database, with no `Store` open
 //   damage                           what is known to be wrong with a share
 //   versions                         one name's records, under its lock
 //   state                            the `Store` itself: its parts, and nothing that it does
 //   rules                            what each change does to a name, as plain functions
 //   shares, slots, collector,        the parts
-//   health, mark, membership,
+//   health, membership,
 //   space, db
 //   record, blocks, place            values, and how they are stored
 
@@ -32,7 +33,6 @@ mod health;
 pub(crate) mod inspect;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod invariants;
-pub(crate) mod mark;
 pub(crate) mod membership;
 mod place;
 #[cfg(test)]
@@ -43,6 +43,7 @@ mod record;
 mod rules;
 #[cfg(test)]
 mod rules_tests;
+pub(crate) mod salvage;
 mod scrub;
 mod shares;
 mod slots;

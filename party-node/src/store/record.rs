@@ -213,6 +213,29 @@ impl Record {
         Ok(record)
     }
 
+    /// A record whose key is lost, or `None` if `value` is not a sound record. Its manifest says
+    /// what the key was.
+    pub(super) fn recover(value: &[u8]) -> Option<Self> {
+        let (bytes, sum) = value.split_last_chunk()?;
+        let record = Self::from_body(bytes.strip_prefix(&[FORMAT])?)?;
+        let key = key(record.manifest.name(), record.version());
+        (checksum(&key, bytes) == *sum).then_some(record)
+    }
+
+    /// Fails if `value` is a sound record in a later format.
+    pub(super) fn refuse_if_newer(key: &[u8], value: &[u8]) -> Result<(), Error> {
+        // A block has the same kind of checksum, but a shorter key than any record.
+        let is_a_record = key.len() > size_of_val(&Version::default().to_bytes()) + 1;
+        match value.split_last_chunk() {
+            Some((bytes @ [format, ..], sum))
+                if is_a_record && *format > FORMAT && checksum(key, bytes) == *sum =>
+            {
+                Err(Error::NewerFormat((*format).into()))
+            }
+            _ => Ok(()),
+        }
+    }
+
     fn from_body(body: &[u8]) -> Option<Self> {
         let Body { manifest, state } = Body::decode(body).ok()?;
         let manifest = CheckedManifest::new(manifest).ok()?;

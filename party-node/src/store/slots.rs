@@ -65,19 +65,24 @@ pub(super) fn fit_in(key_file_len: u64, slots: &[u32]) -> bool {
 
 /// Reads and checks the key shares of a share's first steps, which are in `slots`.
 pub(super) fn read(disk: &dyn Disk, share: ShareId, slots: &[u32]) -> Result<Vec<Bytes>, Error> {
-    let mut key_shares = Vec::with_capacity(slots.len());
-    for (step, &slot) in slots.iter().enumerate() {
-        let mut bytes = Zeroizing::new([0; SLOT_LEN]);
-        let len = disk
-            .read_key_file(offset(slot), &mut *bytes)
-            .map_err(|error| Error::unreadable("key share", error))?;
-        let (key_share, rest) = bytes.split_at(KEY_SHARE_LEN);
-        if len < SLOT_LEN || !rest.starts_with(&checksum(share, step, key_share)) {
-            return Err(Error::Damaged("key share"));
-        }
-        key_shares.push(Bytes::from_owner(Zeroizing::new(key_share.to_vec())));
+    slots.iter().enumerate().map(|(step, &slot)| read_one(disk, share, step, slot)).collect()
+}
+
+pub(super) fn read_one(
+    disk: &dyn Disk,
+    share: ShareId,
+    step: usize,
+    slot: u32,
+) -> Result<Bytes, Error> {
+    let mut bytes = Zeroizing::new([0; SLOT_LEN]);
+    let len = disk
+        .read_key_file(offset(slot), &mut *bytes)
+        .map_err(|error| Error::unreadable("key share", error))?;
+    let (key_share, rest) = bytes.split_at(KEY_SHARE_LEN);
+    if len < SLOT_LEN || !rest.starts_with(&checksum(share, step, key_share)) {
+        return Err(Error::Damaged("key share"));
     }
-    Ok(key_shares)
+    Ok(Bytes::from_owner(Zeroizing::new(key_share.to_vec())))
 }
 
 impl Slots {

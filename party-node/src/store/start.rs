@@ -15,16 +15,16 @@ use tokio_util::sync::CancellationToken;
 use super::collector::Collector;
 use super::db::Db;
 use super::health::Health;
-use super::mark::Marks;
 use super::membership::{self, Membership};
-use super::place::{Garbage, Medium, Place};
-use super::record::Record;
+use super::place::{Garbage, Medium, Place, ShareId};
+use super::record::{self, Record};
 use super::shares::Shares;
 use super::slots::{SlotSet, Slots};
 use super::state::{FLOOR_KEY, Store};
 use crate::config::NodeConfig;
 use crate::disk::{Disk, Table};
 use crate::error::Error;
+use crate::mark::Marks;
 
 /// Names share this many locks; enough that unrelated calls rarely meet.
 const NAME_LOCKS: usize = 1024;
@@ -58,6 +58,22 @@ impl Owned {
     }
 }
 
+fn has_files_without_records(disk: &dyn Disk) -> Result<bool, Error> {
+    let mut owned = Owned { last_steps: Vec::new(), slots: SlotSet::default() };
+    for record in record::decode_all(disk.walk(Table::Records, (Unbounded, Unbounded))) {
+        if let Some(share) = record?.state.share {
+            owned.last_steps.push(fingerprint(share.place(), share.slots.len() - 1));
+        }
+    }
+    owned.last_steps.sort_unstable();
+    let mut found = false;
+    disk.list_share_files(&mut |file| {
+        let place = Place { id: ShareId(file.share), medium: Medium::Files };
+        found |= !owned.has_step(place, file.step);
+    })?;
+    Ok(found)
+}
+
 impl Store {
     /// All that can be read from `disk` must be durable, since the node will vouch for it.
     pub(crate) fn open(
@@ -67,6 +83,12 @@ impl Store {
     ) -> Result<Self, Error> {
         let db = Arc::new(Db::new(disk.clone()));
         if Marks::read(&*disk)?.show_lost_records() {
+            // Starting would erase the files that the lost records owned, which a salvage can keep.
+            // But in a backup that was restored, they may never have had any.
+            let is_restored = Membership::read(&*disk)?.standing == Standing::Restored;
+            if !is_restored && has_files_without_records(&*disk)? {
+                return Err(Error::Damaged("database"));
+            }
             tracing::error!(
                 "the database is damaged, and has lost its latest records; a repair will restore them"
             );

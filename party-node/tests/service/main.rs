@@ -4,5 +4,6 @@
 mod damage;
 mod folder;
 mod harness;
+mod salvage;
 mod shares;
 mod versions;

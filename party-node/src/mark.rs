@@ -4,7 +4,6 @@
 //! says nothing. So a count, the mark, is kept in the database, and copied to a file once the
 //! database has it on disk. The file can then be ahead only if the database has gone back.
 
-use super::db::Db;
 use crate::disk::{Disk, Table};
 use crate::error::Error;
 
@@ -18,7 +17,7 @@ pub(crate) struct Marks {
 }
 
 impl Marks {
-    pub(super) fn read(disk: &dyn Disk) -> Result<Self, Error> {
+    pub(crate) fn read(disk: &dyn Disk) -> Result<Self, Error> {
         let in_database = disk.get(Table::Meta, KEY)?;
         let in_file = disk.read_mark().ok();
         Ok(Self::decode(in_database.as_deref(), in_file.as_deref()))
@@ -33,17 +32,12 @@ impl Marks {
         Self { in_database: number(in_database), in_file: number(in_file) }
     }
 
+    /// A value that is above both copies.
+    pub(crate) fn next(&self) -> [u8; 8] {
+        self.in_database.max(self.in_file).saturating_add(1).to_be_bytes()
+    }
+
     pub(crate) fn show_lost_records(&self) -> bool {
         self.in_database < self.in_file
     }
-}
-
-/// Raises both copies, so that the loss of any record written so far will be noticed.
-pub(super) fn advance(db: &Db, disk: &dyn Disk) -> Result<(), Error> {
-    let marks = Marks::read(disk)?;
-    let next = marks.in_database.max(marks.in_file).saturating_add(1).to_be_bytes();
-    let ticket = db.put(Table::Meta, KEY, &next)?;
-    db.sync(ticket)?;
-    // The file needs no sync: if it is behind, a loss merely goes unnoticed.
-    Ok(disk.write_mark(&next)?)
 }
