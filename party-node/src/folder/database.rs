@@ -46,6 +46,11 @@ impl Sled {
             blobs: path.join("blobs"),
             synced_blobs: Mutex::default(),
         };
+        for file in [path.join("db"), sled.blobs.clone()] {
+            if let Err(error) = write_synchronously(&file) {
+                tracing::info!(?file, %error, "the file system cannot make sled's writes synchronous");
+            }
+        }
         // A killed process leaves writes that are readable but not durable, and the node is about
         // to vouch for them.
         sled.sync()?;
@@ -108,7 +113,8 @@ impl Sled {
 
     pub(super) fn sync(&self) -> Result<(), Error> {
         // On Linux sled's flush is `sync_file_range`, which reaches neither the file's metadata nor
-        // the drive's cache. So we sync its files ourselves.
+        // the drive's cache. Not every file system makes its writes synchronous, so we sync its
+        // files ourselves.
         self.db.flush().map_err(from_sled)?;
         self.sync_blobs()?;
         Ok(self.log.sync_data()?)
@@ -134,6 +140,32 @@ impl Sled {
         }
         Ok(())
     }
+}
+
+/// Makes each write to a file, or to the new files of a folder, durable before it returns. This is
+/// `chattr +S`, and stays with the file.
+///
+/// sled takes `sync_file_range` for a sync. Once it has "synced" the pages that replace those of an
+/// old segment, it overwrites that segment or cuts it off, and its next real sync may be half a
+/// second away. A power cut in between can keep the overwrite and lose the replacement, and with it
+/// records that were acknowledged long ago. Our own syncs cannot come in between, and sled has no
+/// setting for how it opens its file.
+#[cfg(target_os = "linux")]
+fn write_synchronously(path: &Path) -> io::Result<()> {
+    use rustix::fs::{IFlags, ioctl_getflags, ioctl_setflags};
+    let file = File::open(path)?;
+    let flags = ioctl_getflags(&file)?;
+    if !flags.contains(IFlags::SYNC) {
+        ioctl_setflags(&file, flags | IFlags::SYNC)?;
+        file.sync_all()?;
+    }
+    Ok(())
+}
+
+/// Elsewhere sled follows each write with a real sync.
+#[cfg(not(target_os = "linux"))]
+fn write_synchronously(_: &Path) -> io::Result<()> {
+    Ok(())
 }
 
 /// Syncs a blob unless that was done already. Returns its path and length.
