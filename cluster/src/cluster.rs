@@ -9,6 +9,7 @@ use staircase_net::transport::{self, Guarded};
 use staircase_proto::v1::Version;
 use staircase_proto::{Identity, Name, NodeNumber, Role};
 
+use crate::stall::BUSY_FACTOR;
 use crate::{ClientConfig, Error, Link, Quorums};
 
 /// The connections of one client.
@@ -84,7 +85,7 @@ impl Cluster {
     /// How long a node that still answers may hold a write up. A busy disk can stall for seconds, and
     /// giving the node up would cost the object a share.
     pub fn busy_patience(&self) -> Duration {
-        10 * self.config.write_patience
+        BUSY_FACTOR * self.config.write_patience
     }
 
     /// The link to one of the cluster's nodes.

@@ -14,10 +14,12 @@
 mod answer;
 mod cluster;
 mod config;
+mod copies;
 mod counter;
 mod delete;
 mod error;
 mod get;
+mod heartbeat;
 #[cfg(any(test, fuzzing))]
 pub mod invariants;
 mod link;
@@ -37,6 +39,7 @@ mod read;
 mod round;
 mod sealing;
 mod staging;
+mod stall;
 mod status;
 mod suspects;
 mod threshold;

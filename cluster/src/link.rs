@@ -14,6 +14,7 @@ use staircase_proto::v1::{self, Reason};
 use tokio::time::Instant;
 use tonic::{Response, Status};
 
+use crate::stall::{Debts, Duty};
 use crate::{Manifest, NodeFailure};
 
 /// Calls that may pile up behind a silent node. Further ones fail at once, which bounds memory.
@@ -46,6 +47,7 @@ pub struct Link {
     channel: Guarded,
     patience: Duration,
     health: Mutex<Health>,
+    debts: Mutex<Debts>,
 }
 
 #[derive(Default)]
@@ -74,7 +76,8 @@ impl Drop for Unanswered<'_> {
 
 impl Link {
     pub(crate) fn new(number: NodeNumber, channel: Guarded, patience: Duration) -> Self {
-        Self { number, channel, patience, health: Mutex::default() }
+        let debts = Mutex::new(Debts::new(patience));
+        Self { number, channel, patience, health: Mutex::default(), debts }
     }
 
     /// The gRPC client. Pass its calls to [`call`](Self::call) or [`probe`](Self::probe).
@@ -90,6 +93,48 @@ impl Link {
     /// Since when the node has left a quick call unanswered.
     pub fn silent_since(&self) -> Option<Instant> {
         self.health.lock().silent_since
+    }
+
+    /// How much later than the others the node may be, and still count as prompt.
+    pub(crate) fn patience(&self) -> Duration {
+        self.patience
+    }
+
+    /// How much longer the node may be waited for at `duty`.
+    pub(crate) fn credit(&self, duty: Duty) -> Duration {
+        self.debts.lock().credit(duty)
+    }
+
+    /// Whether the node has used up its patience at `duty`.
+    pub(crate) fn is_stalling(&self, duty: Duty) -> bool {
+        self.credit(duty).is_zero()
+    }
+
+    /// Notes that the node has held an operation up from `since` until now.
+    pub(crate) fn held_up(&self, duty: Duty, since: Instant) {
+        self.add_debt(duty, |debts| debts.charge(duty, since, Instant::now()));
+    }
+
+    /// Notes that the node has used up all of its patience.
+    pub(crate) fn used_up(&self, duty: Duty) {
+        self.add_debt(duty, |debts| debts.use_up(duty));
+    }
+
+    fn add_debt(&self, duty: Duty, add: impl FnOnce(&mut Debts)) {
+        let was_stalling = self.is_stalling(duty);
+        add(&mut self.debts.lock());
+        if !was_stalling && self.is_stalling(duty) {
+            let node = self.number.get();
+            tracing::info!(node, ?duty, "the node is stalling; it is waited for only if needed");
+        }
+    }
+
+    /// Notes that the node was prompt.
+    pub(crate) fn kept_up(&self, duty: Duty) {
+        if self.is_stalling(duty) {
+            tracing::info!(node = self.number.get(), ?duty, "the node has stopped stalling");
+        }
+        self.debts.lock().clear(duty);
     }
 
     /// Runs a call that a healthy node answers at once, so that silence says it is not healthy.
@@ -204,10 +249,19 @@ impl Link {
         manifest: Manifest,
         threshold: usize,
     ) -> Result<usize, NodeFailure> {
+        // A node that missed the write must learn of it, to erase the version before it.
+        self.clone().commit(manifest.clone(), CommitKind::WriteBack).await?;
+        self.truncate_staged(manifest, threshold).await
+    }
+
+    /// The same for a version that the node has staged, which this does not commit.
+    pub(crate) async fn truncate_staged(
+        self: Arc<Self>,
+        manifest: Manifest,
+        threshold: usize,
+    ) -> Result<usize, NodeFailure> {
         let name = manifest.name().as_str().to_owned();
         let version = Some(manifest.version());
-        // A node that missed the write must learn of it, to erase the version before it.
-        self.clone().commit(manifest, CommitKind::WriteBack).await?;
         let request = v1::TruncateRequest { name, version, threshold: threshold as u32 };
         Ok(self.call(self.node().truncate(request)).await?.threshold as usize)
     }
@@ -264,6 +318,11 @@ impl Link {
     /// The failure of a node that was given up on.
     pub fn silent(&self) -> NodeFailure {
         NodeFailure::new(self.number, "was too slow to answer")
+    }
+
+    /// The failure of a node that was given up on at once, for its past.
+    pub(crate) fn not_waited_for(&self) -> NodeFailure {
+        NodeFailure::new(self.number, "has been stalling, so it was not waited for")
     }
 
     /// The failure of a node whose reply no honest, healthy node would send.

@@ -166,10 +166,10 @@ impl Cluster {
         };
         match depth {
             _ if too_few_shares => round.linger(quorums.n, config.write_patience).await,
-            Depth::Thorough => round.linger(quorums.n, config.write_patience).await,
+            Depth::Thorough => round.linger_for_answers(quorums.write, config.write_patience).await,
             Depth::Quorum if !has_counter() => round.linger(quorums.n, config.write_patience).await,
             Depth::Quorum if all_agree => {}
-            _ => round.linger(quorums.n, config.read_patience).await,
+            _ => round.linger_for_answers(quorums.write, config.read_patience).await,
         }
         let verdict = decide(&round);
         let unheard = round.pending().collect();

@@ -16,13 +16,27 @@ pub(crate) struct Pace {
     quorum: Duration,
     /// How much longer each node may hold the write up.
     credit: Vec<Duration>,
+    /// The most that each node can earn back, beside its slack.
+    limits: Vec<Duration>,
     /// Whether the last batch waited for a slow node, which hid the quorum's own speed.
     held_up: bool,
 }
 
 impl Pace {
     pub(crate) fn new(streams: usize, patience: Duration) -> Self {
-        Self { patience, quorum: Duration::ZERO, credit: vec![patience; streams], held_up: false }
+        let limits = vec![patience; streams];
+        Self { patience, quorum: Duration::ZERO, credit: limits.clone(), limits, held_up: false }
+    }
+
+    /// The node has only this much patience, until the limits are lifted.
+    pub(crate) fn limit(&mut self, stream: usize, patience: Duration) {
+        self.limits[stream] = self.patience.min(patience);
+        self.credit[stream] = self.limits[stream];
+    }
+
+    /// Lets every node earn its whole patience back.
+    pub(crate) fn lift_limits(&mut self) {
+        self.limits.fill(self.patience);
     }
 
     /// A quorum accepted a batch after `waited`. Making the batch had taken `making`.
@@ -30,8 +44,8 @@ impl Pace {
         let remembered = if self.held_up { self.quorum } else { self.quorum * 7 / 8 };
         self.quorum = remembered.max(waited);
         self.held_up = false;
-        let most = self.patience + SLACK * self.quorum;
-        for credit in &mut self.credit {
+        for (credit, limit) in self.credit.iter_mut().zip(&self.limits) {
+            let most = *limit + SLACK * self.quorum;
             *credit = most.min(*credit + SLACK * (self.quorum + making));
         }
     }

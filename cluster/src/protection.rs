@@ -4,8 +4,10 @@
 //! than the cluster's keep them, unless the caller names a scheme.
 
 use staircase_codec::Scheme;
+use staircase_proto::NodeNumber;
+use staircase_proto::internal::Ceiling;
 
-use crate::{Attributes, Error, ObjectInfo};
+use crate::{Attributes, Error, Found, ObjectInfo};
 
 /// How to store an object.
 ///
@@ -74,18 +76,27 @@ pub struct Coding {
     pub(crate) scheme: Scheme,
     pub(crate) threshold: usize,
     may_lower: bool,
+    /// For a refresh, the threshold that the object had on each node when it began. Otherwise empty.
+    pub(crate) node_ceilings: Vec<Ceiling>,
 }
 
 impl Coding {
     /// With a scheme that the caller named.
     pub fn named(scheme: Scheme, lowering: Lowering) -> Self {
         let may_lower = lowering == Lowering::IfSchemeNamed;
-        Self { threshold: scheme.threshold(), scheme, may_lower }
+        Self { threshold: scheme.threshold(), scheme, may_lower, node_ceilings: Vec::new() }
     }
 
     /// With the scheme and threshold that `object` has.
-    pub fn same_as(object: &ObjectInfo) -> Self {
-        Self { scheme: object.scheme.clone(), threshold: object.threshold, may_lower: false }
+    fn same_as(object: &ObjectInfo) -> Self {
+        Self { threshold: object.threshold, ..Self::named(object.scheme.clone(), Lowering::Never) }
+    }
+
+    /// For a refresh that keeps the scheme and threshold of what was `found`.
+    pub fn for_refresh(found: &Found) -> Self {
+        let nodes = NodeNumber::all(found.info.scheme.n());
+        let node_ceilings = nodes.map(|node| Ceiling(found.threshold_on(node) as u32)).collect();
+        Self { node_ceilings, ..Self::same_as(&found.info) }
     }
 
     /// For a put that names no scheme, and that replaces `old`.

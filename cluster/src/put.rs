@@ -16,13 +16,15 @@ use std::time::SystemTime;
 
 use bytes::Bytes;
 use staircase_net::in_request;
+use staircase_proto::internal::Receipt;
 use staircase_proto::{Name, NodeNumber, RequestId, Role, v1};
 use tracing::{Instrument, Span};
 
 use crate::counter::NoCounter;
+use crate::heartbeat::Heartbeat;
 use crate::protection::Coding;
 use crate::sealing::Sealing;
-use crate::staging::wait_for_disks;
+use crate::staging::{Stragglers, wait_for_disks};
 use crate::{
     Abandonment, Attributes, Cluster, CommitKind, Depth, Error, Found, Lowering, Manifest,
     NodeFailure, ObjectInfo, PutOptions, Round, StageReply, Staging, Survey, Tally, named_scheme,
@@ -93,7 +95,7 @@ impl Cluster {
             version,
             threshold: coding.threshold,
             sealing: Some(sealing),
-            staging: write.open_streams(),
+            staging: Staging::start_write(self, write.quorum, &coding.node_ceilings),
             write,
             span: Span::current(),
             id: RequestId::current(),
@@ -206,7 +208,7 @@ pub(crate) struct Write {
 
 impl Write {
     pub(crate) fn open_streams(&self) -> Staging {
-        Staging::start(&self.cluster, self.cluster.links.clone(), self.quorum)
+        Staging::start_write(&self.cluster, self.quorum, &[])
     }
 
     /// Step 3 ends: sends each node its `last` message. Unless a quorum then has the version on
@@ -217,7 +219,8 @@ impl Write {
         last: Vec<v1::StageRequest>,
         manifest: Manifest,
     ) -> Result<Staged, Error> {
-        let mut tally = staging.finish(last).await;
+        let heartbeat = Heartbeat::start(&self.cluster.links, &manifest);
+        let (mut tally, stragglers) = staging.finish_write(last).await;
         // A node that has a later tombstone takes no share. A delete has none to lose, and must go on
         // to its commit whatever a node says here, since it is the commit that erases.
         let overtaken = if manifest.is_tombstone() {
@@ -230,7 +233,8 @@ impl Write {
         if !is_replaced {
             tally.count_as_missed(&overtaken);
         }
-        let staged = Staged { write: self, manifest, tally, is_replaced };
+        let staged =
+            Staged { write: self, manifest, tally, stragglers, is_replaced, _heartbeat: heartbeat };
         match staged.check() {
             Ok(()) => Ok(staged),
             Err(error) => {
@@ -246,6 +250,8 @@ pub(crate) struct Staged {
     write: Write,
     manifest: Manifest,
     tally: Tally<StageReply>,
+    stragglers: Stragglers,
+    _heartbeat: Heartbeat,
     /// Whether a quorum has committed a later version, so that no read will ever want this one.
     is_replaced: bool,
 }
@@ -289,8 +295,19 @@ impl Staged {
             commits.count_as_missed(&overtaken);
         }
 
+        let mut unstaged = self.tally.failures;
+        if commits.successes.len() < quorum {
+            // A node that the write went on without is needed after all.
+            let short = quorum - commits.successes.len();
+            let late = self.stragglers.commit(&cluster, &self.manifest, short).await;
+            for node in late.nodes_where(|receipt| *receipt == Receipt::Kept) {
+                unstaged.retain(|failure| failure.node() != node.get());
+                commits.successes.push((node, Receipt::Kept));
+            }
+        }
+
         let mut missed = commits.failures;
-        missed.extend(self.tally.failures);
+        missed.extend(unstaged);
         missed.sort_by_key(NodeFailure::node);
         // With q commits, at most n − q honest nodes can deny the version, which is what every
         // later lookup relies on. With fewer it cannot be taken back either: a reader that meets

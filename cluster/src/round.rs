@@ -1,6 +1,6 @@
 //! One call to each of several nodes.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -11,17 +11,37 @@ use tokio::sync::mpsc;
 use tokio::task::AbortHandle;
 use tokio::time::Instant;
 
+use crate::stall::Duty;
 use crate::{Error, Link, NodeFailure};
 
 /// Calls under way. They carry on if the round is dropped, so that a slow node still gets a commit
 /// and can show that it is back.
 pub struct Round<T> {
     replies: mpsc::UnboundedReceiver<(NodeNumber, Result<T, NodeFailure>)>,
+    links: Vec<Arc<Link>>,
     pending: Vec<Arc<Link>>,
+    /// The nodes that were stalling when the wait for the rest began.
+    stalling: Vec<NodeNumber>,
+    standard: Arc<OnceLock<Standard>>,
     calls: Calls,
     started: Instant,
     /// The replies so far.
     pub tally: Tally<T>,
+}
+
+/// What a node must do to count as prompt. The calls share it, so that one which outlives its round
+/// can still show that its node has recovered.
+#[derive(Clone, Copy)]
+struct Standard {
+    duty: Duty,
+    /// When three times what the quorum needed has passed.
+    expected: Instant,
+}
+
+impl Standard {
+    fn is_met_by(&self, link: &Link) -> bool {
+        Instant::now() <= self.expected + link.patience()
+    }
 }
 
 /// The tasks of a round.
@@ -56,19 +76,37 @@ impl<T: Send + 'static> Round<T> {
     {
         let (sender, replies) = mpsc::unbounded_channel();
         let mut calls = Calls::default();
+        let standard = Arc::new(OnceLock::<Standard>::new());
         for link in links {
+            let link = link.clone();
+            let standard = standard.clone();
             let node = link.number;
             let call = call(link.clone());
             let sender = sender.clone();
             let task = tokio::spawn(in_request(async move {
                 let reply = call.await;
+                let succeeded = reply.is_ok();
                 // The round may have ended without this node.
                 let _ = sender.send((node, reply));
+                if let Some(standard) = standard.get()
+                    && succeeded
+                    && standard.is_met_by(&link)
+                {
+                    link.kept_up(standard.duty);
+                }
             }));
             calls.tasks.push(task.abort_handle());
         }
-        let tally = Tally::default();
-        Self { replies, pending: links.to_vec(), calls, started: Instant::now(), tally }
+        Self {
+            replies,
+            links: links.to_vec(),
+            pending: links.to_vec(),
+            stalling: Vec::new(),
+            standard,
+            calls,
+            started: Instant::now(),
+            tally: Tally::default(),
+        }
     }
 
     /// Makes the calls end with the round. Streams need this, since a node can draw one out.
@@ -85,12 +123,16 @@ impl<T: Send + 'static> Round<T> {
     /// Waits for one more reply. `false` if none is left.
     pub async fn advance(&mut self) -> bool {
         let Some((node, reply)) = self.replies.recv().await else { return false };
+        self.record(node, reply);
+        true
+    }
+
+    fn record(&mut self, node: NodeNumber, reply: Result<T, NodeFailure>) {
         self.pending.retain(|link| link.number != node);
         match reply {
             Ok(reply) => self.tally.successes.push((node, reply)),
             Err(failure) => self.tally.failures.push(failure),
         }
-        true
     }
 
     /// Waits until `count` calls have succeeded. `false` as soon as that cannot happen.
@@ -108,9 +150,13 @@ impl<T: Send + 'static> Round<T> {
     /// `patience`, plus twice what the round has taken. A node that was silent before the round has
     /// used up that much of its time.
     pub async fn linger(&mut self, count: usize, patience: Duration) {
+        self.linger_until(patience, |round| round.tally.successes.len() >= count).await;
+    }
+
+    async fn linger_until(&mut self, patience: Duration, is_done: impl Fn(&Self) -> bool) {
         let now = Instant::now();
         let allowance = patience + 2 * self.started.elapsed();
-        while self.tally.successes.len() < count {
+        while !is_done(self) {
             let waiting_since = |link: &Arc<Link>| link.silent_since().unwrap_or(now).min(now);
             let Some(latest) = self.pending.iter().map(waiting_since).max() else { return };
             let deadline = latest + allowance;
@@ -135,6 +181,72 @@ impl<T: Send + 'static> Round<T> {
         }
     }
 
+    /// Begins to judge the nodes at `duty`. Those that have succeeded by now were prompt.
+    fn set_standard(&mut self, duty: Duty) -> Standard {
+        let expected = Instant::now() + 2 * self.started.elapsed();
+        let standard = *self.standard.get_or_init(|| Standard { duty, expected });
+        // A call sends its reply before it looks for the standard, so one of us sees the other.
+        while let Ok((node, reply)) = self.replies.try_recv() {
+            self.record(node, reply);
+        }
+        for link in self.links.iter().filter(|link| self.tally.reply(link.number).is_some()) {
+            link.kept_up(duty);
+        }
+        let stalling = self.pending.iter().filter(|link| link.is_stalling(duty));
+        self.stalling = stalling.map(|link| link.number).collect();
+        standard
+    }
+
+    /// Like [`linger`](Self::linger) for all the answers to a lookup. But if `quorum` nodes have
+    /// answered, and the rest are stalling, those get no patience.
+    pub(crate) async fn linger_for_answers(&mut self, quorum: usize, patience: Duration) {
+        let standard = self.set_standard(Duty::Answer);
+        let is_done_without_stalling = |round: &Self| {
+            round.tally.successes.len() >= quorum
+                && round.pending().all(|node| round.stalling.contains(&node))
+        };
+        self.linger_until(patience, is_done_without_stalling).await;
+        if is_done_without_stalling(self) {
+            self.linger(self.links.len(), Duration::ZERO).await;
+        } else {
+            self.stalling.clear();
+            self.pending.iter().for_each(|link| link.held_up(Duty::Answer, standard.expected));
+        }
+    }
+
+    /// Like [`linger_while_alive`](Self::linger_while_alive), for a write that has its quorum. Each
+    /// node gets only the patience that it has left, and one that is stalling at most `brief`.
+    pub(crate) async fn linger_on_credit(&mut self, duty: Duty, brief: Duration) {
+        let standard = self.set_standard(duty);
+        let now = Instant::now();
+        let slack = standard.expected.saturating_duration_since(now);
+        let with_deadline = |link: &Arc<Link>| {
+            let credit = link.credit(duty);
+            let allowance = if credit.is_zero() { slack.min(brief) } else { slack + credit };
+            (link.clone(), now + allowance)
+        };
+        let mut waiting: Vec<_> = self.pending.iter().map(with_deadline).collect();
+        while !waiting.is_empty() {
+            let give_up = |(link, deadline): &(Arc<Link>, Instant)| {
+                tokio::time::timeout_at(*deadline, link.clone().until_silent(slack))
+            };
+            tokio::select! {
+                biased;
+                more = self.advance() => if !more { break },
+                _ = join_all(waiting.iter().map(give_up)) => break,
+            }
+            let has_replied = |(link, _): &mut (Arc<Link>, Instant)| {
+                self.pending().all(|node| node != link.number)
+            };
+            for (link, _) in waiting.extract_if(.., has_replied) {
+                if !standard.is_met_by(&link) {
+                    link.held_up(duty, standard.expected);
+                }
+            }
+        }
+        waiting.iter().for_each(|(link, _)| link.held_up(duty, standard.expected));
+    }
+
     /// The nodes that have not replied yet.
     pub fn pending(&self) -> impl Iterator<Item = NodeNumber> {
         self.pending.iter().map(|link| link.number)
@@ -142,10 +254,19 @@ impl<T: Send + 'static> Round<T> {
 
     /// Stops listening. Nodes that have not replied count as failed.
     pub fn end(mut self) -> Tally<T> {
-        self.tally.failures.extend(self.pending.iter().map(|link| link.silent()));
-        self.tally.failures.sort_by_key(NodeFailure::node);
-        self.tally.successes.sort_by_key(|(node, _)| *node);
-        self.tally
+        self.take_tally()
+    }
+
+    /// Like [`end`](Self::end), but the round goes on, with an empty tally.
+    pub(crate) fn take_tally(&mut self) -> Tally<T> {
+        let mut tally = std::mem::take(&mut self.tally);
+        for link in &self.pending {
+            let was_stalling = self.stalling.contains(&link.number);
+            tally.failures.push(if was_stalling { link.not_waited_for() } else { link.silent() });
+        }
+        tally.failures.sort_by_key(NodeFailure::node);
+        tally.successes.sort_by_key(|(node, _)| *node);
+        tally
     }
 
     /// Waits for every node that is alive, for at most `limit`.

@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use staircase_proto::{Name, NodeNumber, Role};
 
+use crate::copies::StagedCopy;
 use crate::per_node::PerNode;
 use crate::quorum::threshold_in_force;
-use crate::{Audit, Cluster, Depth, Error, Found, NodeFailure, ObjectInfo, Round};
+use crate::{Audit, Cluster, Depth, Error, Found, NodeFailure, ObjectInfo, Round, Survey};
 
 /// A threshold change that has been shown to be safe, and not made yet.
 pub struct ThresholdPlan {
@@ -21,7 +22,8 @@ pub struct ThresholdPlan {
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct ThresholdReport {
-    /// The fewest nodes that may still be able to read, counting the missed ones as unchanged.
+    /// The fewest nodes that may still be able to read, counting the missed ones as unchanged. It
+    /// covers the copies that unfinished refreshes have staged.
     pub threshold_in_force: usize,
     /// The change is unfinished on these nodes. Plan and apply it again to complete it.
     pub missed: Vec<NodeFailure>,
@@ -128,12 +130,51 @@ impl ThresholdPlan {
                 *own = threshold.max(*now);
             }
         }
-        // If the nodes have gone meanwhile, the report says more than that error would.
-        if let Err(changed @ Error::Changed(_)) = cluster.find_again(&object, Depth::Quick).await {
-            return Err(changed);
-        }
         let shares: Vec<_> = shares.values().flatten().copied().collect();
         let in_force = threshold_in_force(object.scheme.steps(), &shares).unwrap_or(threshold);
-        Ok(ThresholdReport { threshold_in_force: in_force, missed: tally.failures })
+        let mut report = ThresholdReport { threshold_in_force: in_force, missed: tally.failures };
+
+        // Copies are looked for after the truncation. A node refuses those that come later still.
+        let mut survey = look_again(&cluster, &object, survey).await?;
+        let copies = StagedCopy::below(&survey, object.version, threshold);
+        for copy in &copies {
+            if let Err(error) = copy.raise(&cluster, threshold).await {
+                tracing::debug!(%error, "cannot truncate a staged copy");
+            }
+        }
+        if !copies.is_empty() {
+            survey = look_again(&cluster, &object, survey).await?;
+        }
+        for copy in StagedCopy::below(&survey, object.version, threshold) {
+            report.count(&copy, threshold);
+        }
+        Ok(report)
+    }
+}
+
+/// What the nodes hold of `object` now. If they have gone meanwhile, the report says more than that
+/// error would, so it is then made from the `earlier` survey.
+async fn look_again(
+    cluster: &Cluster,
+    object: &ObjectInfo,
+    earlier: Survey,
+) -> Result<Survey, Error> {
+    match cluster.find_again(object, Depth::Thorough).await {
+        Ok(found) => Ok(found.survey),
+        Err(changed @ Error::Changed(_)) => Err(changed),
+        Err(_) => Ok(earlier),
+    }
+}
+
+impl ThresholdReport {
+    /// Takes account of a copy that was not truncated, if fewer than `threshold` nodes can read it.
+    fn count(&mut self, copy: &StagedCopy, threshold: usize) {
+        let Some(in_force) = copy.threshold_in_force().filter(|&own| own < threshold) else {
+            return;
+        };
+        self.threshold_in_force = self.threshold_in_force.min(in_force);
+        self.missed.extend(copy.missed(threshold));
+        self.missed.sort_by_key(NodeFailure::node);
+        self.missed.dedup_by_key(|failure| failure.node());
     }
 }

@@ -7,6 +7,7 @@ mod processes;
 mod proxy;
 mod replacing;
 mod s3;
+mod valve;
 
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
@@ -23,6 +24,7 @@ pub use processes::{Outcome, Processes, Staircase};
 pub use proxy::{Passage, Proxy};
 pub use replacing::Replacing;
 pub use s3::{S3, S3Reply};
+pub use valve::Valve;
 
 /// The longest that any condition is waited for.
 const GIVE_UP: Duration = Duration::from_secs(60);

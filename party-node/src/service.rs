@@ -6,7 +6,7 @@ use bytes::Bytes;
 use futures_util::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use staircase_net::live::Live;
 use staircase_net::server::{Caller, Rule, Weight};
-use staircase_proto::internal::CheckedManifest;
+use staircase_proto::internal::{Ceiling, CheckedManifest};
 use staircase_proto::v1::party_node_server::PartyNode;
 use staircase_proto::v1::{self, Version};
 use staircase_proto::{Name, Role};
@@ -52,7 +52,7 @@ pub(crate) fn rule(method: &str) -> Option<Rule> {
         }
         "Open" | "Read" => (&[Role::Reader], Weight::Light),
         "Stage" => (&[Role::Writer], Weight::Upload),
-        "Abandon" => (&[Role::Writer], Weight::Light),
+        "Abandon" | "Touch" => (&[Role::Writer], Weight::Light),
         "Check" | "Truncate" | "Forget" | "CatchUp" => (&[Role::Admin], Weight::Light),
         _ => return None,
     };
@@ -168,6 +168,7 @@ impl PartyNode for Service {
         request: Request<Streaming<v1::StageRequest>>,
     ) -> Reply<v1::StageResponse> {
         let caller = Caller::of(&request)?;
+        let ceiling = Ceiling::of(&request);
         let mut messages = request.into_inner();
         let mut writer = self.store.writer();
         let (last_steps, finish) = loop {
@@ -189,7 +190,7 @@ impl PartyNode for Service {
         }
         let stage = move |store: &Arc<Store>| {
             writer.append(&last_steps)?;
-            store.stage(writer, finish)
+            store.stage(writer, finish, ceiling)
         };
         let (receipt, current_threshold) = self.run(&self.lanes.writes, stage).await?;
         if is_repair {
@@ -206,6 +207,14 @@ impl PartyNode for Service {
     #[tracing::instrument(skip_all, fields(node = self.config.number))]
     async fn delete(&self, request: Request<v1::CommitRequest>) -> Reply<v1::CommitResponse> {
         self.make_current(request, Kind::Tombstone).await
+    }
+
+    #[tracing::instrument(skip_all, fields(node = self.config.number))]
+    async fn touch(&self, request: Request<v1::TouchRequest>) -> Reply<v1::TouchResponse> {
+        let request = request.into_inner();
+        let (name, version) = target(&request.name, request.version)?;
+        self.run(&self.lanes.reads, move |store| store.touch(&name, version)).await?;
+        Ok(Response::new(v1::TouchResponse {}))
     }
 
     #[tracing::instrument(skip_all, fields(node = self.config.number))]

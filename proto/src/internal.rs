@@ -2,16 +2,24 @@
 
 use std::sync::Arc;
 
+pub use crate::ceiling::Ceiling;
 pub use crate::certificate::chain_expiry;
 pub use crate::manifest::{CheckedManifest, ManifestError};
 pub use crate::receipt::Receipt;
 pub use crate::request::with_request_id;
 pub use crate::security::{Trust, certificates};
 pub use crate::text::{Escaped, describe};
+use crate::v1::Version;
 use crate::{Certificate, KeyId, Security};
 
 /// The encoded descriptors of the `.proto` files, for gRPC reflection.
 pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+
+/// Whether `version` is a refresh of `original`: the same content, dealt again later.
+pub fn is_later_generation(version: Version, original: Version) -> bool {
+    let is_same_write = (version.counter, version.writer) == (original.counter, original.writer);
+    is_same_write && version.generation > original.generation
+}
 
 /// What it takes to open or accept a TLS connection with some credentials.
 pub struct TlsParts<'a> {

@@ -4,6 +4,7 @@
 //! This crate does no I/O, and uses no other Staircase crate.
 
 mod address;
+mod ceiling;
 mod certificate;
 mod cluster_id;
 mod identity;

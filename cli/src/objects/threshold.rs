@@ -167,7 +167,7 @@ async fn apply(plan: ThresholdPlan, to: usize, format: Format) -> Result<()> {
     if !report.missed.is_empty() {
         bail!(
             "the change is unfinished: it missed {}; the threshold in force is {}; run the command \
-             again when every node is back",
+             again when that is put right",
             list(&report.missed),
             report.threshold_in_force,
         );

@@ -94,8 +94,8 @@ pub(super) struct AbandonedWrite {
     pub(super) holders: Vec<NodeNumber>,
 }
 
-/// The staged versions later than the current one that each holder has had for `grace`, earliest
-/// first.
+/// The staged versions later than the current one that no holder has seen any work on for `grace`,
+/// earliest first. A node counts a staged version's age from its writer's last sign of life.
 pub(super) fn abandoned_writes(survey: &Survey, grace: Duration) -> Vec<AbandonedWrite> {
     let mut staged: Vec<(NodeNumber, &Held)> = Vec::new();
     for (node, answer) in &survey.tally.successes {

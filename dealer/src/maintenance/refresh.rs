@@ -41,9 +41,12 @@ impl Maintainer {
         let old = &found.info;
         let coding = match named_scheme(options, &old.scheme)? {
             Some(scheme) => Coding::named(scheme, Lowering::IfSchemeNamed),
-            None => Coding::same_as(old),
+            None => Coding::for_refresh(&found),
         };
-        let staged = self.stage_again(&found, &coding).await?;
+        let staged = match self.stage_again(&found, &coding).await {
+            Ok(staged) => staged,
+            Err(error) => return Err(self.explain(error, old, &coding).await),
+        };
         match self.check_before_commit(&staged, old, &coding).await {
             Ok(unsound) => {
                 let mut report = staged.commit().await?;
@@ -52,10 +55,25 @@ impl Maintainer {
             }
             Err(error) => {
                 staged.abandon().await;
-                // If the object was replaced meanwhile, that is the cause, and no failure.
-                cluster.find_again(old, Depth::Quick).await?;
-                Err(error)
+                Err(self.explain(error, old, &coding).await)
             }
+        }
+    }
+
+    /// Fails if the object has been replaced, or if `coding` would undo a change of its threshold.
+    async fn check_unchanged(&self, old: &ObjectInfo, coding: &Coding) -> Result<(), Error> {
+        let now = self.cluster.find_again(old, Depth::Quick).await?;
+        if now.info.threshold > old.threshold && !coding.may_lower() {
+            return Err(Error::RaisedMeanwhile(old.name.clone()));
+        }
+        Ok(())
+    }
+
+    /// If the object has changed meanwhile, that is the cause of `error`.
+    async fn explain(&self, error: Error, old: &ObjectInfo, coding: &Coding) -> Error {
+        match self.check_unchanged(old, coding).await {
+            Err(cause @ (Error::Changed(_) | Error::RaisedMeanwhile(_))) => cause,
+            _ => error,
         }
     }
 
@@ -63,7 +81,9 @@ impl Maintainer {
     async fn stage_again(&self, found: &Found, coding: &Coding) -> Result<StagedObject, Error> {
         let cluster = &self.cluster;
         let name = &found.info.name;
-        let version = next_generation(found.manifest.version(), cluster.host.random_u64() as u32)
+        // Above what a killed refresh has left, so that the commit erases that too.
+        let latest = found.latest_generation(&cluster.quorums);
+        let version = next_generation(latest, cluster.host.random_u64() as u32)
             .ok_or_else(|| Error::VersionsExhausted(name.clone()))?;
         let mut upload = cluster.upload_version(name, version, coding)?;
         let mut download = cluster.download(found, &ReadOptions::new()).await?;
@@ -72,6 +92,9 @@ impl Maintainer {
             upload.write(chunk).await?;
         }
         let attributes = download.attributes().cloned().unwrap_or_default();
+        // Key shares go with the last message, so until then the new shares open for nobody. Nodes
+        // of release 0.1.0 would take them even after a threshold change.
+        self.check_unchanged(&found.info, coding).await?;
         StagedObject::stage(upload, attributes, found.info.written_at()).await
     }
 
@@ -94,10 +117,7 @@ impl Maintainer {
             return Err(Error::TooFewNodes { needed, have, failures });
         }
 
-        let now = cluster.find_again(old, Depth::Quick).await?;
-        if now.info.threshold > old.threshold && !coding.may_lower() {
-            return Err(Error::RaisedMeanwhile(old.name.clone()));
-        }
+        self.check_unchanged(old, coding).await?;
         Ok(failures)
     }
 }

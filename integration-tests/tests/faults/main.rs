@@ -6,6 +6,7 @@ mod forgetting;
 mod history;
 mod joining;
 mod slow;
+mod stalling;
 mod writers;
 
 use staircase_client::{Error, ErrorKind, NodeFailure};

@@ -6,6 +6,7 @@ mod disks;
 mod refresh;
 mod repair;
 mod replace;
+mod unfinished;
 
 use bytes::Bytes;
 use staircase_client::ReadOptions;

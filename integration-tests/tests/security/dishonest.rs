@@ -226,6 +226,10 @@ impl PartyNode for Dishonest {
         self.real().await?.delete(request.into_inner()).await
     }
 
+    async fn touch(&self, request: Request<v1::TouchRequest>) -> Reply<v1::TouchResponse> {
+        self.real().await?.touch(request.into_inner()).await
+    }
+
     async fn abandon(&self, request: Request<v1::AbandonRequest>) -> Reply<v1::AbandonResponse> {
         self.real().await?.abandon(request.into_inner()).await
     }

@@ -26,7 +26,7 @@ const ADMIN: u8 = 4;
 const ANY: u8 = READER | WRITER | ADMIN;
 
 /// The service, the method, what is special about the request, and who may make it.
-const TABLE: [(&str, &str, &str, u8); 29] = [
+const TABLE: [(&str, &str, &str, u8); 30] = [
     ("PartyNode", "Status", "", ANY),
     ("PartyNode", "Stat", "", ANY),
     ("PartyNode", "List", "", ANY),
@@ -38,6 +38,7 @@ const TABLE: [(&str, &str, &str, u8); 29] = [
     ("PartyNode", "Commit", "finishing a staged version", ANY),
     ("PartyNode", "Commit", "of a version that is not staged", WRITER | ADMIN),
     ("PartyNode", "Delete", "", WRITER | ADMIN),
+    ("PartyNode", "Touch", "", WRITER | ADMIN),
     ("PartyNode", "Abandon", "", WRITER | ADMIN),
     ("PartyNode", "Truncate", "", ADMIN),
     ("PartyNode", "Stage", "replacing", ADMIN),
@@ -86,6 +87,7 @@ async fn call(
             share.finish.as_mut().unwrap().replace = true;
             node.stage(tokio_stream::iter([share])).await.map(drop)
         }
+        (_, "Touch", _) => node.touch(v1::TouchRequest { name, version }).await.map(drop),
         (_, "Forget", _) => node.forget(v1::ForgetRequest { name, version }).await.map(drop),
         (_, "CatchUp", _) => node.catch_up(v1::CatchUpRequest::default()).await.map(drop),
         (_, "EndJoining", _) => dealer.end_joining(v1::EndJoiningRequest {}).await.map(drop),

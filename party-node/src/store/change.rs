@@ -1,7 +1,7 @@
 //! Carrying out a change: look the records up, ask `rules`, write, sync, and erase.
 
 use staircase_proto::Name;
-use staircase_proto::internal::{CheckedManifest, Receipt};
+use staircase_proto::internal::{Ceiling, CheckedManifest, Receipt};
 use staircase_proto::v1::{StageFinish, Version};
 
 use super::membership::{self, Membership};
@@ -25,6 +25,7 @@ impl Store {
         &self,
         mut writer: ShareWriter,
         finish: StageFinish,
+        ceiling: Option<Ceiling>,
     ) -> Result<(Receipt, u32), Error> {
         let manifest = CheckedManifest::new(finish.manifest)?;
         let name = manifest.name();
@@ -42,6 +43,7 @@ impl Store {
             let held = versions.get(version)?;
             let current = versions.current()?;
             let current_threshold = current.as_ref().map_or(0, |current| current.state.threshold);
+            rules::check_ceiling(version, ceiling, current.as_ref())?;
             let is_dropped = rules::is_deleted(version, current.as_ref());
             let receipt = if is_dropped { Receipt::Overtaken } else { Receipt::Kept };
             let stage = rules::stage(arrival, held.as_ref(), current.as_ref(), self.now_ms())?;
@@ -127,6 +129,17 @@ impl Store {
             }
         }
         Ok(())
+    }
+
+    /// Notes that the version's writer is still at work.
+    pub(crate) fn touch(&self, name: &Name, version: Version) -> Result<(), Error> {
+        let (touched, _) = self.with_name_unsynced(name, |versions| {
+            if let Some(record) = versions.get(version)? {
+                self.activity.note(&record, self.now_ms());
+            }
+            Ok(())
+        });
+        touched
     }
 
     pub(crate) fn abandon(

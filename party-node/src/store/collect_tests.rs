@@ -51,7 +51,7 @@ fn put(store: &Arc<Store>) -> CheckedManifest {
         key_shares: vec![Bytes::from(vec![9; 32]); 2],
         ..Default::default()
     };
-    store.stage(writer, finish).unwrap();
+    store.stage(writer, finish, None).unwrap();
     store.commit(&object, PROOF, Committer::Author).unwrap();
     object
 }

@@ -15,10 +15,11 @@
 //   state                            the `Store` itself: its parts, and nothing that it does
 //   rules                            what each change does to a name, as plain functions
 //   shares, slots, collector,        the parts
-//   health, membership,
+//   activity, health, membership,
 //   space, db
 //   record, blocks, place            values, and how they are stored
 
+mod activity;
 mod blocks;
 mod change;
 mod collect;

@@ -61,7 +61,7 @@ impl Store {
                     break;
                 }
                 if state.staged.len() < MAX_STAGED_REPORTED {
-                    state.staged.push(record.holding(self.now_ms()));
+                    state.staged.push(self.activity.holding(&record, self.now_ms()));
                 }
             }
             state.staged.reverse();
@@ -111,7 +111,7 @@ impl Store {
         if state.staged.len() == MAX_STAGED_REPORTED {
             state.staged.remove(0);
         }
-        state.staged.push(record.holding(self.now_ms()));
+        state.staged.push(self.activity.holding(record, self.now_ms()));
     }
 
     /// Read this before the records. Otherwise a repair could fill the node in between, and an answer

@@ -100,6 +100,7 @@ impl Store {
             let key_shares = slots::read(&*self.disk, share.place().id, slots)
                 .map_err(|error| self.note_damage(versions, &record, error))?;
             self.collector.postpone(name, version, self.config.retention);
+            self.activity.note(&record, self.now_ms());
             Ok::<_, Error>((record, share, key_shares))
         });
         let (record, share, key_shares) = opened?;

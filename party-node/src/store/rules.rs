@@ -8,7 +8,7 @@
 use std::time::Duration;
 
 use staircase_proto::NodeNumber;
-use staircase_proto::internal::CheckedManifest;
+use staircase_proto::internal::{Ceiling, CheckedManifest, is_later_generation};
 use staircase_proto::v1::Version;
 
 use super::place::Garbage;
@@ -253,6 +253,20 @@ pub(super) fn truncate(held: &Record, threshold: u32) -> Result<Truncate, Error>
     // that is only staged lies the current one, which must stay.
     let erases_earlier = record.state.committed;
     Ok(Truncate { record, cut, erases_earlier })
+}
+
+/// Refuses the share of a refresh that began before the object's threshold was raised. The refresh
+/// would find that out and erase the share, but if it died first, the old threshold would still hold.
+pub(super) fn check_ceiling(
+    version: Version,
+    ceiling: Option<Ceiling>,
+    current: Option<&Record>,
+) -> Result<(), Error> {
+    let refreshed = current.filter(|current| is_later_generation(version, current.version()));
+    match refreshed.map(|current| current.state.threshold).zip(ceiling) {
+        Some((threshold, Ceiling(ceiling))) if threshold > ceiling => Err(Error::Raised(threshold)),
+        _ => Ok(()),
+    }
 }
 
 /// Whether a later tombstone is current, so that a share of `version` is not kept.

@@ -12,6 +12,7 @@ use staircase_net::host::Host;
 use staircase_proto::v1::Standing;
 use tokio_util::sync::CancellationToken;
 
+use super::activity::Activity;
 use super::collector::Collector;
 use super::db::Db;
 use super::health::Health;
@@ -109,6 +110,7 @@ impl Store {
             read_buffers: Pool::new(SPARE_READ_BUFFERS),
             slots,
             collector: Collector::default(),
+            activity: Activity::default(),
             health: Health::default(),
             mark_is_stale: AtomicBool::new(true),
             floor: Mutex::new(floor.map_or(0, u64::from_be_bytes)),

@@ -9,6 +9,7 @@ use staircase_net::Pool;
 use staircase_net::host::Host;
 use tokio_util::sync::{DropGuard, WaitForCancellationFutureOwned};
 
+use super::activity::Activity;
 use super::collector::Collector;
 use super::db::Db;
 use super::group_sync::Ticket;
@@ -33,6 +34,7 @@ pub(crate) struct Store {
     pub(super) read_buffers: Pool<Vec<u8>>,
     pub(super) slots: Slots,
     pub(super) collector: Collector,
+    pub(super) activity: Activity,
     pub(super) health: Health,
     /// The highest counter of a forgotten tombstone.
     pub(super) floor: Mutex<u64>,

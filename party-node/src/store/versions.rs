@@ -84,6 +84,9 @@ impl Versions<'_> {
         self.store.make_room()?;
         let key = record::key(self.name, record.version());
         *self.ticket = self.store.db.put(Table::Records, &key, &record.encode(&key))?;
+        if record.state.committed {
+            self.store.activity.forget(record);
+        }
         self.store.mark_is_stale.store(true, Ordering::Relaxed);
         Ok(())
     }
@@ -94,6 +97,7 @@ impl Versions<'_> {
         let key = record::key(self.name, record.version());
         *self.ticket = self.store.db.remove(Table::Records, &key)?;
         self.store.health.count_bytes(record.share_len(), 0);
+        self.store.activity.forget(&record);
         if let Some(share) = record.state.share {
             self.store.health.forget_damage(&share);
             self.store.collector.discard(share.into_garbage());
