@@ -8,7 +8,8 @@ use staircase_proto::NodeNumber;
 use staircase_proto::v1::Reason;
 
 use super::ReadOptions;
-use super::job::{Delivery, Job};
+use super::job::{Delivery, Job, Window};
+use super::salvage::Salvage;
 use crate::per_node::PerNode;
 use crate::{Cluster, Error, Failures, Found, Link, NodeFailure, Round, Tally};
 
@@ -55,11 +56,15 @@ impl Audit {
     }
 
     /// A damaged share is still asked for, since most of it may be all that some stripe has left.
+    fn nodes_to_ask(&self) -> Vec<NodeNumber> {
+        self.job.sources().into_iter().filter(|node| !self.unchecked.contains(*node)).collect()
+    }
+
     fn fetch(&mut self, window: u64) {
         if window >= self.job.windows() {
             return;
         }
-        let nodes = self.job.sources().into_iter().filter(|node| !self.unchecked.contains(*node));
+        let nodes = self.nodes_to_ask();
         let stripes = self.job.stripes_of(window);
         let start = |link: Arc<Link>| {
             self.job.clone().fetch_rest(link.number, stripes.clone(), Delivery::default())
@@ -68,15 +73,19 @@ impl Audit {
         self.next = Some((window, round.scoped()));
     }
 
-    /// Notes the nodes that did not send all that they owe of a window.
-    fn note_shortfalls(&mut self, tally: &Tally<Delivery>) {
-        for failure in &tally.failures {
+    fn note_failures(&mut self, failures: Vec<NodeFailure>) {
+        for failure in failures {
             let list = match failure.reason {
                 Some(Reason::Damaged | Reason::NotFound | Reason::Range) => &mut self.damaged,
                 _ => &mut self.unchecked,
             };
-            list.insert(failure.clone());
+            list.insert(failure);
         }
+    }
+
+    /// Notes the nodes that did not send all that they owe of a window.
+    fn note_shortfalls(&mut self, tally: &Tally<Delivery>) {
+        self.note_failures(tally.failures.clone());
         for (node, sent) in &tally.successes {
             if sent.steps.len() < self.owed[*node] {
                 self.damaged.insert(NodeFailure::new(*node, "has fewer steps than it says"));
@@ -96,22 +105,49 @@ impl Audit {
         let Tally { successes, failures } = tally;
         // A share that a threshold change has cut shorter is of no use here, and is not damaged.
         let have = successes.iter().filter(|(_, sent)| sent.steps.len() >= job.steps).count();
-        if have < needed {
+        // A node that is damaged anywhere in the window has sent none of it.
+        let may_salvage = failures.iter().any(|failure| failure.reason == Some(Reason::Damaged));
+        if have < needed && !may_salvage {
             return Err(Error::TooFewNodes { needed, have, failures });
         }
         // The next window travels while this one is checked.
         self.fetch(window + 1);
+        let stripes = job.stripes_of(window);
+        if have >= needed {
+            match self.check(Window { stripes: stripes.clone(), deliveries: successes }).await {
+                Err(Error::Damaged { .. }) if may_salvage => {}
+                shares => return shares.map(Some),
+            }
+        }
+        let mut salvage = Salvage::new(&job, stripes, self.nodes_to_ask());
+        let shares = self.check_each_stripe(&mut salvage).await;
+        self.note_failures(salvage.damaged.to_vec());
+        self.note_failures(salvage.lost.to_vec());
+        shares.map(Some)
+    }
+
+    async fn check_each_stripe(&mut self, salvage: &mut Salvage) -> Result<ShareBytes, Error> {
+        let mut all = vec![vec![Vec::new(); self.job.steps]; self.job.layout.scheme().n()];
+        while let Some(stripe) = salvage.next().await? {
+            let shares = self.check(stripe).await?;
+            for (step, more) in all.iter_mut().flatten().zip(shares.iter().flatten()) {
+                step.extend(more);
+            }
+        }
+        Ok(all)
+    }
+
+    /// What every share should have of the window. Notes the nodes that sent something else.
+    async fn check(&mut self, window: Window) -> Result<ShareBytes, Error> {
+        let job = self.job.clone();
         let mut opener = self.opener.take();
-        let work = move || {
-            let rebuilt = rebuild(&job, &mut opener, job.stripes_of(window), &successes);
-            (rebuilt, opener)
-        };
+        let work = move || (rebuild(&job, &mut opener, window.stripes, &window.deliveries), opener);
         let (rebuilt, opener) = self.job.cluster.host.run_blocking(work).await?;
         self.opener = opener;
         let (shares, wrong) = rebuilt
             .map_err(|cause| Error::Damaged { name: self.job.object.name.clone(), cause })?;
         self.damaged.extend(wrong);
-        Ok(Some(shares))
+        Ok(shares)
     }
 
     /// The damaged nodes so far, and then the unchecked ones.

@@ -1,5 +1,6 @@
 //! Turning fetched windows into verified plaintext, and finding the nodes that sent wrong bytes.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -8,7 +9,9 @@ use staircase_codec::sealed::{Opened, Opener};
 use staircase_proto::v1;
 use tokio::sync::mpsc;
 
+use super::fetch::Fetched;
 use super::job::{Job, Window};
+use super::salvage::Salvage;
 use crate::{Attributes, Error, Round};
 
 /// An object up to this size decodes in less time than a trip to a blocking thread takes.
@@ -40,23 +43,56 @@ struct Decoder {
     opener: Option<Opener>,
 }
 
-/// Decodes each of `windows` into one of `pieces`, up to the first error.
+type Pieces = mpsc::Sender<Result<Piece, Error>>;
+
+/// Decodes `windows` into `pieces`, up to the first error.
 pub(super) async fn run(
     job: Arc<Job>,
-    mut windows: mpsc::Receiver<Result<Window, Error>>,
-    pieces: mpsc::Sender<Result<Piece, Error>>,
+    mut windows: mpsc::Receiver<Result<Fetched, Error>>,
+    pieces: Pieces,
 ) {
     let mut decoder = Decoder { job, opener: None };
     while let Some(window) = windows.recv().await {
-        let piece = async { decoder.open(window?).await }.await;
-        let failed = piece.is_err();
-        if pieces.send(piece).await.is_err() || failed {
+        if let Err(error) = async { decoder.deliver(window?, &pieces).await }.await {
+            let _ = pieces.send(Err(error)).await;
             return;
         }
     }
 }
 
+async fn send(pieces: &Pieces, piece: Piece) -> Result<(), Error> {
+    pieces.send(Ok(piece)).await.map_err(|_| Error::Stopped)
+}
+
 impl Decoder {
+    async fn deliver(&mut self, fetched: Fetched, pieces: &Pieces) -> Result<(), Error> {
+        let window = match fetched {
+            Fetched::Whole(window) => window,
+            Fetched::Damaged(stripes) => return self.salvage(stripes, pieces).await,
+        };
+        let stripes = window.stripes.clone();
+        match self.open(window).await {
+            Err(Error::Damaged { .. }) if self.job.may_salvage() => {
+                self.salvage(stripes, pieces).await
+            }
+            piece => send(pieces, piece?).await,
+        }
+    }
+
+    /// Makes one piece of each stripe.
+    async fn salvage(&mut self, stripes: Range<u64>, pieces: &Pieces) -> Result<(), Error> {
+        let mut salvage = Salvage::new(&self.job, stripes, self.job.candidates.clone());
+        loop {
+            match salvage.next().await {
+                Ok(Some(stripe)) => {
+                    send(pieces, self.attempt(stripe, OnDamage::Search).await?).await?;
+                }
+                Ok(None) => return Ok(()),
+                Err(error) => return Err(self.job.explain(error).await),
+            }
+        }
+    }
+
     /// If the window fails its seal, fetches the rest of it from every source, and searches. What a
     /// node sent first is kept, so that it cannot clear itself by sending the right bytes next.
     async fn open(&mut self, mut window: Window) -> Result<Piece, Error> {

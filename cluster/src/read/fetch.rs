@@ -15,10 +15,19 @@ use tokio::time::Instant;
 use super::job::{Delivery, Job, Window};
 use super::plan::{Action, Fault, Planner, Purpose, Retry, Stuck};
 use crate::per_node::PerNode;
-use crate::{Depth, Error, Failures, NodeFailure, Survey};
+use crate::stall::Duty;
+use crate::{Error, Failures, NodeFailure, Survey};
 
 /// Windows under way or waiting. Together they cover the round trip of a fast, distant link.
 const WINDOWS_AHEAD: u64 = 6;
+
+/// A window that the fetcher is done with.
+pub(super) enum Fetched {
+    /// Enough nodes sent all of it.
+    Whole(Window),
+    /// Too few could. These stripes may still decode one by one.
+    Damaged(Range<u64>),
+}
 
 /// A window that cannot be decoded yet.
 #[derive(Default)]
@@ -54,8 +63,9 @@ impl Outlook {
             }
             // It was not waited for, and is hoped to have its share.
             let patience = job.cluster.config.read_patience;
-            let silent_since = job.cluster.link(node).silent_since();
-            let lagging = silent_since.is_some_and(|since| since.elapsed() > patience);
+            let link = job.cluster.link(node);
+            let is_silent = link.silent_since().is_some_and(|since| since.elapsed() > patience);
+            let lagging = is_silent || link.is_stalling(Duty::Answer);
             return hopeful(lagging.then_some(Fault::Slow));
         };
         if let Some(share) = answer.share(&job.manifest) {
@@ -77,7 +87,7 @@ pub(super) struct Fetcher {
     planner: Planner,
     requests: JoinSet<Reply>,
     gathering: BTreeMap<u64, Gathering>,
-    complete: BTreeMap<u64, Window>,
+    complete: BTreeMap<u64, Fetched>,
     /// The latest trouble with each node, for the error if the read fails.
     failures: Failures,
     /// The job's sources, as the planner knows them.
@@ -130,29 +140,20 @@ impl Fetcher {
     }
 
     /// Sends `out` every window in order, or an error in place of the first that cannot be had.
-    pub(super) async fn run(mut self, out: mpsc::Sender<Result<Window, Error>>) {
+    pub(super) async fn run(mut self, out: mpsc::Sender<Result<Fetched, Error>>) {
         if let Err(stuck) = self.fetch_all(&out).await {
             self.requests.abort_all();
             let _ = out.send(Err(self.explain(stuck).await)).await;
         }
     }
 
-    /// Nodes that answer but have no share may have seen the version deleted, or replaced by one
-    /// that only they have committed.
     async fn explain(&self, Stuck { needed, have }: Stuck) -> Error {
         let mut failures = self.failures.clone();
         failures.extend(self.job.suspects());
-        let failures = failures.to_vec();
-        if !failures.iter().all(NodeFailure::is_lost_connection)
-            && let Err(changed @ Error::Changed(_)) =
-                self.job.cluster.find_again(&self.job.object, Depth::Thorough).await
-        {
-            return changed;
-        }
-        Error::TooFewNodes { needed, have, failures }
+        self.job.explain(Error::TooFewNodes { needed, have, failures: failures.to_vec() }).await
     }
 
-    async fn fetch_all(&mut self, out: &mpsc::Sender<Result<Window, Error>>) -> Result<(), Stuck> {
+    async fn fetch_all(&mut self, out: &mpsc::Sender<Result<Fetched, Error>>) -> Result<(), Stuck> {
         let mut opened = 1;
         let mut sent = 0;
         let mut heartbeat = Instant::now() + HEARTBEAT;
@@ -167,6 +168,7 @@ impl Fetcher {
                 self.take_in(reply);
             }
             self.exclude_liars();
+            self.planner.may_salvage = self.job.may_salvage();
             let now = Instant::now();
             for action in self.planner.poll(now)? {
                 self.perform(action);
@@ -234,6 +236,11 @@ impl Fetcher {
                 self.request(window, node, steps, purpose);
             }
             Action::Decode { window, nodes, steps } => self.close(window, &nodes, steps),
+            Action::Salvage { window } => {
+                let gathering = self.gathering.remove(&window).unwrap_or_default();
+                gathering.requests.iter().for_each(AbortHandle::abort);
+                self.complete.insert(window, Fetched::Damaged(self.job.stripes_of(window)));
+            }
         }
     }
 
@@ -260,6 +267,7 @@ impl Fetcher {
             Some((*node, delivery))
         };
         let deliveries = nodes.iter().filter_map(take).collect();
-        self.complete.insert(window, Window { stripes: self.job.stripes_of(window), deliveries });
+        let stripes = self.job.stripes_of(window);
+        self.complete.insert(window, Fetched::Whole(Window { stripes, deliveries }));
     }
 }

@@ -15,7 +15,8 @@ use super::options::ReadOptions;
 use super::ranges::Ranges;
 use crate::per_node::PerNode;
 use crate::{
-    Answer, Cluster, Error, Failures, Found, Manifest, NodeFailure, ObjectInfo, Round, seal_context,
+    Answer, Cluster, Depth, Error, Failures, Found, Manifest, NodeFailure, ObjectInfo, Round,
+    seal_context,
 };
 
 /// Share bytes in a window, over t nodes: large enough that a request's cost is small beside it,
@@ -36,7 +37,9 @@ pub(super) struct Job {
     pub(super) allowed: Range<usize>,
     /// How many steps the read may ever use.
     pub(super) steps: usize,
-    /// The nodes that may be asked for share bytes. One that sends wrong bytes is taken out.
+    /// The nodes that may be asked for share bytes.
+    pub(super) candidates: Vec<NodeNumber>,
+    /// The same, but one that sends wrong bytes is taken out.
     sources: Mutex<Vec<NodeNumber>>,
     suspects: Mutex<Failures>,
     /// Share bytes from each node.
@@ -58,6 +61,13 @@ pub(super) struct Delivery {
 pub(super) struct Window {
     pub(super) stripes: Range<u64>,
     pub(super) deliveries: Vec<(NodeNumber, Delivery)>,
+}
+
+/// Whether a request is for the node's key shares too.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum KeyShares {
+    Wanted,
+    NotWanted,
 }
 
 pub(super) fn wrong_bytes(node: NodeNumber) -> NodeFailure {
@@ -97,6 +107,7 @@ impl Job {
             window_stripes: layout.stripes_within(WINDOW_BYTES, layout.scheme().threshold()),
             received: PerNode::new(cluster.quorums.n, |_| AtomicU64::new(0)),
             spare: Pool::new(2),
+            candidates: sources.clone(),
             sources: Mutex::new(sources),
             suspects: Mutex::new(suspects),
             layout,
@@ -162,7 +173,9 @@ impl Job {
         stripes: Range<u64>,
         steps: Range<usize>,
     ) -> Result<Delivery, NodeFailure> {
-        let delivery = self.receive(node, stripes, steps).await;
+        let is_first = stripes.start == self.stripes.start;
+        let keys = if is_first { KeyShares::Wanted } else { KeyShares::NotWanted };
+        let delivery = self.receive(node, stripes, steps, keys).await;
         delivery.inspect_err(|failure| {
             if failure.reason == Some(v1::Reason::Damaged) {
                 self.suspect(failure.clone());
@@ -187,6 +200,27 @@ impl Job {
     /// The fewest nodes that the read may decode from.
     pub(super) fn threshold(&self) -> usize {
         self.object.scheme.steps()[self.steps - 1]
+    }
+
+    /// Whether a window that fails is worth fetching stripe by stripe: some node has been found to have
+    /// a bad part, and the caller has not ruled the smaller steps out.
+    pub(super) fn may_salvage(&self) -> bool {
+        let is_damaged = |failure: &NodeFailure| failure.reason == Some(v1::Reason::Damaged);
+        let has_liars = self.sources.lock().len() < self.candidates.len();
+        self.allowed.end == self.steps && (has_liars || self.suspects().iter().any(is_damaged))
+    }
+
+    /// Nodes that answer but have no share may have seen the version deleted, or replaced by one
+    /// that only they have committed. That is then the better error.
+    pub(super) async fn explain(&self, error: Error) -> Error {
+        if let Error::TooFewNodes { failures, .. } = &error
+            && !failures.iter().all(NodeFailure::is_lost_connection)
+            && let Err(changed @ Error::Changed(_)) =
+                self.cluster.find_again(&self.object, Depth::Thorough).await
+        {
+            return changed;
+        }
+        error
     }
 
     /// Adds to `sent` as many more steps as the node has; its threshold may have been raised.
@@ -218,6 +252,7 @@ impl Job {
     ) -> Vec<(usize, &'a [Bytes])> {
         deliveries
             .iter()
+            .filter(|(_, sent)| !sent.steps.is_empty())
             .filter_map(|(node, sent)| Some((self.manifest.share_of(*node)?, &sent.steps[..])))
             .collect()
     }
@@ -254,14 +289,16 @@ impl Job {
         Ok((opener, failures.collect()))
     }
 
-    async fn receive(
+    /// Makes one request, and checks the shape of its reply.
+    pub(super) async fn receive(
         &self,
         node: NodeNumber,
         stripes: Range<u64>,
         steps: Range<usize>,
+        keys: KeyShares,
     ) -> Result<Delivery, NodeFailure> {
         let link = self.cluster.link(node);
-        let with_keys = stripes.start == self.stripes.start;
+        let with_keys = keys == KeyShares::Wanted;
         let range = |step| {
             let range = self.layout.range(step, stripes.clone());
             v1::ByteRange { offset: range.start, length: range.end - range.start }

@@ -1,5 +1,5 @@
 //! Reading an object. [`plan`] decides whom to ask for what, [`fetch`] asks, and [`decode`] turns
-//! the replies into verified plaintext.
+//! the replies into verified plaintext. Where many shares are damaged, [`salvage`] takes over.
 
 mod audit;
 mod decode;
@@ -10,6 +10,7 @@ mod lag;
 mod options;
 mod plan;
 mod ranges;
+mod salvage;
 #[cfg(test)]
 mod simulation;
 

@@ -31,6 +31,8 @@ pub(super) enum Action {
     Fetch { window: u64, node: NodeNumber, steps: Range<usize>, purpose: Purpose },
     /// These nodes have each sent the first `steps` steps. The window is closed.
     Decode { window: u64, nodes: Vec<NodeNumber>, steps: usize },
+    /// Too few nodes can send all of the window, so try it stripe by stripe. The window is closed.
+    Salvage { window: u64 },
 }
 
 /// Why a node is asked for bytes.
@@ -90,6 +92,8 @@ pub(super) struct Planner {
     nodes: PerNode<Node>,
     windows: BTreeMap<u64, PerNode<Slot>>,
     lag: Lag,
+    /// Whether a window that cannot be completed is salvaged. Otherwise it ends the read.
+    pub(super) may_salvage: bool,
 }
 
 impl Planner {
@@ -108,7 +112,8 @@ impl Planner {
         };
         let lag = Lag::new(holds.n(), sizes[allowed.end - 1], patience);
         let nodes = PerNode::new(holds.n(), node);
-        Self { sizes: sizes.to_vec(), allowed, nodes, windows: BTreeMap::new(), lag }
+        let sizes = sizes.to_vec();
+        Self { sizes, allowed, nodes, windows: BTreeMap::new(), lag, may_salvage: false }
     }
 
     pub(super) fn open(&mut self, window: u64) {
@@ -201,8 +206,14 @@ impl Planner {
         }
         self.rest_laggards(now);
         for &window in &open {
-            let step = self.aim(window)?;
-            self.ask(window, step, now, &mut actions);
+            match self.aim(window) {
+                Ok(step) => self.ask(window, step, now, &mut actions),
+                Err(_) if self.may_salvage => {
+                    self.windows.remove(&window);
+                    actions.push(Action::Salvage { window });
+                }
+                Err(stuck) => return Err(stuck),
+            }
         }
         self.start_trials(now, &mut actions);
         Ok(actions)

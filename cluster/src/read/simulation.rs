@@ -96,6 +96,7 @@ fn simulate(
                         outcome.sizes.push(nodes.len());
                         done[window as usize] = true;
                     }
+                    Action::Salvage { .. } => panic!("no node is damaged"),
                 }
             }
             wake = planner.deadline(now);

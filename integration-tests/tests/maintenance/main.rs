@@ -6,6 +6,7 @@ mod disks;
 mod refresh;
 mod repair;
 mod replace;
+mod stripes;
 mod unfinished;
 
 use bytes::Bytes;
