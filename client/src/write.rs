@@ -5,7 +5,7 @@ use std::pin::pin;
 
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt, stream};
-use staircase_cluster::{error_from_dealer, named_scheme, put_report_from_wire};
+use staircase_cluster::{DealerCall, Sent, named_scheme, put_report_from_wire};
 use staircase_proto::Name;
 use staircase_proto::limits::CHUNK_LEN;
 use staircase_proto::v1::{self, put_request::Part};
@@ -22,6 +22,9 @@ impl Client {
 
     /// Stores an object of any size. If `data` fails, or the future is dropped before the end of
     /// `data`, nothing is stored.
+    ///
+    /// It fails with the same errors as a put that goes straight to the nodes. After
+    /// [`Error::Unconfirmed`] the object may have been stored, and after any other it was not.
     #[tracing::instrument(skip_all, fields(name = ?name))]
     pub async fn put_stream(
         &self,
@@ -29,7 +32,7 @@ impl Client {
         data: impl Stream<Item = io::Result<Bytes>>,
         options: PutOptions,
     ) -> Result<PutReport, Error> {
-        let name = Name::new(name)?.as_str().to_owned();
+        let name = Name::new(name)?;
         // Besides failing early, this shows that the numbers fit the message's fields.
         named_scheme(&options, self.config().scheme())?;
         let (address, mut dealer) = self.dealer()?;
@@ -38,31 +41,34 @@ impl Client {
         let steps = options.steps.iter().map(|&d| d as u32).collect();
 
         let (sender, parts) = mpsc::channel(2);
-        let start = Part::Start(v1::PutStart { name, k, z, steps });
+        let start = Part::Start(v1::PutStart { name: name.as_str().to_owned(), k, z, steps });
         let finish = Part::Finish(v1::PutFinish { attributes: Some(options.attributes.into()) });
         let parts = stream::iter([start]).chain(ReceiverStream::new(parts));
         let mut call = pin!(dealer.put(parts.map(|part| v1::PutRequest { part: Some(part) })));
         // The dealer may refuse the put while the input is still waiting for data. If the input fails,
         // the call is dropped without its finish, and the dealer stores nothing.
-        let reply = tokio::select! {
+        let (reply, sent) = tokio::select! {
             biased;
-            reply = &mut call => reply,
+            reply = &mut call => (reply, Sent::Part),
             sent = send_content(data, finish, sender) => {
-                sent.map_err(Error::Input)?;
-                call.await
+                let sent = sent.map_err(Error::Input)?;
+                (call.await, sent)
             }
         };
-        let reply = reply.map_err(|status| error_from_dealer(address, &status))?.into_inner();
-        put_report_from_wire(reply)
+        let call = DealerCall { cluster: &self.cluster, address, name: &name };
+        put_report_from_wire(reply.map_err(|status| call.error(&status, sent))?.into_inner())
     }
 
-    /// Deletes an object, and returns the nodes that still hold a share of it.
+    /// Deletes an object, and returns the nodes that still hold a share of it. Its errors are as
+    /// those of [`put_stream`](Self::put_stream).
     #[tracing::instrument(skip_all, fields(name = ?name))]
     pub async fn delete(&self, name: &str) -> Result<Vec<NodeFailure>, Error> {
-        let request = v1::DeleteRequest { name: Name::new(name)?.as_str().to_owned() };
+        let name = Name::new(name)?;
+        let request = v1::DeleteRequest { name: name.as_str().to_owned() };
         let (address, mut dealer) = self.dealer()?;
         let reply = dealer.delete(request).await;
-        let reply = reply.map_err(|status| error_from_dealer(address, &status))?;
+        let call = DealerCall { cluster: &self.cluster, address, name: &name };
+        let reply = reply.map_err(|status| call.error(&status, Sent::Whole))?;
         Ok(reply.into_inner().missed.into_iter().map(Into::into).collect())
     }
 }
@@ -74,16 +80,15 @@ async fn send_content(
     data: impl Stream<Item = io::Result<Bytes>>,
     finish: Part,
     parts: mpsc::Sender<Part>,
-) -> io::Result<()> {
+) -> io::Result<Sent> {
     let mut data = pin!(data);
     while let Some(mut chunk) = data.next().await.transpose()? {
         while !chunk.is_empty() {
             let piece = chunk.split_to(chunk.len().min(CHUNK_LEN));
             if parts.send(Part::Data(piece)).await.is_err() {
-                return Ok(());
+                return Ok(Sent::Part);
             }
         }
     }
-    let _ = parts.send(finish).await;
-    Ok(())
+    Ok(parts.send(finish).await.map_or(Sent::Part, |()| Sent::Whole))
 }

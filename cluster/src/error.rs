@@ -48,6 +48,8 @@ pub enum Error {
         causes(failures)
     )]
     Joining { nodes: Vec<usize>, failures: Vec<NodeFailure> },
+    /// The write may have taken effect, or may yet. It is the only error of which that is true. If
+    /// the dealer was lost once it had the whole request, `have` is 0, and `failures` say so.
     #[error(
         "{needed} nodes must confirm the write, but only {have} did, so it may or may not take \
          effect{}",
@@ -80,9 +82,10 @@ pub enum Error {
 
     #[error("cannot read the input, so nothing was stored: {0}")]
     Input(io::Error),
+    /// The dealer did not get the whole request, so nothing was changed.
     #[error("cannot reach the dealer at {address}: {cause}")]
     DealerUnreachable { address: Address, cause: String },
-    /// The dealer met an error, and this is its message.
+    /// The dealer met an error that has no other variant here, and this is its message.
     #[error("{message}")]
     Dealer { kind: ErrorKind, message: String },
     #[error("the dealer made a manifest that readers would refuse; this is a bug")]
@@ -115,17 +118,6 @@ pub enum ErrorKind {
     Other,
 }
 
-const REASONS: [(ErrorKind, Reason); 8] = [
-    (ErrorKind::Invalid, Reason::Invalid),
-    (ErrorKind::NotFound, Reason::NotFound),
-    (ErrorKind::Range, Reason::Range),
-    (ErrorKind::TooFewNodes, Reason::TooFewNodes),
-    (ErrorKind::Conflict, Reason::Conflict),
-    (ErrorKind::Damaged, Reason::Damaged),
-    (ErrorKind::Denied, Reason::Denied),
-    (ErrorKind::Denied, Reason::Unauthenticated),
-];
-
 impl Error {
     /// The kind of this error.
     pub fn kind(&self) -> ErrorKind {
@@ -148,26 +140,9 @@ impl Error {
     }
 }
 
-/// The error for a call to the dealer at `address` that ended with `status`.
-pub fn error_from_dealer(address: Address, status: &tonic::Status) -> Error {
-    let message = staircase_proto::internal::describe(status);
-    let Some(reason) = Reason::of(status) else {
-        return Error::DealerUnreachable { address, cause: message };
-    };
-    let known = REASONS.iter().find(|(_, known)| *known == reason);
-    Error::Dealer { kind: known.map_or(ErrorKind::Other, |(kind, _)| *kind), message }
-}
-
 impl From<staircase_net::host::Stopped> for Error {
     fn from(_: staircase_net::host::Stopped) -> Self {
         Self::Stopped
-    }
-}
-
-impl From<Error> for tonic::Status {
-    fn from(error: Error) -> Self {
-        let known = REASONS.iter().find(|(kind, _)| *kind == error.kind());
-        known.map_or(Reason::Failed, |(_, reason)| *reason).status(error)
     }
 }
 
@@ -226,7 +201,7 @@ impl NodeFailure {
     }
 
     /// A dealer may send any number, so this one is not known to be a node's.
-    fn reported(node: usize, cause: &str) -> Self {
+    pub(crate) fn reported(node: usize, cause: &str) -> Self {
         Self { node, cause: Escaped(cause).to_string(), reason: Some(Reason::Unspecified) }
     }
 

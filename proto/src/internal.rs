@@ -8,6 +8,7 @@ pub use crate::manifest::{CheckedManifest, ManifestError};
 pub use crate::receipt::Receipt;
 pub use crate::request::with_request_id;
 pub use crate::security::{Trust, certificates};
+pub use crate::status::{facts_of, status_with_facts};
 pub use crate::text::{Escaped, describe};
 use crate::v1::Version;
 use crate::{Certificate, KeyId, Security};

@@ -1,5 +1,7 @@
 //! A [`Reason`] to and from a gRPC status.
 
+use std::collections::HashMap;
+
 use tonic::{Code, Status};
 use tonic_types::{ErrorDetails, StatusExt};
 
@@ -15,9 +17,24 @@ const PREFIX: &str = "REASON_";
 /// and peers cap their size.
 const MAX_TEXT_LEN: usize = 1400;
 
+/// Like [`Reason::status`], with `facts` for programs as the metadata of its details.
+pub fn status_with_facts(reason: Reason, message: &str, facts: HashMap<String, String>) -> Status {
+    reason.status_with(message, facts)
+}
+
+/// The facts that a Staircase server gave.
+pub fn facts_of(status: &Status) -> HashMap<String, String> {
+    let info = status.get_details_error_info().filter(|info| info.domain == DOMAIN);
+    info.map(|info| info.metadata).unwrap_or_default()
+}
+
 impl Reason {
     /// A status with this reason in its details, and the code that goes with it.
     pub fn status(self, message: impl ToString) -> Status {
+        self.status_with(message, HashMap::new())
+    }
+
+    fn status_with(self, message: impl ToString, facts: HashMap<String, String>) -> Status {
         let code = match self {
             Self::Invalid => Code::InvalidArgument,
             Self::NotFound => Code::NotFound,
@@ -32,7 +49,7 @@ impl Reason {
             Self::Failed | Self::Unspecified => Code::Internal,
         };
         let reason = self.as_str_name().trim_start_matches(PREFIX);
-        let details = ErrorDetails::with_error_info(reason, DOMAIN, []);
+        let details = ErrorDetails::with_error_info(reason, DOMAIN, facts);
         let mut message = message.to_string();
         if let Some((cut, _)) = message.char_indices().find(|&(at, _)| at > MAX_TEXT_LEN) {
             message.replace_range(cut.., "…");

@@ -5,6 +5,7 @@ mod down;
 mod forgetting;
 mod history;
 mod joining;
+mod routes;
 mod slow;
 mod stalling;
 mod writers;
