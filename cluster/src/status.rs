@@ -31,6 +31,8 @@ pub struct NodeStatus {
     pub joining: bool,
     /// Share bytes that it has sent since it started.
     pub share_bytes_sent: u64,
+    /// Shares that dealers have rebuilt on it since it started. It is 0 without TLS.
+    pub dealer_repairs: u64,
     /// Different each time that the node starts.
     pub run: u64,
     /// What it has served since then.
@@ -81,6 +83,7 @@ impl NodeStatus {
             read_only: reply.read_only,
             joining: reply.joining_id != 0,
             share_bytes_sent,
+            dealer_repairs: reply.dealer_repairs,
             run,
             reads,
             certificate_expires,

@@ -1,6 +1,7 @@
 //! The PartyNode service: checks each request, and runs it on a blocking thread.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
 use futures_util::stream::{self, BoxStream, StreamExt, TryStreamExt};
@@ -31,6 +32,8 @@ pub(crate) struct Service {
     lanes: Lanes,
     config: NodeConfig,
     live: Live,
+    /// Shares that dealers have rebuilt here.
+    dealer_repairs: AtomicU64,
     metrics: Metrics,
     /// Different at each start, so that a caller can tell that the node's counts began again.
     run_id: u64,
@@ -93,6 +96,7 @@ impl Service {
     pub(crate) fn new(store: Arc<Store>, lanes: Lanes, metrics: Metrics, live: Live) -> Self {
         Self {
             live,
+            dealer_repairs: AtomicU64::new(0),
             config: store.config().clone(),
             run_id: store.host().random_u64(),
             started: Instant::now(),
@@ -195,6 +199,7 @@ impl PartyNode for Service {
         let (receipt, current_threshold) = self.run(&self.lanes.writes, stage).await?;
         if is_repair {
             self.metrics.repairs.inc();
+            self.dealer_repairs.fetch_add(caller.is_dealer().into(), Ordering::Relaxed);
         }
         Ok(receipt.reply(v1::StageResponse { current_threshold }))
     }
@@ -315,6 +320,7 @@ impl PartyNode for Service {
             release: env!("CARGO_PKG_VERSION").to_owned(),
             share_bytes_sent: reads.iter().map(|totals| totals.bytes).sum(),
             reads,
+            dealer_repairs: self.dealer_repairs.load(Ordering::Relaxed),
             run: self.run_id,
             uptime_ms: self.started.elapsed().as_millis() as u64,
             certificate_expires: staircase_net::expiry::seconds(&self.live.get().security),

@@ -8,8 +8,11 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow, ensure};
 use atomic_write_file::AtomicWriteFile;
 use serde::Deserialize;
+use staircase_client::ClientConfig;
+use staircase_dealer::DealerConfig;
+use staircase_gateway::GatewayConfig;
 use staircase_net::config;
-use staircase_proto::{Address, ClusterId, KeyId};
+use staircase_proto::{Address, ClusterId, ConfigError, KeyId};
 use toml::Spanned;
 use zeroize::Zeroizing;
 
@@ -51,6 +54,23 @@ impl ConfigText {
         let is_ours = config.values()?.cluster.is_some_and(|found| found.get_ref() == cluster);
         ensure!(is_ours, "{path:?} is not a config of cluster {cluster}");
         Ok(config)
+    }
+
+    /// Reads the config of a client, a dealer or a gateway. It fails for a mistake anywhere in it: the
+    /// process that follows the file would reject our edit along with the mistake.
+    pub(super) fn read_callers(path: &Path, cluster: &ClusterId) -> Result<Self> {
+        let config = Self::read(path, cluster)?;
+        let table: toml::Table = config::load(path)?;
+        let loaded = match (table.contains_key("keys"), table.contains_key("client")) {
+            (true, _) => GatewayConfig::load(path).map(drop),
+            (false, true) => DealerConfig::load(path).map(drop),
+            (false, false) => ClientConfig::load(path).map(drop),
+        };
+        match loaded {
+            // Its key may well be on another machine only.
+            Ok(()) | Err(ConfigError::Read { .. }) => Ok(config),
+            Err(mistake) => Err(mistake.into()),
+        }
     }
 
     /// A config that is in no file yet.

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use futures_util::TryStreamExt;
-use staircase_client::{Client, Error, NodeStatus};
+use staircase_client::{Client, Error, NodeFailure, NodeStatus};
 use staircase_dealer::{Dealer, ObjectReport, RepairOptions, Scrutiny};
 use staircase_net::transport;
 use staircase_proto::internal::Escaped;
@@ -13,7 +13,8 @@ use staircase_proto::limits::IDLE_TIMEOUT;
 use staircase_proto::{Identity, KeyId};
 use tokio::time::sleep;
 
-use super::progress::Progress;
+use super::progress::{Progress, Statuses};
+use super::turns::Turns;
 use crate::shell::console::{count, note};
 
 /// The pause between two questions to the nodes. It starts short, and grows to this.
@@ -155,33 +156,72 @@ impl Left {
     }
 }
 
-/// One repair of everything, which admits the node if it leaves it lacking nothing.
+/// One repair of everything, which admits the node if it leaves it lacking nothing. While a dealer is
+/// filling the node this only watches, and then starts over.
 async fn repair(dealer: &Dealer, node: usize) -> Result<Left, Error> {
-    let client = dealer.client();
+    let mut watch = Watch::start(dealer.client(), node).await;
+    loop {
+        if let Some(left) = repair_in_our_turn(dealer, &mut watch).await? {
+            watch.progress.finish(&dealer.client().node_status().await);
+            return Ok(left);
+        }
+        watch.progress.note("A dealer is filling it too, so this leaves the work to that one.");
+        while watch.is_dealers_turn(&next_statuses(dealer.client()).await, 0) {}
+    }
+}
+
+/// `None` if it stopped for a dealer.
+async fn repair_in_our_turn(dealer: &Dealer, watch: &mut Watch) -> Result<Option<Left>, Error> {
     let mut options = RepairOptions::default();
     // The shares that a rebuild reads are checked as it reads them, and the rest are not our concern.
     options.scrutiny = Scrutiny::Records;
-    let mut progress =
-        Progress::new(node, client.config().scheme().k(), &client.node_status().await);
     let mut walk = dealer.repair("", options);
     let mut left = Left::default();
-    let ask_nodes = || async {
-        sleep(Progress::INTERVAL).await;
-        client.node_status().await
-    };
-    let mut statuses = Box::pin(ask_nodes());
+    let mut statuses = Box::pin(next_statuses(dealer.client()));
     loop {
         tokio::select! {
             report = walk.try_next() => match report? {
-                Some(report) => left.add(&report, node),
-                None => break,
+                Some(report) => left.add(&report, watch.node),
+                None => return Ok(Some(left)),
             },
             now = &mut statuses => {
-                progress.update(&now, walk.bytes_done());
-                statuses = Box::pin(ask_nodes());
+                if watch.is_dealers_turn(&now, walk.bytes_done()) {
+                    return Ok(None);
+                }
+                statuses = Box::pin(next_statuses(dealer.client()));
             }
         }
     }
-    progress.finish(&client.node_status().await);
-    Ok(left)
+}
+
+async fn next_statuses(client: &Client) -> Vec<Result<NodeStatus, NodeFailure>> {
+    sleep(Progress::INTERVAL).await;
+    client.node_status().await
+}
+
+/// What is made of the nodes' statuses during a pass.
+struct Watch {
+    node: usize,
+    progress: Progress,
+    turns: Turns,
+}
+
+impl Watch {
+    async fn start(client: &Client, node: usize) -> Self {
+        let statuses = client.node_status().await;
+        let dealer_repairs = statuses[node - 1].as_ref().map_or(0, |status| status.dealer_repairs);
+        Self {
+            node,
+            progress: Progress::new(node, client.config().scheme().k(), &statuses),
+            turns: Turns::new(dealer_repairs, Instant::now()),
+        }
+    }
+
+    /// Also shows the progress. `rebuilt` is how many bytes of objects our own walk has been through.
+    fn is_dealers_turn(&mut self, statuses: &Statuses, rebuilt: u64) -> bool {
+        self.progress.update(statuses, rebuilt);
+        statuses[self.node - 1].as_ref().is_ok_and(|status| {
+            status.joining && self.turns.is_dealers_turn(status.dealer_repairs, Instant::now())
+        })
+    }
 }

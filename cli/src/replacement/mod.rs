@@ -3,7 +3,8 @@
 //!
 //! 1. `prepare` writes the new node's folder, revokes the old keys, and edits the configs.
 //! 2. The operator is told what to carry where.
-//! 3. `fill` waits for the node, and repairs until it has joined.
+//! 3. `fill` waits for the node, and repairs until it has joined. It shows its `progress`, and takes
+//!    `turns` with a dealer.
 //!
 //! Every step can be done twice, and `record` lets a second run go on with the first one's key.
 
@@ -12,6 +13,7 @@ mod fill;
 mod prepare;
 mod progress;
 mod record;
+mod turns;
 
 use std::path::PathBuf;
 

@@ -227,12 +227,11 @@ impl Preparation<'_> {
 
     /// The configs of those who call the node, with its new address and its old keys revoked.
     fn callers_configs(&self, old_keys: &[KeyId]) -> Result<Vec<ConfigText>> {
+        let in_dir = [folder::client_file, folder::dealer_file, folder::gateway_file];
+        let in_dir = in_dir.map(|file| file(self.dir));
         let mut configs = Vec::new();
-        for file in [folder::client_file, folder::dealer_file, folder::gateway_file] {
-            configs.extend(self.read_if_there(&file(self.dir))?);
-        }
-        for file in &self.args.also {
-            configs.push(ConfigText::read(file, self.config.cluster())?);
+        for file in in_dir.iter().filter(|file| file.exists()).chain(&self.args.also) {
+            configs.push(ConfigText::read_callers(file, self.config.cluster())?);
         }
         let today = time::OffsetDateTime::now_utc().date();
         let comment = format!("node {}, replaced on {today}", self.node);

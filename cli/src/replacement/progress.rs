@@ -16,7 +16,10 @@ const LOG_INTERVAL: Duration = Duration::from_secs(10);
 /// An object costs round trips and a sync however small it is. This many bytes stand for that.
 const COST_OF_AN_OBJECT: f64 = (256 << 10) as f64;
 
-type Statuses = [Result<NodeStatus, NodeFailure>];
+/// The pace of the first seconds says little.
+const WARM_UP: Duration = Duration::from_secs(5);
+
+pub(super) type Statuses = [Result<NodeStatus, NodeFailure>];
 
 /// What a node holds.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
@@ -57,7 +60,7 @@ fn describe(start: Content, now: Content, goal: Content, elapsed: Duration) -> S
         HumanBytes(goal.bytes)
     );
     let done = now.cost() - start.cost();
-    if done > 0.0 && now != goal {
+    if done > 0.0 && now != goal && elapsed >= WARM_UP {
         let seconds = elapsed.as_secs_f64() * (goal.cost() - now.cost()) / done;
         // Nodes can say anything, and the formatter overflows on aeons.
         let left = Duration::from_secs(seconds.min(u32::MAX.into()).ceil() as u64);
@@ -126,6 +129,11 @@ impl Progress {
         }
     }
 
+    /// Prints a message clear of the line of progress.
+    pub(super) fn note(&self, message: &str) {
+        self.bar.suspend(|| note(message));
+    }
+
     /// Leaves a last line, if the pass has moved anything.
     pub(super) fn finish(mut self, statuses: &Statuses) {
         self.measure(statuses);
@@ -178,6 +186,12 @@ mod tests {
             let elapsed = Duration::from_secs(600);
             assert_eq!(describe(content(start), content(now), content(goal), elapsed), line);
         }
+    }
+
+    #[test]
+    fn there_is_no_estimate_at_first() {
+        let [start, now, goal] = [(0, 0), (1, 0), (2, 0)].map(content);
+        assert_eq!(describe(start, now, goal, WARM_UP / 2), "50%: 1 of 2 objects, 0 B of 0 B");
     }
 
     #[test]

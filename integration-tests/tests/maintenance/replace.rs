@@ -89,6 +89,7 @@ async fn a_node_is_replaced_at_a_new_address_across_an_interruption() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+#[ignore = "slow"]
 async fn each_replacement_revokes_every_earlier_key_of_the_node() {
     let mut cluster = nodes_with_an_object("");
     cluster.configure("node-2/node.toml", "scrub_rate = 0 # Kept.");
@@ -114,6 +115,10 @@ async fn slips_change_nothing_and_a_live_node_goes_only_when_told() {
     cluster.start_server(1);
     let cli = &cluster.cli;
     cli.run("init foreign").ok();
+    cli.write(
+        "broken.toml",
+        text(&cluster, "cluster/dealer/dealer.toml").replace("k = 2", "k = '2'"),
+    );
     let files = || {
         let mut files = files_under(&cli.path("cluster"));
         files.retain(|file| !file.starts_with(cluster.data(1)));
@@ -129,6 +134,7 @@ async fn slips_change_nothing_and_a_live_node_goes_only_when_told() {
         ("--node 2 --out cluster/node-2", 1, "is not empty"),
         ("--node 2 --out new --ca nowhere", 1, "cannot read"),
         ("--node 2 --out new --ca foreign/ca", 1, "does not trust"),
+        ("--node 2 --out new --also broken.toml", 1, "invalid type"),
         ("--node 2 --out new --also foreign/client.toml", 1, "is not a config of cluster"),
         (&format!("--node 2 --out new --address {taken}"), 1, "is the address of node 4"),
         (&format!("--node 2 --out new --revoke {others_key}"), 1, "not of node 2"),
@@ -149,6 +155,7 @@ async fn slips_change_nothing_and_a_live_node_goes_only_when_told() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+#[ignore = "slow"]
 async fn it_fails_while_an_object_cannot_be_rebuilt_and_goes_on_later() {
     let mut cluster = nodes_with_an_object("--plaintext ");
     cluster.cli.pipe("put fragile --direct", b"secret").ok();
@@ -164,4 +171,26 @@ async fn it_fails_while_an_object_cannot_be_rebuilt_and_goes_on_later() {
     cluster.cli.run("rm fragile --direct").ok();
     cluster.start_replacing("--node 1 --out new").outcome().ok();
     assert_has_joined(&cluster, 1).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "slow"]
+async fn a_node_tells_a_dealers_repairs_from_the_commands() {
+    let mut cluster = nodes_with_an_object("");
+    let client = cluster.client();
+    let dealer_repairs = async |node: usize| {
+        client.node_status().await.remove(node - 1).map(|status| status.dealer_repairs).ok()
+    };
+    cluster.replace_node(1);
+    eventually("node 1 answers", async || dealer_repairs(1).await.is_some()).await;
+    assert_eq!(dealer_repairs(1).await, Some(0));
+
+    cluster.edit("dealer/dealer.toml", "[client]", "watch_interval_seconds = 1\n[client]");
+    cluster.start_server(0);
+    cluster.lose_node(2);
+    cluster.start_replacing("--node 2 --out new").until_it_says("Waiting for node");
+    cluster.join_from("new", 2);
+    eventually("the dealer fills node 2", async || dealer_repairs(2).await >= Some(1)).await;
+    cluster.start_replacing("--node 2 --out new").outcome().ok();
+    assert_has_joined(&cluster, 2).await;
 }

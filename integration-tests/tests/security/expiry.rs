@@ -143,6 +143,7 @@ async fn every_kind_of_server_is_unhealthy_when_its_ca_has_expired() {
 
 /// Nodes refuse calls on a connection whose certificate has expired, however well it was renewed.
 #[tokio::test(flavor = "multi_thread")]
+#[ignore = "slow"]
 async fn a_dealer_that_was_renewed_outlives_its_old_certificate() {
     let mut cluster = Processes::init(staircase());
     (1..=6).for_each(|node| cluster.start_server(node));

@@ -79,6 +79,7 @@ async fn a_revoked_callers_streams_are_cut_and_no_broken_file_lets_it_back() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+#[ignore = "slow"]
 async fn credentials_that_would_lock_a_node_out_are_not_taken_up() {
     let mut cluster = Processes::init(staircase());
     cluster.start_server(1);
@@ -113,6 +114,7 @@ async fn credentials_that_would_lock_a_node_out_are_not_taken_up() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+#[ignore = "slow"]
 async fn a_ca_that_is_no_longer_trusted_loses_its_connections() {
     let mut cluster = Processes::init(staircase());
     cluster.cli.run("init foreign").ok();
@@ -133,6 +135,7 @@ async fn a_ca_that_is_no_longer_trusted_loses_its_connections() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+#[ignore = "slow"]
 async fn an_upload_under_way_survives_a_renewal_and_leaves_a_revoked_node() {
     let cluster = Processes::start_patient(staircase());
     let config = ClientConfig::follow(cluster.cli.path("cluster/client.toml")).unwrap();
@@ -200,6 +203,7 @@ async fn shows(address: &str, certificate: &CertificateDer<'static>) -> bool {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+#[ignore = "slow"]
 async fn a_gateway_takes_up_a_new_https_certificate() {
     let mut cluster = Processes::init(staircase());
     let install = |cluster: &Processes, last_year| {

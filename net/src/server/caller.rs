@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use staircase_proto::v1::Reason;
-use staircase_proto::{Certificate, Role};
+use staircase_proto::{Certificate, Identity, Role};
 
 /// Who made a call. It displays as it should in a log.
 #[derive(Debug, Clone)]
@@ -32,6 +32,13 @@ impl Caller {
     pub fn of<T>(request: &tonic::Request<T>) -> Result<Self, tonic::Status> {
         let caller = request.extensions().get::<Self>().cloned();
         caller.ok_or_else(|| Reason::Unauthenticated.status("the call has no caller"))
+    }
+
+    /// Whether the caller is known to be a dealer.
+    pub fn is_dealer(&self) -> bool {
+        self.certificate
+            .as_ref()
+            .is_some_and(|certificate| certificate.identity == Identity::Dealer)
     }
 
     /// Whether the caller may act as `role`.
