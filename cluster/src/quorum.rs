@@ -214,6 +214,15 @@ impl Quorums {
         answers.len() == self.n && self.shows_no_object(answers)
     }
 
+    /// Whether a tombstone that is later than `version` may have been acknowledged, and is too young
+    /// to have been forgotten. A read need not settle that, but liars may be hiding a delete.
+    pub fn may_hide_a_delete(&self, answers: &Answers, version: Option<Version>) -> bool {
+        let tombstones = answers.iter().filter_map(|(_, answer)| answer.tombstone());
+        let mut young = tombstones.filter(|tombstone| tombstone.is_kept);
+        young.any(|tombstone| Some(tombstone.manifest.version()) > version)
+            && !self.nothing_later(answers, version, Attempt::Early)
+    }
+
     /// Whether the answers rule out an acknowledged version later than `version`.
     fn nothing_later(&self, answers: &Answers, version: Option<Version>, attempt: Attempt) -> bool {
         let deniers = members(answers).filter(|answer| answer.head() <= version).count();

@@ -8,12 +8,13 @@ use staircase_cluster::Cluster;
 use staircase_dealer::Dealer;
 use tokio::time::timeout;
 
+use crate::checks::promises::Troubles;
 use crate::checks::{durability, erasure, promises};
 use crate::history::{Effect, Event, Moment, Promise, Value};
 use crate::operation::{Operation, Outcome, brief};
 use crate::process::Process;
 use crate::world::World;
-use crate::{Check, faults, host, identities, network};
+use crate::{Check, faults, forgetting, host, identities, network};
 
 /// Far more than all the timeouts of any operation add up to.
 const HUNG: Duration = Duration::from_secs(3600);
@@ -38,8 +39,9 @@ impl Caller {
             ClientConfig::new(identities::cluster(), addresses, scenario.scheme.clone(), security);
         let channels =
             scenario.nodes().map(|node| network::channel(world, &process, node)).collect();
-        let cluster =
-            config.and_then(|config| Cluster::over(config, channels, host::new(&world.dice)));
+        let cluster = config.and_then(|config| {
+            Cluster::over(config, channels, host::new(&world.dice, &world.calendar))
+        });
         let dealer =
             Dealer::new(Client::from(cluster.expect("there is one address for each node")));
         Self { world: world.clone(), role, process, dealer }
@@ -65,6 +67,7 @@ impl Caller {
         if let Operation::Raise { name, threshold } = &operation {
             world.ledger.note_raise(name, *threshold);
         }
+        forgetting::note_who_has_joined(world);
         let began = world.history.next_moment();
         note(" ...");
         let result = tokio::select! {
@@ -119,7 +122,7 @@ impl Caller {
                 erasure::after_delete(world, name(), tombstone, missed, began);
             }
             Outcome::Seen(values) => {
-                let mut promise = promises::to_a_read(&world.scenario, &process.missed());
+                let mut promise = promises::to_a_read(&world.scenario, &self.troubles(began));
                 // A listing writes nothing back, and what a raise finds is only a step on its way.
                 if matches!(operation, Operation::List | Operation::Raise { .. }) {
                     promise = promise.min(Promise::NewestAcknowledged);
@@ -156,9 +159,21 @@ impl Caller {
         if matches!(error, Error::Unconfirmed { .. }) {
             self.record_write(operation, Effect::Unconfirmed, began);
         }
-        if !promises::allows_error(&self.world.scenario, operation, error, &self.process.missed()) {
+        if !promises::allows_error(&self.world.scenario, operation, error, &self.troubles(began)) {
             let detail = format!("no fault explains why {operation} failed: {error}");
             self.world.journal.fail(Check::Progress, operation.name(), detail);
+        }
+    }
+
+    /// What was wrong with the nodes during the operation that `began` then.
+    fn troubles(&self, began: Moment) -> Troubles {
+        let World { scenario, forgetting, .. } = &*self.world;
+        let mut wrong = forgetting.silent_since(began);
+        wrong.extend(&scenario.liars);
+        Troubles {
+            missed: &self.process.missed() | &forgetting.swapped_since(began),
+            forgetful: forgetting.forgetful_since(began),
+            wrong,
         }
     }
 

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use rand::rngs::StdRng;
+use rand::seq::SliceRandom;
 use rand::{Rng, RngExt, SeedableRng};
 
 /// A seeded generator that the tasks of a run share. They run on one thread and in a fixed order,
@@ -55,6 +56,10 @@ impl Dice {
             choices.remove(self.number(0..=choices.len() - 1));
         }
         choices
+    }
+
+    pub(crate) fn shuffle<T>(&self, items: &mut [T]) {
+        items.shuffle(&mut *self.0.lock());
     }
 
     /// A time from 1 ms to `most`. Milliseconds are as likely as seconds, because races hide at

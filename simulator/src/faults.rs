@@ -1,4 +1,5 @@
-//! The faults that strike callers and sites. Those that strike single messages are in `network`.
+//! The faults that strike callers and sites. Those that strike single messages are in
+//! `network`, and swapped disks are in `forgetting`.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -6,10 +7,9 @@ use std::time::Duration;
 use staircase_proto::NodeNumber;
 use tokio::time::sleep;
 
-use crate::disk::MemoryDisk;
 use crate::process::{Fate, Process};
 use crate::world::World;
-use crate::{Check, checks};
+use crate::{Check, checks, forgetting};
 
 /// The longest that a node stays down, or a partition lasts.
 pub(crate) const MAX_OUTAGE: Duration = Duration::from_secs(30);
@@ -36,10 +36,10 @@ pub(crate) fn prepare(world: &Arc<World>, process: &Process) {
         soon(world, power_cut);
     }
     if world.strikes(|rates| rates.blank) {
-        soon(world, |world| swap_disk(world, any_node(world), MemoryDisk::blank(), "a blank disk"));
+        soon(world, forgetting::replace_any);
     }
     if world.strikes(|rates| rates.restore) {
-        tokio::spawn(back_up_and_restore(world.clone()));
+        soon(world, forgetting::restore_any);
     }
 }
 
@@ -54,7 +54,7 @@ fn soon(world: &Arc<World>, fault: fn(&Arc<World>)) {
     });
 }
 
-fn any_node(world: &World) -> NodeNumber {
+pub(crate) fn any_node(world: &World) -> NodeNumber {
     *world.dice.pick(&world.scenario.nodes().collect::<Vec<_>>())
 }
 
@@ -103,7 +103,7 @@ pub(crate) fn call_off_power_cut(world: &Arc<World>, node: NodeNumber) {
 }
 
 /// The node starts again by itself, after a while.
-fn crash(world: &Arc<World>, node: NodeNumber) {
+pub(crate) fn crash(world: &Arc<World>, node: NodeNumber) {
     let site = world.site(node);
     if !site.is_up() {
         return;
@@ -125,21 +125,4 @@ pub(crate) fn start(world: &World, node: NodeNumber) {
     if let Err(error) = world.site(node).start() {
         world.journal.fail(Check::Progress, None, format!("node {node} does not start: {error}"));
     }
-}
-
-async fn back_up_and_restore(world: Arc<World>) {
-    let node = any_node(&world);
-    let backup = world.site(node).disk().backup();
-    sleep(world.dice.time_up_to(MAX_OUTAGE)).await;
-    if !world.is_calm() {
-        swap_disk(&world, node, backup, "an old copy of its disk");
-    }
-}
-
-fn swap_disk(world: &Arc<World>, node: NodeNumber, disk: MemoryDisk, what: &str) {
-    crash(world, node);
-    world.site(node).replace_disk(disk);
-    world.ledger.note_swapped_disk(node);
-    world.journal.count("swapped disk");
-    world.journal.note(None, format!("node {node} gets {what}"));
 }

@@ -6,9 +6,11 @@
 
 mod caller;
 mod checks;
+mod decade;
 mod dice;
 pub mod disk;
 mod faults;
+mod forgetting;
 mod history;
 mod host;
 mod identities;
@@ -34,10 +36,11 @@ use world::World;
 pub struct Options {
     /// How many operations the callers perform in their bursts.
     pub operations: usize,
-    /// Whether nodes lose their disks, and start again with blank ones.
-    pub blank_nodes: bool,
-    /// Whether nodes are restored from old copies of their disks.
-    pub restored_nodes: bool,
+    /// Whether the run lasts ten years, in which each node is replaced three times and restored twice.
+    pub ten_years: bool,
+    /// Whether any number of nodes forget at once, and none is told. No promise covers that, so runs
+    /// fail, which shows that they can.
+    pub reckless: bool,
     /// Whether the journal has a line for each call that reaches a node.
     pub trace: bool,
 }
@@ -98,7 +101,7 @@ pub enum Check {
 
 impl Default for Options {
     fn default() -> Self {
-        Self { operations: 100, blank_nodes: false, restored_nodes: false, trace: false }
+        Self { operations: 100, ten_years: false, reckless: false, trace: false }
     }
 }
 

@@ -35,12 +35,12 @@ struct Arguments {
     /// Operations in each history
     #[arg(long, default_value_t = Options::default().operations)]
     operations: usize,
-    /// Let nodes lose their disks
+    /// Run ten years, in which each node is replaced three times and restored twice
+    #[arg(long, conflicts_with = "operations")]
+    ten_years: bool,
+    /// Swap any number of disks without telling the nodes, to see runs fail
     #[arg(long)]
-    blank_nodes: bool,
-    /// Let nodes be restored from old copies of their disks
-    #[arg(long)]
-    restored_nodes: bool,
+    reckless: bool,
     /// Print the whole history, with every call that reaches a node
     #[arg(long)]
     trace: bool,
@@ -137,8 +137,8 @@ impl Arguments {
     fn options(&self) -> Options {
         let mut options = Options::default();
         options.operations = self.operations;
-        options.blank_nodes = self.blank_nodes;
-        options.restored_nodes = self.restored_nodes;
+        options.ten_years = self.ten_years;
+        options.reckless = self.reckless;
         options.trace = self.trace;
         options
     }

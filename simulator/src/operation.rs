@@ -28,6 +28,7 @@ pub(crate) enum Operation {
     },
     Refresh(Name),
     Repair(Scrutiny),
+    EndJoining,
 }
 
 /// What an operation that succeeded returned.
@@ -83,7 +84,10 @@ impl Operation {
             Kind::Get => Self::Get(name),
             Kind::Stat => Self::Stat(name),
             Kind::List => Self::List,
-            Kind::Raise => Self::Raise { name, threshold: *dice.pick(scenario.scheme.steps()) },
+            Kind::Raise => {
+                let threshold = *dice.pick(scenario.scheme.steps());
+                Self::Raise { name, threshold: threshold.min(scenario.highest_threshold) }
+            }
             Kind::Refresh => Self::Refresh(name),
             Kind::Repair => Self::repair(world),
         }
@@ -92,7 +96,7 @@ impl Operation {
     fn put(world: &World, name: Name) -> Self {
         let World { dice, scenario, history, .. } = world;
         let scheme = &scenario.scheme;
-        let any_k = dice.number(1..=scheme.n() - scheme.z());
+        let any_k = dice.number(1..=scenario.highest_threshold - scheme.z());
         // Naming the cluster's k undoes a raise. Otherwise every name would end up needing all n.
         let k = dice.weighted(&[(14, None), (5, Some(scheme.k())), (1, Some(any_k))]);
         Self::Put { name, content: history.new_content(dice), k }
@@ -109,7 +113,7 @@ impl Operation {
             Self::Delete(name) | Self::Get(name) | Self::Stat(name) | Self::Refresh(name) => {
                 Some(name)
             }
-            Self::List | Self::Repair(_) => None,
+            Self::List | Self::Repair(_) | Self::EndJoining => None,
         }
     }
 
@@ -174,6 +178,7 @@ impl Operation {
                 options.grace = world.scenario.grace;
                 Outcome::Walked(dealer.repair("", options).try_collect().await?)
             }
+            Self::EndJoining => dealer.end_joining().await.map(|_| Outcome::Walked(Vec::new()))?,
         })
     }
 }
@@ -192,6 +197,7 @@ impl fmt::Display for Operation {
             Self::Raise { name, threshold } => write!(f, "raise {name} to {threshold}"),
             Self::Refresh(name) => write!(f, "refresh {name}"),
             Self::Repair(scrutiny) => write!(f, "repair by {scrutiny:?}"),
+            Self::EndJoining => write!(f, "end joining"),
         }
     }
 }

@@ -11,6 +11,7 @@ use staircase_proto::NodeNumber;
 
 use crate::Options;
 use crate::checks::promises;
+use crate::decade::DAY;
 use crate::dice::Dice;
 
 /// (n, k, z). The default is here three times, because most clusters use it. (7, 2, 1) is here twice,
@@ -38,6 +39,9 @@ pub(crate) const MAX_LATENESS: Duration = Duration::from_secs(40);
 /// A repair's grace. The protocol asks that it be longer than a write's messages can be delayed.
 const GRACE: Duration = Duration::from_secs(200);
 
+/// Short enough for tombstones to go within a run, and long enough for a backup to miss much.
+const KEEP_TOMBSTONES: Duration = Duration::from_secs(300);
+
 /// The setting of one run.
 pub(crate) struct Scenario {
     pub(crate) scheme: Scheme,
@@ -56,6 +60,14 @@ pub(crate) struct Scenario {
     pub(crate) liars: Vec<NodeNumber>,
     /// They lose many more messages than the others, and so miss several steps in a row.
     pub(crate) flaky_nodes: Vec<NodeNumber>,
+    /// How many nodes may be blank or restored at once, and not yet repaired.
+    pub(crate) may_forget: usize,
+    /// The nodes whose restores are not declared. With the liars, they are z at most.
+    pub(crate) undeclared: Vec<NodeNumber>,
+    /// No caller asks for more. An object with a higher threshold would not outlive those disks.
+    pub(crate) highest_threshold: usize,
+    /// The nodes' setting.
+    pub(crate) keep_tombstones: Duration,
     pub(crate) rates: Rates,
 }
 
@@ -77,7 +89,53 @@ pub(crate) struct Rates {
 
 impl Scenario {
     pub(crate) fn choose(dice: &Dice, options: &Options) -> Self {
-        let &(n, k, z) = dice.pick(&SCHEMES);
+        if options.ten_years {
+            return Self::for_ten_years(dice);
+        }
+        let mut scenario = Self::without_forgetting(dice, *dice.pick(&SCHEMES));
+        if dice.chance(0.5) || options.reckless {
+            scenario.let_nodes_forget(dice);
+        }
+        scenario
+    }
+
+    /// The default scheme and settings. `decade` swaps the disks, one at a time.
+    fn for_ten_years(dice: &Dice) -> Self {
+        let scenario = Self::without_forgetting(dice, (6, 2, 2));
+        Self {
+            deletes: 4,
+            reads: 5,
+            grace: GRACE,
+            quiet: 0.1,
+            liars: Vec::new(),
+            undeclared: scenario.nodes().collect(),
+            highest_threshold: 5,
+            keep_tombstones: 90 * DAY,
+            ..scenario
+        }
+    }
+
+    fn let_nodes_forget(&mut self, dice: &Dice) {
+        // A write is on q disks, and t of them must be left.
+        let quorum = promises::write_quorum(&self.scheme, self.scheme.threshold());
+        let spare = quorum - self.scheme.threshold();
+        if spare == 0 {
+            return;
+        }
+        self.may_forget = dice.number(1..=spare);
+        self.highest_threshold = quorum - self.may_forget;
+        (self.rates.blank, self.rates.restore) =
+            *dice.pick(&[(0.05, 0.0), (0.2, 0.0), (0.0, 0.2), (0.05, 0.2)]);
+        if self.rates.restore > 0.0 {
+            self.keep_tombstones = KEEP_TOMBSTONES;
+        }
+        if self.rates.restore > 0.0 && dice.chance(0.4) {
+            let honest = self.nodes().filter(|node| !self.liars.contains(node)).collect();
+            self.undeclared = dice.sample(honest, self.scheme.z() - self.liars.len());
+        }
+    }
+
+    fn without_forgetting(dice: &Dice, (n, k, z): (usize, usize, usize)) -> Self {
         let scheme = Scheme::new(n, k, z).expect("the schemes are valid");
 
         let name = |letter: &&str| Name::new(letter).expect("a letter is a valid name");
@@ -88,7 +146,7 @@ impl Scenario {
             roles.push(*dice.pick(&[Role::Reader, Role::Writer, Role::Writer, Role::Admin]));
         }
 
-        let rates = Rates::choose(dice, options);
+        let rates = Rates::choose(dice);
         let liar_count = if dice.chance(0.3) { dice.number(1..=z) } else { 0 };
         let liars = dice.sample(NodeNumber::all(n).collect(), liar_count);
 
@@ -118,6 +176,10 @@ impl Scenario {
             latency,
             liars,
             flaky_nodes,
+            may_forget: 0,
+            undeclared: Vec::new(),
+            highest_threshold: n,
+            keep_tombstones: if dice.chance(0.2) { KEEP_TOMBSTONES } else { Duration::ZERO },
             rates,
         }
     }
@@ -133,7 +195,7 @@ impl Scenario {
 }
 
 impl Rates {
-    fn choose(dice: &Dice, options: &Options) -> Self {
+    fn choose(dice: &Dice) -> Self {
         let rate = |choices: &[f64]| if dice.chance(0.5) { *dice.pick(choices) } else { 0.0 };
         Self {
             lost: rate(&[0.005, 0.02, 0.06]),
@@ -143,8 +205,8 @@ impl Rates {
             partition: rate(&[0.05, 0.2]),
             crash: rate(&[0.03, 0.15]),
             death: rate(&[0.1, 0.3]),
-            blank: if options.blank_nodes { 0.03 } else { 0.0 },
-            restore: if options.restored_nodes { 0.03 } else { 0.0 },
+            blank: 0.0,
+            restore: 0.0,
         }
     }
 }
@@ -160,6 +222,12 @@ impl fmt::Display for Scenario {
         writeln!(
             f,
             "scheme ({n}, {k}, {z}), liars {liars:?}, flaky {flaky:?}, callers {roles:?}, grace {grace:?}"
+        )?;
+        let Self { may_forget, keep_tombstones, .. } = self;
+        let undeclared = numbers(&self.undeclared);
+        writeln!(
+            f,
+            "{may_forget} may forget at once, undeclared {undeclared:?}, tombstones kept {keep_tombstones:?}"
         )?;
         write!(f, "{rates:?}")
     }

@@ -7,14 +7,17 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use staircase_client::{Name, Security};
 use staircase_net::host::Host;
-use staircase_party_node::simulation::{SimulatedNode, StoredVersion, stored_versions};
+use staircase_party_node::simulation::{
+    SimulatedNode, StoredVersion, begin_joining, is_joining, stored_versions,
+};
 use staircase_party_node::{Error, InlineLimit, NodeConfig};
 use staircase_proto::NodeNumber;
+use staircase_proto::v1::Standing;
 use tonic::service::Routes;
 
 use crate::dice::Dice;
 use crate::disk::MemoryDisk;
-use crate::{host, identities};
+use crate::identities;
 
 /// So low that some of the simulator's small shares go into files, and some into the database.
 const INLINE_LIMIT: u64 = 256;
@@ -37,7 +40,7 @@ struct State {
 
 impl Site {
     /// A site with a blank disk, whose node has not started.
-    pub(crate) fn new(node: NodeNumber, dice: &Arc<Dice>) -> Self {
+    pub(crate) fn new(node: NodeNumber, host: Arc<dyn Host>, keep_tombstones: Duration) -> Self {
         let number = u8::try_from(node.get()).ok().and_then(|number| number.try_into().ok());
         let mut config = NodeConfig::new(
             identities::cluster(),
@@ -49,9 +52,9 @@ impl Site {
         config.inline_limit = InlineLimit::bytes(INLINE_LIMIT);
         config.retention = RETENTION;
         config.scrub_rate = 0;
-        config.keep_tombstones = Duration::ZERO;
+        config.keep_tombstones = keep_tombstones;
         let state = State { disk: MemoryDisk::blank(), node: None, crashes: 0 };
-        Self { config, host: host::new(dice), state: Mutex::new(state) }
+        Self { config, host, state: Mutex::new(state) }
     }
 
     pub(crate) fn start(&self) -> Result<(), Error> {
@@ -86,9 +89,16 @@ impl Site {
         self.state.lock().disk.clone()
     }
 
-    /// Swaps the disk of a node that is down.
-    pub(crate) fn replace_disk(&self, disk: MemoryDisk) {
+    /// Swaps the disk of a node that is down. With a `standing`, the node is told that it is joining.
+    pub(crate) fn replace_disk(&self, disk: MemoryDisk, standing: Option<Standing>) {
+        if let Some(standing) = standing {
+            begin_joining(&*disk.mount(), &*self.host, standing).expect("the new disk works");
+        }
         self.state.lock().disk = disk;
+    }
+
+    pub(crate) fn is_joining(&self) -> bool {
+        is_joining(&*self.disk().synced()).expect("what is synced can always be read")
     }
 
     /// The versions of `name` that the node would report, oldest first.

@@ -5,16 +5,17 @@
 //! 2. **Calm.** The faults stop, and what was under way arrives or is lost.
 //! 3. **Repairs**, until one finds nothing to do.
 //! 4. **Checks** of the disks and of the whole history.
+//!
+//! `decade` repeats the first three many times over.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
 use staircase_client::Error;
-use staircase_dealer::Scrutiny;
+use staircase_dealer::{ObjectReport, Scrutiny};
 use tokio::time::sleep;
 
-use crate::Check;
 use crate::caller::Caller;
 use crate::checks::{durability, erasure, order, redundancy};
 use crate::faults::{self, MAX_OUTAGE};
@@ -22,27 +23,44 @@ use crate::operation::{Operation, Outcome};
 use crate::scenario::MAX_LATENESS;
 use crate::site::RETENTION;
 use crate::world::World;
+use crate::{Check, decade, forgetting};
 
 /// One repair spreads a delete, the next forgets its tombstone, and the last finds nothing. An
-/// abandoned write can hold the tombstone up for one more.
-const MAX_REPAIRS: usize = 5;
+/// abandoned write can hold the tombstone up for one more, and a joining node for two.
+const MAX_REPAIRS: usize = 7;
 
 /// For a node's chores to come round.
 const MARGIN: Duration = Duration::from_secs(3);
 
+/// How far repairs are taken.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Goal {
+    /// Every node has all that it should, and has joined.
+    Whole,
+    /// And nothing else: no tombstone, and no abandoned write.
+    Clean,
+}
+
+/// One of each of the scenario's callers.
+pub(crate) struct Callers {
+    world: Arc<World>,
+    callers: Vec<Caller>,
+}
+
 pub(crate) async fn play(world: &Arc<World>) {
     world.scenario.nodes().for_each(|node| faults::start(world, node));
-    work_among_faults(world).await;
+    if world.options.ten_years {
+        decade::live_through(world).await;
+    } else {
+        Callers::start(world).work(world.options.operations).await;
+    }
     // What went wrong in the history is the better clue, so it is looked for first.
     order::check(world);
     if world.journal.violation().is_some() {
         return;
     }
 
-    calm_down(world).await;
-    let mut admin = Caller::start(world, 1);
-    repair_until_done(world, &mut admin).await;
-    read_every_name(world, &mut admin).await;
+    recover(world, Goal::Clean).await;
     sleep(RETENTION + MARGIN).await;
 
     order::check(world);
@@ -51,28 +69,37 @@ pub(crate) async fn play(world: &Arc<World>) {
     erasure::at_the_end(world);
 }
 
-async fn work_among_faults(world: &Arc<World>) {
-    let World { dice, scenario, journal, .. } = &**world;
-    let mut callers: Vec<_> =
-        (1..=scenario.roles.len()).map(|number| Caller::start(world, number)).collect();
-    let mut left = world.options.operations;
-    while left > 0 && journal.violation().is_none() {
-        let mut lengths = vec![0; callers.len()];
-        for _ in 0..dice.number(1..=25).min(left) {
-            lengths[dice.number(0..=callers.len() - 1)] += 1;
-            left -= 1;
-        }
-        let bursts = callers.iter_mut().zip(lengths);
-        join_all(bursts.map(|(caller, length)| burst(world, caller, length))).await;
-        durability::still_holds(world);
+impl Callers {
+    pub(crate) fn start(world: &Arc<World>) -> Self {
+        let numbers = 1..=world.scenario.roles.len();
+        let callers = numbers.map(|number| Caller::start(world, number)).collect();
+        Self { world: world.clone(), callers }
+    }
 
-        if dice.chance(scenario.quiet) {
-            sleep(scenario.grace + MARGIN).await;
-            // The next burst may meet this repair halfway, or what it left half done.
-            let (admin, others) = callers.split_first_mut().expect("the first caller is an admin");
-            let length = usize::from(dice.chance(0.5));
-            let meanwhile = join_all(others.iter_mut().map(|caller| burst(world, caller, length)));
-            futures_util::future::join(admin.perform(Operation::repair(world)), meanwhile).await;
+    /// Step 1.
+    pub(crate) async fn work(&mut self, operations: usize) {
+        let Self { world, callers } = self;
+        let World { dice, scenario, journal, .. } = &**world;
+        let mut left = operations;
+        while left > 0 && journal.violation().is_none() {
+            let mut lengths = vec![0; callers.len()];
+            for _ in 0..dice.number(1..=25).min(left) {
+                lengths[dice.number(0..=callers.len() - 1)] += 1;
+                left -= 1;
+            }
+            let bursts = callers.iter_mut().zip(lengths);
+            join_all(bursts.map(|(caller, length)| burst(world, caller, length))).await;
+            durability::still_holds(world);
+
+            if dice.chance(scenario.quiet) {
+                sleep(scenario.grace + MARGIN).await;
+                // The next burst may meet this repair halfway, or what it left half done.
+                let (admin, others) = callers.split_first_mut().expect("there is an admin");
+                let length = usize::from(dice.chance(0.5));
+                let others = others.iter_mut().map(|caller| burst(world, caller, length));
+                let repair = admin.perform(Operation::repair(world));
+                futures_util::future::join(repair, join_all(others)).await;
+            }
         }
     }
 }
@@ -84,6 +111,19 @@ async fn burst(world: &World, caller: &mut Caller, length: usize) {
     }
 }
 
+/// Steps 2 and 3, and a read of every name.
+pub(crate) async fn recover(world: &Arc<World>, goal: Goal) {
+    calm_down(world).await;
+    let mut admin = Caller::start(world, 1);
+    repair_until(world, &mut admin, goal).await;
+    forgetting::note_full_repair(world);
+    for name in &redundancy::repairable_names(world) {
+        if admin.perform(Operation::Get(name.clone())).await.is_none() {
+            world.journal.fail(Check::Progress, Some(name), "a get fails after the last repair");
+        }
+    }
+}
+
 async fn calm_down(world: &Arc<World>) {
     world.calm_down();
     world.journal.note(None, "the faults stop");
@@ -92,7 +132,7 @@ async fn calm_down(world: &Arc<World>) {
     sleep(MAX_OUTAGE.max(2 * MAX_LATENESS) + MARGIN).await;
 }
 
-async fn repair_until_done(world: &World, admin: &mut Caller) {
+async fn repair_until(world: &World, admin: &mut Caller, goal: Goal) {
     for _ in 0..MAX_REPAIRS {
         let Some(Outcome::Walked(mut reports)) =
             admin.perform(Operation::Repair(Scrutiny::Bytes)).await
@@ -101,28 +141,33 @@ async fn repair_until_done(world: &World, admin: &mut Caller) {
         };
         let names = redundancy::repairable_names(world);
         reports.retain(|report| names.contains(&report.name));
-        let is_done =
-            reports.iter().all(|report| report.findings.is_empty() && !report.is_damaged());
-        if is_done && !redundancy::has_leftovers(world) {
+        if is_reached(world, &reports, goal) {
             return;
         }
+        // A name that liars have left undecided keeps a node joining, until the admin gives it up.
+        if names.len() < world.scenario.names.len() && !reports.iter().any(ObjectReport::is_damaged)
+        {
+            admin.perform(Operation::EndJoining).await;
+        }
         for report in reports {
-            // The one thing that a repair leaves to the admin.
+            // A repair leaves this to the admin too.
             if let Some(Error::UnfinishedChange { name, threshold, .. }) = report.error {
                 world.journal.count("unfinished threshold change");
                 admin.perform(Operation::Raise { name, threshold }).await;
             }
         }
-        sleep(world.scenario.grace + MARGIN).await;
+        if goal == Goal::Clean {
+            world.calendar.skip(world.scenario.keep_tombstones);
+        }
+        sleep(world.scenario.grace.max(MAX_OUTAGE) + MARGIN).await;
     }
     let detail = format!("{MAX_REPAIRS} repairs with every node up leave work undone");
     world.journal.fail(Check::Redundancy, None, detail);
 }
 
-async fn read_every_name(world: &World, admin: &mut Caller) {
-    for name in &redundancy::repairable_names(world) {
-        if admin.perform(Operation::Get(name.clone())).await.is_none() {
-            world.journal.fail(Check::Progress, Some(name), "a get fails after the last repair");
-        }
-    }
+fn is_reached(world: &World, reports: &[ObjectReport], goal: Goal) -> bool {
+    let all_have_joined = world.scenario.nodes().all(|node| !world.site(node).is_joining());
+    let is_whole = all_have_joined && reports.iter().all(|report| !report.is_damaged());
+    let found_nothing = reports.iter().all(|report| report.findings.is_empty());
+    is_whole && (goal == Goal::Whole || (found_nothing && !redundancy::has_leftovers(world)))
 }

@@ -8,7 +8,9 @@ use staircase_proto::NodeNumber;
 use crate::Options;
 use crate::checks::Ledger;
 use crate::dice::Dice;
+use crate::forgetting::Forgetting;
 use crate::history::History;
+use crate::host::{self, Calendar};
 use crate::journal::Journal;
 use crate::network::liar::Liars;
 use crate::network::partition::Partitions;
@@ -19,11 +21,13 @@ pub(crate) struct World {
     pub(crate) options: Options,
     pub(crate) scenario: Scenario,
     pub(crate) dice: Arc<Dice>,
+    pub(crate) calendar: Arc<Calendar>,
     pub(crate) journal: Journal,
     pub(crate) history: History,
     pub(crate) ledger: Ledger,
     pub(crate) partitions: Partitions,
     pub(crate) liars: Liars,
+    pub(crate) forgetting: Forgetting,
     sites: Vec<Site>,
     is_calm: AtomicBool,
 }
@@ -33,16 +37,20 @@ impl World {
     pub(crate) fn new(seed: u64, options: &Options) -> Arc<Self> {
         let dice = Arc::new(Dice::new(seed));
         let scenario = Scenario::choose(&dice, options);
-        let sites = scenario.nodes().map(|node| Site::new(node, &dice)).collect();
+        let calendar = Arc::new(Calendar::new());
+        let site = |node| Site::new(node, host::new(&dice, &calendar), scenario.keep_tombstones);
+        let sites = scenario.nodes().map(site).collect();
         Arc::new(Self {
             options: options.clone(),
             scenario,
             dice,
+            calendar,
             journal: Journal::new(),
             history: History::default(),
             ledger: Ledger::default(),
             partitions: Partitions::default(),
             liars: Liars::default(),
+            forgetting: Forgetting::default(),
             sites,
             is_calm: AtomicBool::new(false),
         })
@@ -70,6 +78,11 @@ impl World {
     pub(crate) fn calm_down(&self) {
         self.is_calm.store(true, Ordering::Relaxed);
         self.partitions.heal();
+    }
+
+    /// Faults may begin again.
+    pub(crate) fn stir_up(&self) {
+        self.is_calm.store(false, Ordering::Relaxed);
     }
 
     pub(crate) fn is_calm(&self) -> bool {

@@ -8,7 +8,7 @@ use staircase_simulator::{Options, Run, run, run_twice};
 const SEEDS: std::ops::Range<u64> = 0..48;
 
 /// Each of these must happen in some run. If one never did, the checks on it would prove nothing.
-const EVENTS: [&str; 22] = [
+const EVENTS: [&str; 26] = [
     "lost message",
     "late message",
     "repeated message",
@@ -16,6 +16,10 @@ const EVENTS: [&str; 22] = [
     "crash",
     "crash between two writes",
     "death of a caller",
+    "blank disk",
+    "declared restore",
+    "silent restore",
+    "node that has joined",
     "false answer",
     "feigned acknowledgement",
     "corrupt share",
@@ -70,12 +74,27 @@ fn tracing_changes_nothing_but_the_journal() {
     assert!(traced.journal.len() > plain.journal.len());
 }
 
-/// Nodes that forget are a known fault, so they show that the checks can fail.
 #[test]
-fn nodes_that_forget_break_a_promise_and_the_failure_names_its_seed() {
+fn ten_years_of_replaced_and_restored_nodes_lose_nothing_and_bring_nothing_back() {
     let mut options = Options::default();
-    options.blank_nodes = true;
-    options.restored_nodes = true;
+    options.ten_years = true;
+    let run = run(1, &options);
+    assert_passes(&run);
+
+    let count = |event| run.counts.get(event).copied().unwrap_or(0);
+    assert_eq!(count("year"), 10);
+    assert_eq!(count("blank disk"), 6 * 3);
+    assert_eq!(count("declared restore") + count("silent restore"), 6 * 2);
+    for event in ["acknowledged put", "acknowledged delete", "threshold change", "refresh"] {
+        assert!(count(event) >= 3, "{event}: {:?}", run.counts);
+    }
+}
+
+/// No promise covers nodes that forget without limit, so they show that the checks can fail.
+#[test]
+fn nodes_that_forget_unawares_break_a_promise_and_the_failure_names_its_seed() {
+    let mut options = Options::default();
+    options.reckless = true;
     let mut runs = (0..200).map(|seed| run(seed, &options));
     let failed = runs.find(|run| run.violation.is_some()).expect("none failed");
 

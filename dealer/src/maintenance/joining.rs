@@ -50,7 +50,8 @@ impl Joiners {
         // The verdict must be as sure as a read's, from t nodes that remember, or the best there is.
         let members = answers.iter().filter(|(_, answer)| !answer.is_joining()).count();
         let heard_all = answers.len() == cluster.quorums.n;
-        let is_sure = members >= cluster.quorums.t || heard_all;
+        let is_sure = (members >= cluster.quorums.t || heard_all)
+            && !cluster.quorums.may_hide_a_delete(answers, survey.version());
 
         self.0.lock().retain(|&node, joiner| {
             let Some(answer) = survey.tally.reply(node) else { return false };

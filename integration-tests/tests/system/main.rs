@@ -1,6 +1,7 @@
 //! Tests that need more of the machine than `cargo test` may assume. `.ci/run` runs them.
 #![allow(clippy::unwrap_used)]
 
+mod decade;
 mod examples;
 mod full_disk;
 mod own_ca;

@@ -5,9 +5,9 @@ use staircase_proto::{NodeNumber, v1};
 
 use super::ledger::Acknowledged;
 use super::{order, promises};
-use crate::Check;
 use crate::history::Moment;
 use crate::world::World;
+use crate::{Check, forgetting};
 
 /// Checks a write at the moment of its acknowledgement.
 pub(crate) fn acknowledged(
@@ -51,11 +51,15 @@ fn check_latest_commit(world: &World, name: &Name) {
     let has_share = |node| {
         on_disk(node).iter().any(|stored| stored.manifest == latest && stored.has_sound_share)
     };
-    let holders = world.scenario.nodes().filter(|&node| is_excused(world, node) || has_share(node));
+    // A node may have lost its share before the first commit, when no repair could know to mend it.
+    let version = latest.version.unwrap_or_default();
+    let staged = world.ledger.first_staged(name.as_str(), version);
+    let swapped = world.forgetting.swapped_since(staged.expect("what is committed was staged"));
+    let is_excused = |node| is_excused(world, node) || swapped.contains(&node);
+    let holders = world.scenario.nodes().filter(|&node| is_excused(node) || has_share(node));
     let holders: Vec<_> = holders.map(NodeNumber::get).collect();
     let scheme = &world.scenario.scheme;
     if holders.len() < promises::write_quorum(scheme, scheme.threshold()) {
-        let version = latest.version.unwrap_or_default();
         let detail = format!(
             "version {version} of {name} is committed, but only nodes {holders:?} have a share"
         );
@@ -63,9 +67,15 @@ fn check_latest_commit(world: &World, name: &Name) {
     }
 }
 
-/// No writer can know what a liar keeps, or that a disk will be swapped.
+/// No writer can know what a liar keeps, or that a disk will be swapped. But a node that has joined
+/// must have it all again.
 fn is_excused(world: &World, node: NodeNumber) -> bool {
-    world.scenario.liars.contains(&node) || world.ledger.has_swapped_disk(node)
+    world.scenario.liars.contains(&node) || forgetting::forgetful(world).contains(&node)
+}
+
+fn has_wrong_nodes(world: &World) -> bool {
+    let silent = world.forgetting.silent_since(world.history.next_moment());
+    !world.scenario.liars.is_empty() || !silent.is_empty()
 }
 
 fn check(world: &World, write: &Acknowledged) {
@@ -100,7 +110,14 @@ fn holds(world: &World, node: NodeNumber, name: &Name, write: &Acknowledged) -> 
         let is_whole = stored.manifest.content.is_none() || stored.has_sound_share;
         (version == write.version && is_whole) || stands_in(version)
     });
-    let forgotten = world.ledger.may_have_forgotten(node, name.as_str());
+    // A tombstone that nodes have begun to forget is not handed to a node that has lost it.
+    let was_swapped = world.forgetting.swapped_since(write.began).contains(&node);
+    let speaks_for_it = |other| other == node || was_swapped;
+    let forgotten = world.ledger.may_have_forgotten(speaks_for_it, name.as_str());
+    // Liars can make one look so. `order` sees if a name comes back because of that.
+    let is_delete = world.ledger.first_staged(name.as_str(), write.version).is_none();
+    let seems_forgotten = was_swapped && is_delete && has_wrong_nodes(world);
     has_it
+        || seems_forgotten
         || forgotten.into_iter().any(|tombstone| tombstone == write.version || stands_in(tombstone))
 }

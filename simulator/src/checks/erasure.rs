@@ -18,7 +18,8 @@ pub(crate) fn after_delete(
     missed: &[NodeFailure],
     began: Moment,
 ) {
-    let is_due = |share: &KeyShare| share.version < tombstone && was_reached(share, missed, began);
+    let is_due =
+        |share: &KeyShare| share.version < tombstone && was_reached(world, share, missed, began);
     check(world, name, "a delete", is_due);
 }
 
@@ -38,7 +39,7 @@ pub(crate) fn after_raise(
     let raised = raised.expect("a version that was found has been staged");
     let is_due = |share: &KeyShare| {
         let is_cut = share.version == raised && share.step < threshold;
-        (share.version < raised || is_cut) && was_reached(share, missed, began)
+        (share.version < raised || is_cut) && was_reached(world, share, missed, began)
     };
     check(world, name, "a threshold change", is_due);
 }
@@ -70,8 +71,11 @@ pub(crate) fn was_asked_for(world: &World, call: &Call) {
 
 /// Whether an operation found `share` on its node. One that arrives later is written to the disk
 /// before the node sees that it is unwanted, and is erased a moment after. [`at_the_end`] sees to it.
-fn was_reached(share: &KeyShare, missed: &[NodeFailure], began: Moment) -> bool {
-    share.arrived < began && missed.iter().all(|failure| failure.node() != share.node.get())
+/// It sees to those that a restore brings back, too.
+fn was_reached(world: &World, share: &KeyShare, missed: &[NodeFailure], began: Moment) -> bool {
+    share.arrived < began
+        && missed.iter().all(|failure| failure.node() != share.node.get())
+        && !world.forgetting.swapped_since(began).contains(&share.node)
 }
 
 fn check(world: &World, name: &Name, occasion: &str, is_due: impl Fn(&KeyShare) -> bool) {

@@ -18,7 +18,7 @@ struct Entries {
     key_shares: BTreeMap<(NodeNumber, Bytes), KeyShare>,
     acknowledged: Vec<Acknowledged>,
     forgets: Vec<(NodeNumber, v1::ForgetRequest)>,
-    swapped_disks: BTreeSet<NodeNumber>,
+    first_staged: BTreeMap<(String, v1::Version), Moment>,
     /// Each name and threshold that an admin has asked for.
     raises: BTreeSet<(String, usize)>,
 }
@@ -54,6 +54,7 @@ impl Ledger {
         match call.method() {
             "Stage" => {
                 for share in key_shares_in(node, call, now).unwrap_or_default() {
+                    entries.first_staged.entry((share.name.clone(), share.version)).or_insert(now);
                     entries.key_shares.insert((node, share.bytes.clone()), share);
                 }
             }
@@ -70,12 +71,9 @@ impl Ledger {
         self.0.lock().raises.contains(&(name.to_owned(), threshold))
     }
 
-    pub(crate) fn note_swapped_disk(&self, node: NodeNumber) {
-        self.0.lock().swapped_disks.insert(node);
-    }
-
-    pub(super) fn has_swapped_disk(&self, node: NodeNumber) -> bool {
-        self.0.lock().swapped_disks.contains(&node)
+    /// When the first share of a version reached a node. `None` for a tombstone.
+    pub(super) fn first_staged(&self, name: &str, version: v1::Version) -> Option<Moment> {
+        self.0.lock().first_staged.get(&(name.to_owned(), version)).copied()
     }
 
     pub(super) fn note_acknowledged(&self, write: Acknowledged) {
@@ -90,11 +88,15 @@ impl Ledger {
         self.0.lock().key_shares.values().filter(|share| share.name == name).cloned().collect()
     }
 
-    /// The tombstones of `name` that a repair has let `node` forget.
-    pub(super) fn may_have_forgotten(&self, node: NodeNumber, name: &str) -> Vec<v1::Version> {
+    /// The tombstones of `name` that a repair has let any of `nodes` forget.
+    pub(super) fn may_have_forgotten(
+        &self,
+        nodes: impl Fn(NodeNumber) -> bool,
+        name: &str,
+    ) -> Vec<v1::Version> {
         let entries = self.0.lock();
         let told =
-            entries.forgets.iter().filter(|(to, request)| *to == node && request.name == name);
+            entries.forgets.iter().filter(|(to, request)| nodes(*to) && request.name == name);
         told.filter_map(|(_, request)| request.version).collect()
     }
 }

@@ -33,8 +33,8 @@ struct Memory {
 impl Liars {
     /// Whether a liar acknowledges `call` and does nothing.
     pub(crate) fn feigns(&self, world: &World, call: &Call) -> bool {
-        let is_order =
-            matches!(call.method(), "Commit" | "Delete" | "Abandon" | "Forget" | "Truncate");
+        let orders = ["Commit", "Delete", "Abandon", "Forget", "Truncate", "CatchUp"];
+        let is_order = orders.contains(&call.method());
         let feigns = is_order && (world.dice.chance(0.3) || brings_first_proof(world, call));
         if feigns {
             world.journal.count("feigned acknowledgement");
@@ -57,6 +57,9 @@ impl Liars {
             "Read" => reply.alter(|share| corrupt(world, share)),
             "Stage" => reply.alter(|staged: &mut v1::StageResponse| {
                 staged.current_threshold = dice.number(0..=world.scenario.scheme.n()) as u32;
+            }),
+            "Status" => reply.alter(|status: &mut v1::StatusResponse| {
+                status.counter_floor = status.counter_floor.saturating_add(*dice.pick(&LEAPS));
             }),
             _ => {}
         }
@@ -100,7 +103,7 @@ fn head(state: &v1::NameState) -> Option<v1::Version> {
 /// A false answer. `None` to tell the truth for a while.
 fn make_up(dice: &Dice, truth: &v1::NameState, past: &[v1::NameState]) -> Option<v1::NameState> {
     let mut lie = truth.clone();
-    match dice.number(0..=8) {
+    match dice.number(0..=9) {
         // Never heard of the name.
         0 => lie = v1::NameState { name: lie.name, ..Default::default() },
         // Missed the latest writes.
@@ -117,6 +120,8 @@ fn make_up(dice: &Dice, truth: &v1::NameState, past: &[v1::NameState]) -> Option
         4 => lie.counter_floor = lie.counter_floor.saturating_add(*dice.pick(&LEAPS)),
         // Was told to raise the threshold, and has had everything for ages.
         5 => lie.committed.iter_mut().chain(&mut lie.staged).for_each(exaggerate),
+        // Has just been replaced.
+        7 => lie.standing = v1::Standing::Blank.into(),
         _ => return None,
     }
     Some(lie)

@@ -43,8 +43,16 @@ fn subject(call: &Call) -> Option<String> {
             let request: v1::TruncateRequest = call.last_message()?;
             format!("{} {} to {}", request.name, short(request.version?), request.threshold)
         }
-        // Every other request that names anything begins with the name.
-        _ => call.last_message::<v1::StatRequest>()?.name,
+        "CatchUp" => {
+            let request: v1::CatchUpRequest = call.last_message()?;
+            let kind = if request.joining_id == 0 { "" } else { ", and join" };
+            format!("to floor {}{kind}", request.counter_floor)
+        }
+        // Each of these begins with the name.
+        "Stat" | "Open" | "Read" | "Check" | "Forget" => {
+            call.last_message::<v1::StatRequest>()?.name
+        }
+        _ => return None,
     })
 }
 
@@ -70,7 +78,8 @@ fn state(state: &v1::NameState) -> String {
     };
     let head = state.committed.as_ref().map_or("nothing".to_owned(), holding);
     let staged: Vec<_> = state.staged.iter().map(holding).collect();
-    format!("{} has {head}, staged {staged:?}, floor {}", state.name, state.counter_floor)
+    let joining = if state.standing() == v1::Standing::Member { "" } else { ", joining" };
+    format!("{} has {head}, staged {staged:?}, floor {}{joining}", state.name, state.counter_floor)
 }
 
 fn label(manifest: &v1::Manifest) -> String {
