@@ -219,7 +219,10 @@ impl Quorums {
     pub fn may_hide_a_delete(&self, answers: &Answers, version: Option<Version>) -> bool {
         let tombstones = answers.iter().filter_map(|(_, answer)| answer.tombstone());
         let mut young = tombstones.filter(|tombstone| tombstone.is_kept);
-        young.any(|tombstone| Some(tombstone.manifest.version()) > version)
+        // A 0.1.0 node forgets a tombstone however young it is, and its floor then shows that.
+        let floor = self.vouched(answers.iter().map(|(_, answer)| answer.counter_floor));
+        let is_open = |claim: Version| Some(claim) > version && Some(claim.counter) > floor;
+        young.any(|tombstone| is_open(tombstone.manifest.version()))
             && !self.nothing_later(answers, version, Attempt::Early)
     }
 

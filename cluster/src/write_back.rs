@@ -39,7 +39,11 @@ impl Quorums {
     /// Any quorum has t shares of a committed version, unless nodes forget or lie. So this never
     /// keeps a read that is promised to be linearizable from writing back.
     pub(crate) fn may_replace_earlier(&self, answers: &Answers, current: &Current) -> bool {
-        current.manifest.is_tombstone() || shares(answers, current) >= current.threshold.min(self.t)
+        let seen = shares(answers, current);
+        // A threshold above t may take shares from nodes that were not heard.
+        let may_be_readable = seen + (self.n - answers.len()) >= current.threshold;
+        current.manifest.is_tombstone()
+            || (seen >= current.threshold.min(self.t) && may_be_readable)
     }
 }
 

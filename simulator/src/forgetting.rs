@@ -123,11 +123,11 @@ pub(crate) fn restore_any(world: &Arc<World>) {
     }
 }
 
-/// Whether every object would still read if `node` lost all that it has.
+/// Whether the scenario lets `node` forget now.
 fn can_bear(world: &World, node: NodeNumber) -> bool {
     let mut lost = forgetful(world);
     lost.insert(node);
-    world.options.reckless || lost.len() <= world.scenario.may_forget
+    lost.len() <= world.scenario.may_forget
 }
 
 pub(crate) fn back_up(world: &World, node: NodeNumber) {

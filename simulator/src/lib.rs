@@ -38,8 +38,8 @@ pub struct Options {
     pub operations: usize,
     /// Whether the run lasts ten years, in which each node is replaced three times and restored twice.
     pub ten_years: bool,
-    /// Whether any number of nodes forget at once, and none is told. No promise covers that, so runs
-    /// fail, which shows that they can.
+    /// Whether many nodes forget at once, and none is told. No promise covers that, so runs fail,
+    /// which shows what joining is for.
     pub reckless: bool,
     /// Whether the journal has a line for each call that reaches a node.
     pub trace: bool,

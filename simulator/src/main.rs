@@ -38,7 +38,7 @@ struct Arguments {
     /// Run ten years, in which each node is replaced three times and restored twice
     #[arg(long, conflicts_with = "operations")]
     ten_years: bool,
-    /// Swap any number of disks without telling the nodes, to see runs fail
+    /// Swap many disks without telling the nodes, to see runs fail
     #[arg(long)]
     reckless: bool,
     /// Print the whole history, with every call that reaches a node

@@ -62,6 +62,8 @@ pub(crate) struct Scenario {
     pub(crate) flaky_nodes: Vec<NodeNumber>,
     /// How many nodes may be blank or restored at once, and not yet repaired.
     pub(crate) may_forget: usize,
+    /// Whether that is more than the scheme survives. Operations may then fail, but none may be wrong.
+    pub(crate) may_lose_objects: bool,
     /// The nodes whose restores are not declared. With the liars, they are z at most.
     pub(crate) undeclared: Vec<NodeNumber>,
     /// No caller asks for more. An object with a higher threshold would not outlive those disks.
@@ -93,8 +95,11 @@ impl Scenario {
             return Self::for_ten_years(dice);
         }
         let mut scenario = Self::without_forgetting(dice, *dice.pick(&SCHEMES));
-        if dice.chance(0.5) || options.reckless {
-            scenario.let_nodes_forget(dice);
+        match dice.number(1..=10) {
+            _ if options.reckless => scenario.let_too_many_forget(dice),
+            1 => scenario.let_too_many_forget(dice),
+            2..=6 => scenario.let_nodes_forget(dice),
+            _ => {}
         }
         scenario
     }
@@ -132,6 +137,18 @@ impl Scenario {
         if self.rates.restore > 0.0 && dice.chance(0.4) {
             let honest = self.nodes().filter(|node| !self.liars.contains(node)).collect();
             self.undeclared = dice.sample(honest, self.scheme.z() - self.liars.len());
+        }
+    }
+
+    fn let_too_many_forget(&mut self, dice: &Dice) {
+        self.may_lose_objects = true;
+        self.keep_tombstones = KEEP_TOMBSTONES;
+        self.rates.restore = *dice.pick(&[0.2, 0.5]);
+        self.may_forget = self.scheme.n();
+        if dice.chance(0.5) {
+            self.rates.blank = 0.1;
+            // So many blank nodes as can read would pass for a new cluster.
+            self.may_forget = self.scheme.threshold() - 1;
         }
     }
 
@@ -177,6 +194,7 @@ impl Scenario {
             liars,
             flaky_nodes,
             may_forget: 0,
+            may_lose_objects: false,
             undeclared: Vec::new(),
             highest_threshold: n,
             keep_tombstones: if dice.chance(0.2) { KEEP_TOMBSTONES } else { Duration::ZERO },

@@ -56,7 +56,7 @@ pub(crate) async fn play(world: &Arc<World>) {
     }
     // What went wrong in the history is the better clue, so it is looked for first.
     order::check(world);
-    if world.journal.violation().is_some() {
+    if world.journal.violation().is_some() || world.scenario.may_lose_objects {
         return;
     }
 

@@ -47,8 +47,8 @@ pub(crate) struct RepairArgs {
     /// Only say what would be done
     #[arg(long)]
     dry_run: bool,
-    /// First take the joining nodes as they are; only for when too much is lost to fill them
-    #[arg(long, conflicts_with = "dry_run")]
+    /// End the joining of nodes that cannot be filled; this can undo puts and deletes
+    #[arg(long, conflicts_with_all = ["dry_run", "prefix"])]
     end_joining: bool,
 }
 
@@ -58,6 +58,12 @@ pub(crate) async fn repair(client: Client, args: &RepairArgs, format: Format) ->
     options.dry_run = args.dry_run;
     let dealer = Dealer::new(client);
     if args.end_joining {
+        // A node that has joined denies what it lacks, so it first gets all that can be had.
+        let walk = dealer.repair("", options.clone());
+        match walk.try_for_each(|_| std::future::ready(Ok(()))).await {
+            Ok(()) | Err(Error::Joining { .. }) => {}
+            Err(error) => return Err(error.into()),
+        }
         for node in dealer.end_joining().await? {
             note(format_args!("node {node} is no longer joining"));
         }
@@ -75,7 +81,7 @@ pub(crate) async fn repair(client: Client, args: &RepairArgs, format: Format) ->
 
 async fn note_joining_nodes(client: &Client, repaired: &Result<()>) {
     let advice = match repaired {
-        Ok(()) => "a write was under way, so repair again in a minute",
+        Ok(()) => "a write is unfinished, so repair again in a minute, with all nodes up",
         Err(_) => "put right what is left and repair again, or accept the loss with --end-joining",
     };
     for (node, status) in (1..).zip(client.node_status().await) {

@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use staircase_client::{Error, Role};
 use staircase_cluster::{Answer, Cluster, Round, Survey, Tally};
 use staircase_proto::limits::IDLE_TIMEOUT;
+use staircase_proto::v1::Standing;
 use staircase_proto::{NodeNumber, v1};
 
 use super::ObjectReport;
@@ -47,10 +48,9 @@ impl Joiners {
     /// Step 2, given what the nodes held of a name and what the repair then did.
     pub(super) fn note(&self, cluster: &Cluster, survey: &Survey, report: &ObjectReport) {
         let answers = &survey.tally.successes;
-        // The verdict must be as sure as a read's, from t nodes that remember, or the best there is.
         let members = answers.iter().filter(|(_, answer)| !answer.is_joining()).count();
         let heard_all = answers.len() == cluster.quorums.n;
-        let is_sure = (members >= cluster.quorums.t || heard_all)
+        let is_sure = is_enough(cluster, members, answers.len())
             && !cluster.quorums.may_hide_a_delete(answers, survey.version());
 
         self.0.lock().retain(|&node, joiner| {
@@ -63,20 +63,30 @@ impl Joiners {
         });
     }
 
-    /// Step 3. Each reply says whether that node has joined.
+    /// Step 3.
     pub(super) async fn admit(&self, cluster: &Cluster) -> Tally<bool> {
+        let states = states(cluster).await;
+        // A walk that met no names has shown nothing, if those that could list any were down.
+        let members = states.nodes_where(|state| state.standing() == Standing::Member);
+        if !is_enough(cluster, members.len(), states.successes.len()) {
+            self.0.lock().clear();
+        }
+        self.catch_up(cluster, states).await
+    }
+
+    /// Each reply says whether that node has joined.
+    async fn catch_up(&self, cluster: &Cluster, states: Tally<v1::NameState>) -> Tally<bool> {
         // A tombstone that the walk did not meet had been forgotten, and is in these floors.
-        let statuses = statuses(cluster).await;
-        let floors = statuses.successes.iter().map(|(_, status)| status.counter_floor);
+        let floors = states.successes.iter().map(|(_, state)| state.counter_floor);
         // A floor lifts the counters of every name for good, so z liars must not be able to set it.
         // If z nodes or fewer have forgotten a tombstone, the others still show it to writers.
         let Some(floor) = cluster.quorums.vouched(floors) else {
-            return Tally { successes: Vec::new(), failures: statuses.failures };
+            return Tally { successes: Vec::new(), failures: states.failures };
         };
 
         let joiners = std::mem::take(&mut *self.0.lock());
         // A node that was restored in silence has lost its floor too.
-        let mut nodes = statuses.nodes_where(|status| status.counter_floor < floor);
+        let mut nodes = states.nodes_where(|state| state.counter_floor < floor);
         nodes.retain(|node| !joiners.contains_key(node));
         nodes.extend(joiners.keys());
         let round = Round::start(&cluster.links_to(nodes), |link| {
@@ -87,6 +97,11 @@ impl Joiners {
     }
 }
 
+/// A joiner is filled from t nodes that remember, or from all that there are.
+fn is_enough(cluster: &Cluster, members: usize, answers: usize) -> bool {
+    members >= cluster.quorums.t || answers == cluster.quorums.n
+}
+
 /// Whether other nodes have a version later than the current one, which `joiner` lacks. Its lost
 /// disk may have committed that version, and the other commits may be on their way.
 fn lacks_write_under_way(survey: &Survey, joiner: &Answer) -> bool {
@@ -95,10 +110,22 @@ fn lacks_write_under_way(survey: &Survey, joiner: &Answer) -> bool {
     later.any(|held| joiner.holding(&held.manifest).is_none())
 }
 
+/// An answer about any name has the node's floor and standing, even from 0.1.0.
+async fn states(cluster: &Cluster) -> Tally<v1::NameState> {
+    let round = Round::start(&cluster.links, |link| async move {
+        link.probe(link.node().stat(v1::StatRequest { name: ".".into() })).await
+    });
+    hear_out(cluster, round).await
+}
+
 async fn statuses(cluster: &Cluster) -> Tally<v1::StatusResponse> {
-    let mut round = Round::start(&cluster.links, |link| async move {
+    let round = Round::start(&cluster.links, |link| async move {
         link.probe(link.node().status(v1::StatusRequest {})).await
     });
+    hear_out(cluster, round).await
+}
+
+async fn hear_out<T: Send + 'static>(cluster: &Cluster, mut round: Round<T>) -> Tally<T> {
     round.reach(cluster.quorums.t).await;
     round.linger(cluster.quorums.n, cluster.patience()).await;
     round.end()
@@ -107,15 +134,16 @@ async fn statuses(cluster: &Cluster) -> Tally<v1::StatusResponse> {
 impl Dealer {
     /// Ends the joining of every node that is up, and gives their numbers.
     ///
-    /// A repair does this by itself once it has filled a node. Call this only when too much is lost
-    /// for that: a write that only those nodes knew of is then taken never to have been made.
+    /// A repair does this by itself once it has filled a node. Call this only after a repair has
+    /// failed to. The nodes then deny what they lack, so a put or a delete that z nodes or fewer
+    /// still have is taken never to have been made.
     pub async fn end_joining(&self) -> Result<Vec<usize>, Error> {
         let cluster: &Cluster = self.client.as_ref();
         cluster.require(Role::Admin)?;
         let joiners = Joiners::default();
         joiners.find(cluster).await;
         let wanted = joiners.0.lock().len();
-        let tally = joiners.admit(cluster).await;
+        let tally = joiners.catch_up(cluster, states(cluster).await).await;
         let joined = tally.nodes_where(|&joined| joined);
         if joined.len() < wanted {
             let failures = tally.failures;

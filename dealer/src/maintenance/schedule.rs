@@ -16,6 +16,9 @@ use super::{RepairOptions, Scrutiny};
 use crate::monitor::{Activity, WalkKind};
 use crate::{Dealer, DealerConfig};
 
+/// It doubles with each pass that leaves a node joining, so the second pass finds the node settled.
+const FIRST_JOINING_PAUSE: Duration = Duration::from_secs(SETTLING_TIME.as_secs() / 2);
+
 /// After a pass, the dealer rests at least this many times as long, however often it has reason.
 const REST: u32 = 4;
 
@@ -82,13 +85,16 @@ pub(crate) async fn run(
     let mut seen = vec![None; config.client.nodes().len()];
     let mut last_pass = Instant::now();
     let mut due = false;
-    let mut joining_pause = SETTLING_TIME;
+    let mut joining_pause = FIRST_JOINING_PAUSE;
     loop {
         tokio::time::sleep(config.watch_interval).await;
         due |= last_pass.elapsed() >= config.repair_interval;
         due |= watch_nodes(&dealer, &doubts, &mut seen).await;
         // A repair that comes right after a node's start may have to leave it joining.
         let any_joining = seen.iter().flatten().any(|node| node.joining);
+        if !any_joining {
+            joining_pause = FIRST_JOINING_PAUSE;
+        }
         due |= any_joining && last_pass.elapsed() >= joining_pause;
         let nodes_up = seen.iter().flatten().count();
         if due && nodes_up >= config.client.scheme().threshold() {
@@ -96,7 +102,10 @@ pub(crate) async fn run(
             let result = in_request(pass(&dealer, &options, &activity)).await;
             due = result.is_err();
             // If objects are lost, only an admin can end the joining, and more passes are no use.
-            joining_pause = if matches!(result, Ok(0)) { SETTLING_TIME } else { Duration::MAX };
+            joining_pause = match result {
+                Ok(0) => joining_pause.saturating_mul(2),
+                _ => Duration::MAX,
+            };
             match result {
                 // Any damage that a node reports from now on is new.
                 Ok(0) => seen.iter_mut().flatten().for_each(|node| node.damaged = 0),

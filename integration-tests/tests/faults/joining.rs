@@ -223,3 +223,17 @@ async fn a_listing_goes_on_past_a_name_that_is_undecided() {
     assert_eq!(page.objects.len(), 2);
     assert_eq!(page.undecided, ["b"]);
 }
+
+#[tokio::test]
+async fn blank_nodes_do_not_join_on_each_others_word_while_the_rest_are_down() {
+    let mut cluster = TestCluster::start().await;
+    cluster.dealer.put("name", "text").await.unwrap();
+    for node in 1..=4 {
+        replace(&mut cluster, node).await;
+    }
+    for node in [5, 6] {
+        cluster.stop_node(node).await;
+    }
+    cluster.sweep(Duration::MAX).await;
+    assert_eq!(joining(&cluster).await, [1, 2, 3, 4]);
+}

@@ -57,32 +57,55 @@ fn every_node_is_replaced_three_times_and_restored_twice() {
     }
 }
 
+#[test]
+#[ignore = "belongs with the story above"]
+fn after_every_node_is_restored_the_admin_must_end_the_joining() {
+    let mut cluster = Processes::init(staircase());
+    (1..=6).for_each(|node| cluster.start_server(node));
+    cluster.cli.pipe("put name --direct", b"text").ok();
+    for node in 1..=6 {
+        cluster.stop(node, Signal::TERM);
+        cluster.cli.run(&format!("node restored --config cluster/node-{node}/node.toml")).ok();
+        cluster.start_server(node);
+    }
+
+    cluster.cli.run("get name").exits(4, "are joining");
+    cluster.cli.run("repair name --end-joining").exits(2, "cannot be used with");
+    cluster.cli.run("repair --quick --end-joining").exits(0, "node 6 is no longer joining");
+    assert_eq!(cluster.cli.run("get name").text(), "text");
+}
+
 impl Story {
     fn live_through(&mut self, node: usize, event: Event) {
         self.back_up(node);
         (0..3).for_each(|_| self.change_something());
         self.cluster.cli.run("repair --quick").ok();
 
-        self.cluster.stop(node, Signal::KILL);
-        fs::remove_dir_all(self.cluster.data(node)).unwrap();
-        let config = format!("--config cluster/node-{node}/node.toml");
-        match event {
-            Event::Replacement => drop(self.cluster.cli.run(&format!("node init {config}")).ok()),
-            Event::DeclaredRestore => {
-                self.restore(node);
-                self.cluster.cli.run(&format!("node restored {config}")).ok();
-            }
-            Event::SilentRestore => self.restore(node),
+        self.cluster.lose_node(node);
+        if matches!(event, Event::Replacement) {
+            self.cluster.replace_node(node);
+        } else {
+            self.restore(node, event);
+        }
+        assert_eq!(self.joining(), [0; 0]);
+        self.check();
+    }
+
+    fn restore(&mut self, node: usize, event: Event) {
+        fs::rename(self.cluster.cli.path("backup"), self.cluster.data(node)).unwrap();
+        let is_declared = matches!(event, Event::DeclaredRestore);
+        if is_declared {
+            self.cluster
+                .cli
+                .run(&format!("node restored --config cluster/node-{node}/node.toml"))
+                .ok();
         }
         self.cluster.start_server(node);
-        let was_told = !matches!(event, Event::SilentRestore);
-        assert_eq!(self.joining(), if was_told { vec![node] } else { vec![] });
+        assert_eq!(self.joining(), if is_declared { vec![node] } else { vec![] });
 
         self.check();
         self.put_or_delete();
         self.cluster.cli.run("repair --quick").ok();
-        assert_eq!(self.joining(), [0; 0]);
-        self.check();
     }
 
     fn back_up(&mut self, node: usize) {
@@ -91,10 +114,6 @@ impl Story {
         let data = format!("cluster/node-{node}/data");
         run(outside(&self.cluster.cli, "cp"), &["-a", &data, "backup"]).ok();
         self.cluster.start_server(node);
-    }
-
-    fn restore(&self, node: usize) {
-        fs::rename(self.cluster.cli.path("backup"), self.cluster.data(node)).unwrap();
     }
 
     fn change_something(&mut self) {

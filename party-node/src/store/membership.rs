@@ -23,6 +23,15 @@ pub(super) struct Membership {
 impl Membership {
     pub(super) const MEMBER: Self = Self { standing: Standing::Member, joining_id: 0 };
 
+    pub(super) fn joining(standing: Standing, host: &(dyn Host + 'static)) -> Self {
+        Self { standing, joining_id: host.random_u64().max(1) }
+    }
+
+    pub(super) fn write(self, disk: &dyn Disk) -> Result<(), Error> {
+        disk.put(Table::Meta, KEY, &self.encode())?;
+        disk.sync_database()
+    }
+
     /// A folder without the key is a founding node's, or was written by 0.1.0.
     pub(super) fn read(disk: &dyn Disk) -> Result<Self, Error> {
         let Some(stored) = disk.get(Table::Meta, KEY)? else { return Ok(Self::MEMBER) };
@@ -51,9 +60,7 @@ pub fn begin_joining(
     host: &(dyn Host + 'static),
     standing: Standing,
 ) -> Result<(), Error> {
-    let membership = Membership { standing, joining_id: host.random_u64().max(1) };
-    disk.put(Table::Meta, KEY, &membership.encode())?;
-    disk.sync_database()
+    Membership::joining(standing, host).write(disk)
 }
 
 /// Whether the node on `disk` is joining.

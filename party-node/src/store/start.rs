@@ -16,7 +16,7 @@ use super::activity::Activity;
 use super::collector::Collector;
 use super::db::Db;
 use super::health::Health;
-use super::membership::{self, Membership};
+use super::membership::Membership;
 use super::place::{Garbage, Medium, Place, ShareId};
 use super::record::{self, Record};
 use super::shares::Shares;
@@ -83,7 +83,8 @@ impl Store {
         host: Arc<dyn Host>,
     ) -> Result<Self, Error> {
         let db = Arc::new(Db::new(disk.clone()));
-        if Marks::read(&*disk)?.show_lost_records() {
+        let has_lost_records = Marks::read(&*disk)?.show_lost_records();
+        if has_lost_records {
             // Starting would erase the files that the lost records owned, which a salvage can keep.
             // But in a backup that was restored, they may never have had any.
             let is_restored = Membership::read(&*disk)?.standing == Standing::Restored;
@@ -93,7 +94,6 @@ impl Store {
             tracing::error!(
                 "the database is damaged, and has lost its latest records; a repair will restore them"
             );
-            membership::begin_joining(&*disk, &*host, Standing::Restored)?;
         }
         let membership = Mutex::new(Membership::read(&*disk)?);
         let shares = Shares::new(disk.clone(), db.clone());
@@ -118,15 +118,31 @@ impl Store {
             name_locks: (0..NAME_LOCKS).map(|_| Mutex::default()).collect(),
             closed: CancellationToken::new().drop_guard(),
         };
+        if has_lost_records {
+            store.join_after_damage()?;
+        }
         let owned = store.scan_records()?;
         store.erase_leftovers(&owned)?;
         Ok(store)
+    }
+
+    /// Makes the node joining, and says whether there was room to record that. With a full disk it
+    /// must still start.
+    fn join_after_damage(&self) -> Result<bool, Error> {
+        let membership = Membership::joining(Standing::Restored, &*self.host);
+        *self.membership.lock() = membership;
+        let has_room = self.make_room().is_ok();
+        if has_room {
+            membership.write(&*self.disk)?;
+        }
+        Ok(has_room)
     }
 
     /// Counts the objects, schedules the superseded versions, and notes what the records own.
     fn scan_records(&self) -> Result<Owned, Error> {
         let mut owned = Owned { last_steps: Vec::new(), slots: SlotSet::default() };
         let mut damaged = 0;
+        let mut is_joining_on_disk = false;
         let key_file_len = self.disk.key_file_len()?;
         // The scan runs backwards, so a name's first committed record is its current version.
         let mut current: Option<Record> = None;
@@ -135,11 +151,9 @@ impl Store {
             let Some(record) = Record::decode(&key, &value)? else {
                 // What it owned is erased, and a repair brings the version back.
                 damaged += 1;
-                if self.make_room().is_ok() {
-                    if damaged == 1 {
-                        membership::begin_joining(&*self.disk, &*self.host, Standing::Restored)?;
-                        *self.membership.lock() = Membership::read(&*self.disk)?;
-                    }
+                is_joining_on_disk = is_joining_on_disk || self.join_after_damage()?;
+                // Until then the record stays, so that the next start finds it too.
+                if is_joining_on_disk && self.make_room().is_ok() {
                     self.db.remove(Table::Records, &key)?;
                 }
                 continue;

@@ -25,7 +25,6 @@ impl Store {
             read_only: self.has_failed() || self.admit(0).is_err(),
             damaged: self.health.damaged_shares(),
             joining_id: self.membership.lock().joining_id,
-            counter_floor: *self.floor.lock(),
             ..Default::default()
         })
     }

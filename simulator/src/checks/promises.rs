@@ -51,6 +51,7 @@ pub(crate) fn allows_error(
         // The threshold is below the object's.
         (ErrorKind::Invalid, Operation::Raise { .. }) => true,
         (ErrorKind::TooFewNodes | ErrorKind::Damaged, _) if !wrong.is_empty() => true,
+        (ErrorKind::TooFewNodes, _) if scenario.may_lose_objects => true,
         (ErrorKind::TooFewNodes, Operation::Delete(_) | Operation::Put { .. })
             if scenario.repairs_race_with_writers() =>
         {

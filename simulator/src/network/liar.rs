@@ -58,9 +58,6 @@ impl Liars {
             "Stage" => reply.alter(|staged: &mut v1::StageResponse| {
                 staged.current_threshold = dice.number(0..=world.scenario.scheme.n()) as u32;
             }),
-            "Status" => reply.alter(|status: &mut v1::StatusResponse| {
-                status.counter_floor = status.counter_floor.saturating_add(*dice.pick(&LEAPS));
-            }),
             _ => {}
         }
         if matches!(call.method(), "Stage" | "Commit" | "Delete") && dice.chance(0.1) {
