@@ -9,12 +9,13 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use staircase_client::{Client, ClientConfig};
 
 use crate::help;
-use crate::maintenance::{repair, status};
+use crate::maintenance::{cluster_record, repair, status};
 use crate::objects::{get, inspect, put, remove, threshold};
 use crate::replacement;
 use crate::servers::{self, health};
 use crate::setup::{cert, init};
 use crate::share_files::{combine, split};
+use crate::shell::ask::YesArg;
 use crate::shell::console::Format;
 use crate::shell::exit::{Usage, usage};
 use crate::trial::{bench, demo, dev};
@@ -84,6 +85,10 @@ enum Command {
     Refresh(repair::RefreshArgs),
     /// Put a blank node in the place of a lost one, and fill it
     Replace(replacement::ReplaceArgs),
+    /// Raise the cluster to the newest level, once no older release is in use
+    Upgrade(YesArg),
+    /// Have the nodes record the n, k and z of this config as the cluster's
+    RecordScheme(YesArg),
     /// Measure the cluster with random data, which is deleted afterwards
     Bench(bench::BenchArgs),
     /// Split a file into share files, without a cluster
@@ -134,6 +139,10 @@ impl Cli {
             Command::Repair(args) => repair::repair(client(config)?, &args, format).await,
             Command::Refresh(args) => repair::refresh(client(config)?, args, format).await,
             Command::Replace(args) => replacement::run(&args, format).await,
+            Command::Upgrade(yes) => cluster_record::upgrade(&client(config)?, &yes, format).await,
+            Command::RecordScheme(yes) => {
+                cluster_record::record_scheme(&client(config)?, &yes, format).await
+            }
 
             Command::Split(args) => split::run(&args, format).await,
             Command::Combine(args) => combine::run(&args, format),

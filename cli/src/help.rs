@@ -49,6 +49,8 @@ pub(crate) const EXAMPLES: &[&str] = &[
     "staircase refresh keys/ -k 1 -z 3",
     "staircase replace cluster --node 3 --out new-node-3",
     "staircase replace cluster --node 3 --address g.example:7403 --out new-node-3",
+    "staircase upgrade",
+    "staircase record-scheme --yes",
     "staircase bench",
     "staircase bench --size 1GiB --direct --json",
     "staircase split root.key -n 5 -k 1 -z 2 --out shares",

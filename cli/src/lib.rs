@@ -9,7 +9,7 @@
 //! | Module | Commands |
 //! |---|---|
 //! | `objects` | `put`, `get`, `ls`, `stat`, `rm`, `threshold` |
-//! | `maintenance` | `status`, `verify`, `repair`, `refresh` |
+//! | `maintenance` | `status`, `verify`, `repair`, `refresh`, `upgrade`, `record-scheme` |
 //! | `replacement` | `replace` |
 //! | `share_files` | `split`, `combine` |
 //! | `setup` | `init`, `cert` |

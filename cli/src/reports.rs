@@ -5,7 +5,7 @@ use std::time::UNIX_EPOCH;
 use anyhow::Result;
 use indicatif::HumanBytes;
 use serde_json::{Value, json};
-use staircase_client::{NodeFailure, ObjectInfo};
+use staircase_client::{ClusterRecord, NodeFailure, ObjectInfo};
 
 use crate::shell::console::{Format, note, print};
 use crate::shell::files::Output;
@@ -23,6 +23,10 @@ pub(crate) fn object_json(object: &ObjectInfo) -> Value {
         "version": object.version(),
         "written_at_ms": written_at.as_millis() as u64,
     })
+}
+
+pub(crate) fn cluster_record_json(record: ClusterRecord) -> Value {
+    json!({"n": record.n, "k": record.k, "z": record.z, "level": record.level})
 }
 
 pub(crate) fn failures_json(failures: &[NodeFailure]) -> Value {

@@ -35,9 +35,9 @@ use staircase_net::transport::Guarded;
 use staircase_proto::v1::dealer_client::DealerClient;
 
 pub use staircase_cluster::{
-    Attributes, ClientConfig, ClusterStatus, Download, Error, ErrorKind, Listing, NodeFailure,
-    NodeStatus, ObjectInfo, OpenObject, PutOptions, PutReport, ReadOptions, ReadReport, ReadTotals,
-    ThresholdPlan, ThresholdReport,
+    Attributes, ClientConfig, ClusterRecord, ClusterRecordPlan, ClusterStatus, Download, Error,
+    ErrorKind, Listing, NodeFailure, NodeStatus, ObjectInfo, OpenObject, PutOptions, PutReport,
+    ReadOptions, ReadReport, ReadTotals, ThresholdPlan, ThresholdReport,
 };
 pub use staircase_codec::Scheme;
 pub use staircase_proto::{
@@ -123,6 +123,19 @@ impl Client {
         progress: impl FnMut(u64, u64),
     ) -> Result<ThresholdPlan, Error> {
         self.cluster.plan_threshold(name, threshold, progress).await
+    }
+
+    /// Plans to raise the cluster to the newest level, which cannot be undone. Upgrade every dealer,
+    /// gateway and reader first. It needs all n nodes. If they have no record of the scheme, they get
+    /// this client's. Nothing changes until [`ClusterRecordPlan::apply`].
+    pub async fn plan_upgrade(&self) -> Result<ClusterRecordPlan, Error> {
+        self.cluster.plan_upgrade().await
+    }
+
+    /// Plans to have the nodes record this client's n, k and z as the cluster's. It needs all n
+    /// nodes. Nothing changes until [`ClusterRecordPlan::apply`].
+    pub async fn plan_scheme_record(&self) -> Result<ClusterRecordPlan, Error> {
+        self.cluster.plan_scheme_record().await
     }
 
     /// Asks each node about itself; node 1 comes first.

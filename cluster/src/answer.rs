@@ -12,7 +12,7 @@ use staircase_proto::v1::Standing;
 use staircase_proto::{Name, NodeNumber, v1};
 
 use crate::object::scheme_from_wire;
-use crate::{Error, ObjectInfo};
+use crate::{ClusterRecord, Error, ObjectInfo};
 
 /// A manifest that the codec accepts too. Clones are cheap.
 #[derive(Debug, Clone)]
@@ -198,6 +198,8 @@ pub struct Answer {
     pub standing: Standing,
     /// The first step of the committed version's share, if the node was asked for it and sent it.
     pub(crate) first_step: Option<v1::ReadResponse>,
+    /// What the node records of the cluster, if it has that and was asked with `Stat`.
+    pub(crate) cluster_record: Option<ClusterRecord>,
 }
 
 impl Answer {
@@ -215,6 +217,7 @@ impl Answer {
             counter_floor: state.counter_floor,
             standing: standing_from_wire(state.standing),
             first_step: None,
+            cluster_record: ClusterRecord::from_wire(state.cluster_record),
             committed,
             staged: staged.collect::<Option<_>>()?,
         })

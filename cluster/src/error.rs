@@ -7,6 +7,8 @@ use staircase_proto::internal::Escaped;
 use staircase_proto::v1::{self, Reason};
 use staircase_proto::{Address, CredentialsError, Name, NameError, NodeNumber, Role};
 
+use crate::ClusterRecord;
+
 /// Why an operation failed. No variant holds plaintext, keys or share bytes.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -21,6 +23,17 @@ pub enum Error {
     NodeCount { nodes: usize, n: usize },
     #[error("{0} is listed twice; one node must never hold two shares")]
     SameAddress(Address),
+    #[error(
+        "nothing was changed: the config has n = {}, k = {}, z = {}, but the nodes record n = {}, \
+         k = {}, z = {}; correct the config, which is the dealer's or the gateway's if the write \
+         went through one",
+        config.n(), config.k(), config.z(), recorded.n, recorded.k, recorded.z
+    )]
+    OtherScheme { config: staircase_codec::Scheme, recorded: ClusterRecord },
+    #[error("nodes {0:?} run an older release; upgrade them first")]
+    OldNodes(Vec<usize>),
+    #[error("not every node has the new cluster record; run the command again{}", causes(failures))]
+    RecordUnfinished { failures: Vec<NodeFailure> },
     #[error("there is no node {node}: nodes are numbered from 1 to {n}")]
     NoSuchNode { node: usize, n: usize },
     #[error("the range {first}-{last} ends before it starts")]
@@ -127,6 +140,8 @@ impl Error {
                 ErrorKind::Invalid
             }
             BackwardRange { .. } | LowerThreshold { .. } | NoDealer => ErrorKind::Invalid,
+            OtherScheme { .. } => ErrorKind::Invalid,
+            RecordUnfinished { .. } => ErrorKind::TooFewNodes,
             NotFound(_) => ErrorKind::NotFound,
             Range { .. } => ErrorKind::Range,
             TooFewNodes { .. } | Undecided { .. } | Unconfirmed { .. } => ErrorKind::TooFewNodes,

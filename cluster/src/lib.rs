@@ -37,6 +37,7 @@ mod protection;
 mod put;
 mod quorum;
 mod read;
+mod record;
 mod round;
 mod sealing;
 mod staging;
@@ -55,6 +56,7 @@ pub use object::{Attributes, ObjectInfo};
 pub use protection::PutOptions;
 pub use put::{PutReport, Upload};
 pub use read::{Download, OpenObject, ReadOptions, ReadReport};
+pub use record::{ClusterRecord, ClusterRecordPlan};
 pub use status::{ClusterStatus, NodeStatus, ReadTotals};
 pub use threshold::{ThresholdPlan, ThresholdReport};
 

@@ -62,6 +62,7 @@ impl Cluster {
     pub(crate) async fn look_up_for_write(&self, name: &Name) -> Result<Survey, Error> {
         self.require(Role::Writer)?;
         let survey = self.survey(name, Depth::Quorum).await?;
+        self.check_scheme_in(&survey)?;
         self.require_memory(&survey.tally, |answer| answer.standing)?;
         Ok(survey)
     }

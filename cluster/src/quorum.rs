@@ -83,7 +83,7 @@ impl Current {
 }
 
 /// The least q for which both of these hold.
-fn write_quorum(n: usize, t: usize) -> usize {
+pub(crate) fn write_quorum(n: usize, t: usize) -> usize {
     // Two quorums share at least 2q − n ≥ t nodes, of which at least t − z = k are honest. So what
     // one quorum has staged, any other has t shares of.
     let two_quorums_share_t = (n + t).div_ceil(2);
@@ -323,6 +323,7 @@ mod tests {
                 counter_floor: 0,
                 standing,
                 first_step: None,
+                cluster_record: None,
                 committed,
                 staged: counters.map(|counter| held(counter, 4)).collect(),
             }

@@ -7,7 +7,7 @@ use staircase_proto::limits::MAX_NODES;
 use staircase_proto::v1;
 use tokio::time::Instant;
 
-use crate::{Cluster, Depth, Error, NodeFailure, Pages, Round, Survey, Verdict};
+use crate::{Cluster, ClusterRecord, Depth, Error, NodeFailure, Pages, Round, Survey, Verdict};
 
 /// What a node says about itself.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -37,6 +37,10 @@ pub struct NodeStatus {
     pub run: u64,
     /// What it has served since then.
     pub reads: Vec<ReadTotals>,
+    /// What it records of the cluster.
+    pub cluster_record: Option<ClusterRecord>,
+    /// The highest level that its release knows. It is 0 for release 0.1.0, which keeps no record.
+    pub newest_level: u32,
     /// When its certificate expires, or its CA's if that is sooner. `None` without TLS, and from a
     /// node of release 0.1.0.
     pub certificate_expires: Option<SystemTime>,
@@ -86,6 +90,8 @@ impl NodeStatus {
             dealer_repairs: reply.dealer_repairs,
             run,
             reads,
+            cluster_record: ClusterRecord::from_wire(reply.cluster_record),
+            newest_level: reply.newest_level,
             certificate_expires,
         }
     }

@@ -45,6 +45,7 @@ impl Cluster {
         let cluster = self.clone();
         cluster.require(Role::Admin)?;
         let found = cluster.find(&Name::new(name)?, Depth::Thorough).await?;
+        cluster.check_scheme_in(&found.survey)?;
         let object = found.info.clone();
         object.scheme.raised_to(threshold)?;
         if threshold < object.threshold {

@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::stream::{self, BoxStream, StreamExt};
-use staircase_client::{Download, Error, Name, NodeFailure, PutOptions, ReadOptions, Role};
+use staircase_client::{
+    ClusterRecordPlan, Download, Error, Name, NodeFailure, PutOptions, ReadOptions, Role,
+};
 use staircase_net::server::{Caller, Rule, Weight};
 use staircase_proto::limits::{CHUNK_LEN, page_len};
 use staircase_proto::v1::{self, Reason, dealer_server, get_response, put_request};
@@ -35,7 +37,7 @@ pub(crate) fn rule(method: &str) -> Option<Rule> {
         "Put" => (&[Role::Writer], Weight::Upload),
         "Delete" => (&[Role::Writer], Weight::Light),
         "RaiseThreshold" | "Verify" | "Repair" | "Refresh" => (&[Role::Admin], Weight::Download),
-        "EndJoining" => (&[Role::Admin], Weight::Light),
+        "EndJoining" | "Upgrade" | "RecordScheme" => (&[Role::Admin], Weight::Light),
         _ => return None,
     };
     Some(Rule { roles, weight })
@@ -71,6 +73,26 @@ fn scrutiny(quick: bool) -> Scrutiny {
 enum OnUndecided {
     Fail,
     Report,
+}
+
+/// Carries out a change of the cluster record, unless `request` is for a dry run.
+async fn change_record(
+    plan: ClusterRecordPlan,
+    request: &Request<v1::ClusterRecordRequest>,
+) -> Reply<v1::ClusterRecordResponse> {
+    let numbers = |nodes: &[usize]| nodes.iter().map(|&node| node as u32).collect();
+    let reply = v1::ClusterRecordResponse {
+        before: plan.before().map(Into::into),
+        after: Some(plan.after().into()),
+        changed: numbers(&plan.nodes_to_change()),
+        too_old: numbers(plan.nodes_too_old()),
+    };
+    if !request.get_ref().dry_run {
+        let caller = Caller::of(request)?;
+        tracing::info!(%caller, record = %plan.after(), "change the cluster record");
+        plan.apply().await?;
+    }
+    Ok(Response::new(reply))
 }
 
 impl Service {
@@ -179,6 +201,20 @@ impl dealer_server::Dealer for Service {
         let v1::RefreshRequest { prefix, k, z, steps } = request.into_inner();
         tracing::info!(%caller, ?prefix, k, z, "refresh");
         self.reports(self.dealer.refresh(&prefix, scheme_options(k, z, &steps)), WalkKind::Other)
+    }
+
+    async fn upgrade(
+        &self,
+        request: Request<v1::ClusterRecordRequest>,
+    ) -> Reply<v1::ClusterRecordResponse> {
+        change_record(self.dealer.client().plan_upgrade().await?, &request).await
+    }
+
+    async fn record_scheme(
+        &self,
+        request: Request<v1::ClusterRecordRequest>,
+    ) -> Reply<v1::ClusterRecordResponse> {
+        change_record(self.dealer.client().plan_scheme_record().await?, &request).await
     }
 
     async fn put(&self, request: Request<Streaming<v1::PutRequest>>) -> Reply<v1::WriteResponse> {

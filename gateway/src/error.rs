@@ -16,6 +16,8 @@ impl<T> OrS3<T> for Result<T, Error> {
         self.map_err(|error| {
             let code = match error.kind() {
                 _ if matches!(error, Error::Name(_)) => S3ErrorCode::KeyTooLongError,
+                // It is the gateway's config that is wrong, and not the request.
+                _ if matches!(error, Error::OtherScheme { .. }) => S3ErrorCode::InternalError,
                 ErrorKind::Invalid => S3ErrorCode::InvalidRequest,
                 ErrorKind::NotFound => S3ErrorCode::NoSuchKey,
                 ErrorKind::Range => S3ErrorCode::InvalidRange,

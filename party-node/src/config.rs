@@ -10,6 +10,7 @@ use serde::{Deserialize, Deserializer};
 use staircase_net::config;
 use staircase_net::live::{Settings, Source};
 use staircase_net::tls::TlsFiles;
+use staircase_proto::v1::ClusterRecord;
 use staircase_proto::{Address, ClusterId, ConfigError, KeyId, Limits, Security};
 
 const DAY: Duration = Duration::from_secs(24 * 3600);
@@ -49,6 +50,8 @@ pub struct NodeConfig {
     pub scrub_rate: u64,
     /// The rest between two such passes.
     pub scrub_interval: Duration,
+    /// What the node records of its cluster, if its data has no such record yet.
+    pub first_cluster_record: Option<ClusterRecord>,
     /// The file to follow.
     pub(crate) source: Option<Source>,
     /// The most of one share file that is freed at a time.
@@ -79,6 +82,40 @@ struct ConfigFile {
     #[serde(default, deserialize_with = "size")]
     scrub_rate: Option<u64>,
     scrub_interval_seconds: Option<u32>,
+}
+
+/// The keys of [`NodeConfig::CLUSTER_RECORD_FILE`].
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ClusterRecordFile {
+    cluster: ClusterId,
+    n: u32,
+    k: u32,
+    z: u32,
+    level: u32,
+}
+
+/// Reads the cluster record that is beside the config file at `config`, if there is one.
+fn load_cluster_record(
+    config: &Path,
+    id: &ClusterId,
+) -> Result<Option<ClusterRecord>, ConfigError> {
+    let path = config::beside(config, Path::new(NodeConfig::CLUSTER_RECORD_FILE));
+    if !path.exists() {
+        return Ok(None);
+    }
+    let ClusterRecordFile { cluster, n, k, z, level } = config::load(&path)?;
+    // The first revision, so that whatever an admin has recorded since is later.
+    let record = ClusterRecord { n, k, z, revision: 1, level };
+    if !record.is_valid() {
+        return Err(config::invalid(&path, "it needs k ≥ 1, z ≥ 1, k + z ≤ n and level ≥ 1"));
+    }
+    if cluster != *id {
+        // The node can do without it, and a repair gives it its own cluster's record.
+        tracing::warn!(?path, %cluster, "ignoring the record of another cluster");
+        return Ok(None);
+    }
+    Ok(Some(record))
 }
 
 /// The size of the largest share that is kept in sled.
@@ -132,6 +169,10 @@ fn size<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u64>, D::Er
 }
 
 impl NodeConfig {
+    /// The file beside `node.toml` that [`first_cluster_record`](Self::first_cluster_record) comes
+    /// from. It is a file of its own because release 0.1.0 refuses keys that it does not know.
+    pub const CLUSTER_RECORD_FILE: &str = "cluster-record.toml";
+
     /// A config with the default limits.
     pub fn new(
         cluster: ClusterId,
@@ -162,6 +203,7 @@ impl NodeConfig {
             keep_tombstones: 90 * DAY,
             scrub_rate,
             scrub_interval,
+            first_cluster_record: None,
             source: None,
             // Freeing takes time for each page and extent, and other calls' syncs can wait for it.
             free_at_once: 16 << 20,
@@ -207,6 +249,7 @@ impl NodeConfig {
                 .map_or(default.keep_tombstones, |days| DAY * days.into()),
             scrub_rate: file.scrub_rate.unwrap_or(default.scrub_rate),
             scrub_interval: file.scrub_interval_seconds.map_or(default.scrub_interval, seconds),
+            first_cluster_record: load_cluster_record(path, &default.cluster)?,
             ..default
         })
     }

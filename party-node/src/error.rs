@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use staircase_proto::internal::ManifestError;
 use staircase_proto::limits::{KEY_SHARE_LEN, MAX_NODES};
-use staircase_proto::v1::Reason;
+use staircase_proto::v1::{self, Reason};
 use staircase_proto::{ListenError, NameError};
 
 /// Why a node could not start, or refused a call. No variant holds share bytes.
@@ -43,6 +43,8 @@ pub enum Error {
     DamagedDatabase(PathBuf),
     #[error("the data has format {0}, from a newer release; upgrade to use it")]
     NewerFormat(u32),
+    #[error("level {0} is from a newer release; upgrade this node to use it")]
+    NewerLevel(u32),
 
     #[error(transparent)]
     Name(#[from] NameError),
@@ -66,6 +68,16 @@ pub enum Error {
     KeyShares,
     #[error("the manifest gives this node no share")]
     NotOurShare,
+    #[error(
+        "the share was dealt with n = {}, k = {}, z = {}, but the cluster has n = {}, k = {}, z = {}; \
+         correct the writer's config",
+        dealt.n, dealt.k, dealt.z, record.n, record.k, record.z
+    )]
+    OtherScheme { dealt: v1::Scheme, record: v1::ClusterRecord },
+    #[error("a cluster record needs k ≥ 1, z ≥ 1, k + z ≤ n, a level, and room for this node")]
+    ClusterRecord,
+    #[error("the node's cluster record was changed meanwhile")]
+    ClusterRecordChanged,
     #[error("Commit takes a version with content, and Delete takes a tombstone")]
     WrongKind,
     #[error("a threshold must be one of the scheme's steps, {steps:?}, and {threshold} is not")]
@@ -147,6 +159,9 @@ impl From<Error> for tonic::Status {
             | StepLengths
             | KeyShares
             | NotOurShare
+            | OtherScheme { .. }
+            | ClusterRecord
+            | NewerLevel(_)
             | WrongKind
             | NotAStep { .. }
             | TooManyRanges => Reason::Invalid,
@@ -156,6 +171,7 @@ impl From<Error> for tonic::Status {
             OtherManifest | NotStaged | Committed | TombstoneKept | OtherJoining => {
                 Reason::Conflict
             }
+            ClusterRecordChanged => Reason::Conflict,
             Damaged(_) => Reason::Damaged,
             Full | NoInodes => Reason::Full,
             _ => Reason::Failed,

@@ -8,6 +8,7 @@ use futures_util::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use staircase_net::live::Live;
 use staircase_net::server::{Caller, Rule, Weight};
 use staircase_proto::internal::{Ceiling, CheckedManifest};
+use staircase_proto::limits::NEWEST_LEVEL;
 use staircase_proto::v1::party_node_server::PartyNode;
 use staircase_proto::v1::{self, Version};
 use staircase_proto::{Name, Role};
@@ -56,6 +57,7 @@ pub(crate) fn rule(method: &str) -> Option<Rule> {
         "Open" | "Read" => (&[Role::Reader], Weight::Light),
         "Stage" => (&[Role::Writer], Weight::Upload),
         "Abandon" | "Touch" => (&[Role::Writer], Weight::Light),
+        "SetClusterRecord" => (&[Role::Admin], Weight::Light),
         "Check" | "Truncate" | "Forget" | "CatchUp" => (&[Role::Admin], Weight::Light),
         _ => return None,
     };
@@ -312,6 +314,20 @@ impl PartyNode for Service {
         .await
     }
 
+    #[tracing::instrument(skip_all, fields(node = self.config.number))]
+    async fn set_cluster_record(
+        &self,
+        request: Request<v1::SetClusterRecordRequest>,
+    ) -> Reply<v1::SetClusterRecordResponse> {
+        let caller = Caller::of(&request)?;
+        let v1::SetClusterRecordRequest { record, replaces } = request.into_inner();
+        let record = record.ok_or(Error::ClusterRecord)?;
+        self.run(&self.lanes.writes, move |store| store.set_cluster_record(record, replaces))
+            .await?;
+        tracing::info!(%caller, ?record, "changed the cluster record");
+        Ok(Response::new(v1::SetClusterRecordResponse {}))
+    }
+
     async fn status(&self, _: Request<v1::StatusRequest>) -> Reply<v1::StatusResponse> {
         let reads = self.metrics.totals();
         Ok(Response::new(v1::StatusResponse {
@@ -323,6 +339,8 @@ impl PartyNode for Service {
             dealer_repairs: self.dealer_repairs.load(Ordering::Relaxed),
             run: self.run_id,
             uptime_ms: self.started.elapsed().as_millis() as u64,
+            cluster_record: self.store.cluster_record(),
+            newest_level: NEWEST_LEVEL,
             certificate_expires: staircase_net::expiry::seconds(&self.live.get().security),
             ..self.run(&self.lanes.status, |store| store.status()).await?
         }))

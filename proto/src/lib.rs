@@ -7,6 +7,7 @@ mod address;
 mod ceiling;
 mod certificate;
 mod cluster_id;
+mod cluster_record;
 mod identity;
 pub mod internal;
 pub mod limits;

@@ -8,6 +8,12 @@ pub const MAX_NAME_LEN: usize = 1024;
 /// Nodes in a cluster, and so shares, steps and ranges in a read: GF(2^8) has 255 non-zero points.
 pub const MAX_NODES: usize = 255;
 
+/// The level of a cluster that writes only what release 0.1.0 reads.
+pub const FIRST_LEVEL: u32 = 1;
+
+/// The highest level that this release knows. A new cluster starts at it.
+pub const NEWEST_LEVEL: u32 = 2;
+
 /// Bytes in a key share.
 pub const KEY_SHARE_LEN: usize = 32;
 

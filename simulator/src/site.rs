@@ -5,14 +5,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use staircase_client::{Name, Security};
+use staircase_client::{Name, Scheme, Security};
 use staircase_net::host::Host;
 use staircase_party_node::simulation::{
     SimulatedNode, StoredVersion, begin_joining, is_joining, stored_versions,
 };
 use staircase_party_node::{Error, InlineLimit, NodeConfig};
 use staircase_proto::NodeNumber;
-use staircase_proto::v1::Standing;
+use staircase_proto::v1::{ClusterRecord, Standing};
 use tonic::service::Routes;
 
 use crate::dice::Dice;
@@ -40,7 +40,12 @@ struct State {
 
 impl Site {
     /// A site with a blank disk, whose node has not started.
-    pub(crate) fn new(node: NodeNumber, host: Arc<dyn Host>, keep_tombstones: Duration) -> Self {
+    pub(crate) fn new(
+        node: NodeNumber,
+        scheme: &Scheme,
+        host: Arc<dyn Host>,
+        keep_tombstones: Duration,
+    ) -> Self {
         let number = u8::try_from(node.get()).ok().and_then(|number| number.try_into().ok());
         let mut config = NodeConfig::new(
             identities::cluster(),
@@ -53,6 +58,8 @@ impl Site {
         config.retention = RETENTION;
         config.scrub_rate = 0;
         config.keep_tombstones = keep_tombstones;
+        config.first_cluster_record =
+            Some(ClusterRecord::of_new_cluster(scheme.n(), scheme.k(), scheme.z()));
         let state = State { disk: MemoryDisk::blank(), node: None, crashes: 0 };
         Self { config, host, state: Mutex::new(state) }
     }

@@ -38,7 +38,9 @@ impl World {
         let dice = Arc::new(Dice::new(seed));
         let scenario = Scenario::choose(&dice, options);
         let calendar = Arc::new(Calendar::new());
-        let site = |node| Site::new(node, host::new(&dice, &calendar), scenario.keep_tombstones);
+        let site = |node| {
+            Site::new(node, &scenario.scheme, host::new(&dice, &calendar), scenario.keep_tombstones)
+        };
         let sites = scenario.nodes().map(site).collect();
         Arc::new(Self {
             options: options.clone(),

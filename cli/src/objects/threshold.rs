@@ -3,19 +3,15 @@
 //! The nodes truncate their shares, which cannot be undone. So each object is checked first, and the
 //! user is told how many losses it will survive, and is asked.
 
-use std::io::{self, BufRead, Read, Write};
-
 use anyhow::{Result, bail};
 use clap::Args;
 use serde_json::json;
 use staircase_client::{Client, Error, Name, ThresholdPlan};
 
 use crate::reports::failures_json;
+use crate::shell::ask;
 use crate::shell::console::{self, Format, count, list, note, print};
 use crate::shell::exit::NoMatch;
-
-/// Standard input can be anything, so no more of it than this is taken for an answer.
-const MAX_ANSWER_LEN: u64 = 100;
 
 #[derive(Args)]
 pub(crate) struct ThresholdArgs {
@@ -138,17 +134,7 @@ async fn check(client: &Client, name: &str, to: usize) -> Result<ThresholdPlan, 
 
 /// Fails unless the user answers yes.
 fn confirm(question: &str) -> Result<()> {
-    let _ = write!(io::stderr(), "{question} This cannot be undone. [y/N] ");
-    let mut answer = Vec::new();
-    io::stdin().lock().take(MAX_ANSWER_LEN).read_until(b'\n', &mut answer)?;
-    if answer.is_empty() {
-        // Nobody pressed Enter, so the question's line is still open.
-        note("");
-    }
-    match answer.trim_ascii().to_ascii_lowercase().as_slice() {
-        b"y" | b"yes" => Ok(()),
-        _ => bail!("nothing was changed; answer y, or pass --yes"),
-    }
+    ask::confirm(&format!("{question} This cannot be undone."))
 }
 
 /// Has the nodes truncate their shares, and fails if it missed any.

@@ -13,6 +13,7 @@ use staircase_gateway::GatewayConfig;
 use staircase_net::config;
 use staircase_party_node::{Node, NodeConfig};
 use staircase_proto::Identity;
+use staircase_proto::limits::NEWEST_LEVEL;
 
 use super::authority::{Authority, DEFAULT_DAYS};
 use super::{folder, node_keys};
@@ -185,8 +186,27 @@ impl NewCluster<'_> {
         let security = self.issue_credentials(&Identity::Node(number), &file, "")?;
         let text = node_text(&self.id, number, address, &security);
         write(&file, &text)?;
+        self.write_cluster_record(&file)?;
         Node::init_founding(&NodeConfig::load(&file)?)?;
         Ok(())
+    }
+
+    /// Writes what a node is to record of its cluster, beside its `config_file`.
+    fn write_cluster_record(&self, config_file: &Path) -> Result<()> {
+        let text = format!(
+            "# What the node records of its cluster when it starts blank. After that, only\n\
+             # `staircase record-scheme`, `staircase upgrade` and repairs change its record.\n\
+             cluster = \"{cluster}\"\n\
+             n = {n}\n\
+             k = {k}\n\
+             z = {z}\n\
+             level = {NEWEST_LEVEL}\n",
+            cluster = self.id,
+            n = self.scheme.n(),
+            k = self.scheme.k(),
+            z = self.scheme.z(),
+        );
+        write(&config_file.with_file_name(NodeConfig::CLUSTER_RECORD_FILE), &text)
     }
 
     fn write_dealer(&self) -> Result<()> {

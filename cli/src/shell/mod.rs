@@ -1,5 +1,6 @@
 //! How a command meets the shell that started it. Nothing here knows of any one command.
 
+pub(crate) mod ask;
 pub(crate) mod console;
 pub(crate) mod exit;
 pub(crate) mod files;

@@ -10,6 +10,7 @@ use staircase_client::{Address, ClientConfig, Role, Scheme, Security};
 use staircase_dealer::{DealerConfig, DealerServer};
 use staircase_party_node::{Node, NodeConfig};
 use staircase_proto::Identity;
+use staircase_proto::v1::ClusterRecord;
 
 use crate::setup::authority::{Authority, DEFAULT_DAYS};
 use crate::setup::{folder, init};
@@ -50,6 +51,8 @@ impl LocalCluster {
             let security = security_of(Identity::Node(number.get().into()))?;
             let mut config =
                 NodeConfig::new(cluster.clone(), number, listen.clone(), data, security);
+            config.first_cluster_record =
+                Some(ClusterRecord::of_new_cluster(scheme.n(), scheme.k(), scheme.z()));
             adjust_node(&mut config);
             Node::init_founding(&config)?;
             let node = Node::start(config.clone()).await?;

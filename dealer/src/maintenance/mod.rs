@@ -91,22 +91,35 @@ impl Dealer {
     ///
     /// With an empty `prefix`, it also ends the joining of each node that it has left lacking nothing.
     pub fn repair(&self, prefix: &str, options: RepairOptions) -> Walk {
-        let covers_everything = prefix.is_empty() && !options.dry_run;
+        let dry_run = options.dry_run;
         let maintainer = self.maintainer();
+        let cluster = maintainer.cluster.clone();
         let mut walk = maintainer
             .clone()
             .walk(prefix, move |maintainer, survey| maintainer.repair(survey, options.clone()));
-        if covers_everything {
+        if dry_run {
+            return walk;
+        }
+        if prefix.is_empty() {
             walk.reports = maintainer.admitting_joiners(walk.reports);
         }
-        walk
+        // This also refuses a wrong config. The walk names the nodes that are out of reach.
+        walk.after(async move {
+            cluster.require(Role::Admin)?;
+            cluster.repair_cluster_record().await.map(drop)
+        })
     }
 
     /// Deals each object under `prefix` again, with a new key and new randomness. The k, z and steps
     /// of `options` override the object's own; if none is set, it keeps its threshold too.
     pub fn refresh(&self, prefix: &str, options: PutOptions) -> Walk {
+        let cluster = self.client.as_ref().clone();
         self.maintainer()
             .walk(prefix, move |maintainer, survey| maintainer.refresh(survey, options.clone()))
+            .after(async move {
+                cluster.require(Role::Admin)?;
+                cluster.check_scheme().await
+            })
     }
 
     fn maintainer(&self) -> Maintainer {
@@ -169,6 +182,13 @@ fn surveys(cluster: Arc<Cluster>, prefix: &str) -> BoxStream<'static, Result<Sur
 }
 
 impl Walk {
+    /// The same walk, which begins only once `first` has succeeded.
+    fn after(self, first: impl Future<Output = Result<(), Error>> + Send + 'static) -> Self {
+        let Self { reports, bytes } = self;
+        let reports = stream::once(async { first.await.map(|()| reports) }).try_flatten();
+        Self { reports: reports.boxed(), bytes }
+    }
+
     /// Bytes worked through so far, for showing progress within a large object.
     pub fn bytes_done(&self) -> u64 {
         self.bytes.load(Ordering::Relaxed)

@@ -10,6 +10,7 @@ mod monitoring;
 mod objects;
 mod servers;
 mod share_files;
+mod slips;
 mod tutorial;
 
 use staircase_integration_tests::Staircase;

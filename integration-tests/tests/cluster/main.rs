@@ -1,6 +1,7 @@
 //! The client and dealer libraries, and the Dealer service, against real nodes in this process.
 #![allow(clippy::unwrap_used)]
 
+mod cluster_record;
 mod objects;
 mod reads;
 mod service;

@@ -250,6 +250,13 @@ impl PartyNode for Dishonest {
         self.real().await?.truncate(request.into_inner()).await
     }
 
+    async fn set_cluster_record(
+        &self,
+        request: Request<v1::SetClusterRecordRequest>,
+    ) -> Reply<v1::SetClusterRecordResponse> {
+        self.real().await?.set_cluster_record(request.into_inner()).await
+    }
+
     async fn status(&self, request: Request<v1::StatusRequest>) -> Reply<v1::StatusResponse> {
         self.real().await?.status(request.into_inner()).await
     }

@@ -26,7 +26,7 @@ const ADMIN: u8 = 4;
 const ANY: u8 = READER | WRITER | ADMIN;
 
 /// The service, the method, what is special about the request, and who may make it.
-const TABLE: [(&str, &str, &str, u8); 30] = [
+const TABLE: [(&str, &str, &str, u8); 33] = [
     ("PartyNode", "Status", "", ANY),
     ("PartyNode", "Stat", "", ANY),
     ("PartyNode", "List", "", ANY),
@@ -40,6 +40,7 @@ const TABLE: [(&str, &str, &str, u8); 30] = [
     ("PartyNode", "Delete", "", WRITER | ADMIN),
     ("PartyNode", "Touch", "", WRITER | ADMIN),
     ("PartyNode", "Abandon", "", WRITER | ADMIN),
+    ("PartyNode", "SetClusterRecord", "", ADMIN),
     ("PartyNode", "Truncate", "", ADMIN),
     ("PartyNode", "Stage", "replacing", ADMIN),
     ("PartyNode", "Forget", "", ADMIN),
@@ -49,6 +50,8 @@ const TABLE: [(&str, &str, &str, u8); 30] = [
     ("Dealer", "Verify", "", ADMIN),
     ("Dealer", "Repair", "", ADMIN),
     ("Dealer", "Refresh", "", ADMIN),
+    ("Dealer", "Upgrade", "", ADMIN),
+    ("Dealer", "RecordScheme", "", ADMIN),
     ("Dealer", "Stat", "", ANY),
     ("Dealer", "Stat", "with attributes", READER | ADMIN),
     ("Dealer", "List", "", ANY),
@@ -93,6 +96,15 @@ async fn call(
         (_, "EndJoining", _) => dealer.end_joining(v1::EndJoiningRequest {}).await.map(drop),
         (_, "Status", _) => {
             dealer.status(v1::ClusterStatusRequest { prefix: name }).await.map(drop)
+        }
+        (_, "SetClusterRecord", _) => {
+            let record = Some(v1::ClusterRecord::of_new_cluster(6, 2, 2));
+            let request = v1::SetClusterRecordRequest { record, replaces: record };
+            node.set_cluster_record(request).await.map(drop)
+        }
+        (_, "Upgrade", _) => dealer.upgrade(v1::ClusterRecordRequest::default()).await.map(drop),
+        (_, "RecordScheme", _) => {
+            dealer.record_scheme(v1::ClusterRecordRequest::default()).await.map(drop)
         }
         (_, "Verify", _) => {
             dealer.verify(v1::VerifyRequest { prefix: name, quick: true }).await.map(drop)

@@ -31,6 +31,9 @@ impl Store {
         let name = manifest.name();
         let version = manifest.version();
         let mode = if finish.replace { StageMode::Replace } else { StageMode::KeepExisting };
+        if mode == StageMode::KeepExisting {
+            self.check_dealt_for_cluster(&manifest)?;
+        }
         let step_count = finish.step_lengths.len();
         let threshold =
             rules::threshold_of_share(&manifest, step_count, self.config.number.into())?;

@@ -8,7 +8,8 @@
 // The layers, from the top. No module uses one that uses it.
 //
 //   start, scrub, change, reader,    the operations, each a set of methods of `Store`
-//   query, writer, collect, status
+//   query, writer, collect, status,
+//   cluster_record
 //   salvage                          refills an empty database, with no `Store` open
 //   damage                           what is known to be wrong with a share
 //   versions                         one name's records, under its lock
@@ -22,6 +23,7 @@
 mod activity;
 mod blocks;
 mod change;
+mod cluster_record;
 mod collect;
 #[cfg(test)]
 mod collect_tests;

@@ -41,7 +41,8 @@ impl<T> Unsynced<T> {
 
 impl Store {
     pub(crate) fn stat(&self, name: &Name) -> Result<Unsynced<NameState>, Error> {
-        Ok(self.stat_with_record(name)?.map(|(state, _)| state))
+        let cluster_record = self.cluster_record();
+        Ok(self.stat_with_record(name)?.map(|(state, _)| NameState { cluster_record, ..state }))
     }
 
     /// Also gives the record of the current version.

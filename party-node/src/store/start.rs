@@ -102,6 +102,7 @@ impl Store {
         let floor = stored_floor.and_then(|bytes| bytes.first_chunk().copied());
         let store = Self {
             config,
+            cluster_record: Default::default(),
             lock_seed: host.random_u64(),
             host,
             disk,
@@ -121,6 +122,7 @@ impl Store {
         if has_lost_records {
             store.join_after_damage()?;
         }
+        store.load_cluster_record()?;
         let owned = store.scan_records()?;
         store.erase_leftovers(&owned)?;
         Ok(store)

@@ -4,9 +4,10 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::UNIX_EPOCH;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use staircase_net::Pool;
 use staircase_net::host::Host;
+use staircase_proto::v1::ClusterRecord;
 use tokio_util::sync::{DropGuard, WaitForCancellationFutureOwned};
 
 use super::activity::Activity;
@@ -27,6 +28,8 @@ pub(super) const FLOOR_KEY: &[u8] = b"floor";
 
 pub(crate) struct Store {
     pub(super) config: NodeConfig,
+    /// A copy of what is on disk.
+    pub(super) cluster_record: RwLock<Option<ClusterRecord>>,
     pub(super) host: Arc<dyn Host>,
     pub(super) disk: Arc<dyn Disk>,
     pub(super) db: Arc<Db>,

@@ -18,6 +18,10 @@ use crate::world::World;
 /// the counters up.
 const LEAPS: [u64; 6] = [1, 1, 1, 1000, 1 << 24, u64::MAX];
 
+/// A cluster record that would stop every write, if it were believed or passed on.
+const FALSE_RECORD: v1::ClusterRecord =
+    v1::ClusterRecord { n: 255, k: 1, z: 254, revision: u64::MAX, level: 1 };
+
 #[derive(Default)]
 pub(crate) struct Liars(Mutex<BTreeMap<String, Memory>>);
 
@@ -45,7 +49,13 @@ impl Liars {
     pub(crate) fn distort(&self, world: &World, call: &Call, reply: &mut Reply) {
         let dice = &world.dice;
         match call.method() {
-            "Stat" => reply.alter(|state| self.misreport(world, state)),
+            "Stat" => reply.alter(|state: &mut v1::NameState| {
+                self.misreport(world, state);
+                state.cluster_record = Some(FALSE_RECORD);
+            }),
+            "Status" => reply.alter(|status: &mut v1::StatusResponse| {
+                status.cluster_record = Some(FALSE_RECORD);
+            }),
             "List" => reply.alter(|page: &mut v1::ListResponse| {
                 page.names.iter_mut().for_each(|state| self.misreport(world, state));
                 page.names.retain(|state| state.committed.is_some() || !state.staged.is_empty());
