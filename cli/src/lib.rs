@@ -16,13 +16,14 @@
 //! | `servers` | `node`, `dealer`, `gateway`, `health` |
 //! | `trial` | `demo`, `dev`, `bench` |
 //!
-//! Beneath them are `scheme_args` and `reports`, which several groups share, and `shell`: files,
-//! the console, signals and exit codes.
+//! Beneath them are `scheme_args`, `redundancy` and `reports`, which several groups share, and
+//! `shell`: files, the console, signals and exit codes.
 
 mod command_line;
 mod help;
 mod maintenance;
 mod objects;
+mod redundancy;
 mod replacement;
 mod reports;
 mod scheme_args;

@@ -26,6 +26,19 @@ pub struct PutOptions {
     pub attributes: Attributes,
 }
 
+impl PutOptions {
+    /// Whether any of k, z and steps is set.
+    pub fn names_a_scheme(&self) -> bool {
+        self.k.is_some() || self.z.is_some() || !self.steps.is_empty()
+    }
+
+    /// The scheme that these options make of `base`: the cluster's for a put, and the object's own
+    /// for a refresh. If its threshold is n, the object is lost with any one node.
+    pub fn applied_to(&self, base: &Scheme) -> Result<Scheme, Error> {
+        Ok(named_scheme(self, base)?.unwrap_or_else(|| base.clone()))
+    }
+}
+
 /// Whether a put may leave a name with a lower threshold than it has when the put ends.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Lowering {
@@ -55,7 +68,7 @@ impl Protection {
 
 /// The scheme that `options` name, if any. What they leave open comes from `default`.
 pub fn named_scheme(options: &PutOptions, default: &Scheme) -> Result<Option<Scheme>, Error> {
-    if options.k.is_none() && options.z.is_none() && options.steps.is_empty() {
+    if !options.names_a_scheme() {
         return Ok(None);
     }
     let n = default.n();

@@ -125,6 +125,14 @@ impl Service {
         Ok(Response::new(reports.boxed()))
     }
 
+    /// A program cannot be asked whether it means that, as the command's user is.
+    fn log_if_no_redundancy(&self, caller: &Caller, options: &PutOptions) {
+        let scheme = options.applied_to(self.dealer.client().config().scheme());
+        if options.names_a_scheme() && scheme.is_ok_and(|scheme| scheme.threshold() == scheme.n()) {
+            tracing::warn!(%caller, "the scheme asked for has no redundancy, since k + z is n");
+        }
+    }
+
     /// The nodes that a change missed, for its reply. They are soon repaired.
     fn missed(&self, missed: Vec<NodeFailure>) -> Vec<v1::NodeFailure> {
         self.doubts.add(&missed);
@@ -200,7 +208,9 @@ impl dealer_server::Dealer for Service {
         let caller = Caller::of(&request)?;
         let v1::RefreshRequest { prefix, k, z, steps } = request.into_inner();
         tracing::info!(%caller, ?prefix, k, z, "refresh");
-        self.reports(self.dealer.refresh(&prefix, scheme_options(k, z, &steps)), WalkKind::Other)
+        let options = scheme_options(k, z, &steps);
+        self.log_if_no_redundancy(&caller, &options);
+        self.reports(self.dealer.refresh(&prefix, options), WalkKind::Other)
     }
 
     async fn upgrade(
@@ -224,6 +234,7 @@ impl dealer_server::Dealer for Service {
             return Err(out_of_order());
         };
         let options = scheme_options(start.k, start.z, &start.steps);
+        self.log_if_no_redundancy(&caller, &options);
         let mut upload = self.dealer.upload(&start.name, &options).await?;
         let finish = loop {
             match next_part(&mut parts).await? {

@@ -4,6 +4,7 @@ use anyhow::Result;
 use serde_json::json;
 use staircase_client::{Client, ClusterRecordPlan};
 
+use crate::redundancy;
 use crate::reports::cluster_record_json;
 use crate::shell::ask::YesArg;
 use crate::shell::console::{Format, list, note, print};
@@ -22,6 +23,9 @@ pub(crate) async fn record_scheme(client: &Client, yes: &YesArg, format: Format)
             "warning: release 0.1.0 keeps no record, so these nodes are left out: {}",
             list(plan.nodes_too_old())
         ));
+    }
+    if !plan.nodes_to_change().is_empty() {
+        redundancy::check_cluster(client.config().scheme(), yes)?;
     }
     let warning = "A writer whose config has another n, a lower z or a smaller write quorum will be \
         refused. Stored objects keep their own schemes.";

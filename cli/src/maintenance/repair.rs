@@ -12,8 +12,10 @@ use serde_json::{Value, json};
 use staircase_client::{Client, Error, NodeFailure};
 use staircase_dealer::{Dealer, Finding, ObjectReport, RepairOptions, Scrutiny, Walk};
 
+use crate::redundancy;
 use crate::reports::failures_json;
 use crate::scheme_args::SchemeArgs;
+use crate::shell::ask::YesArg;
 use crate::shell::console::{self, Format, count, list, note, print};
 
 /// How often the line of progress is drawn.
@@ -98,10 +100,14 @@ pub(crate) struct RefreshArgs {
     prefix: String,
     #[command(flatten)]
     scheme: SchemeArgs,
+    #[command(flatten)]
+    yes: YesArg,
 }
 
 pub(crate) async fn refresh(client: Client, args: RefreshArgs, format: Format) -> Result<()> {
-    let walk = Dealer::new(client).refresh(&args.prefix, args.scheme.into_options());
+    let options = args.scheme.into_options();
+    redundancy::check_refresh(&client, &args.prefix, &options, &args.yes).await?;
+    let walk = Dealer::new(client).refresh(&args.prefix, options);
     follow(walk, Task::Refresh, format).await
 }
 

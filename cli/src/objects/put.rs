@@ -8,8 +8,10 @@ use indicatif::HumanBytes;
 use staircase_client::{Client, PutReport};
 
 use super::writer::{WriterArgs, suggest_direct};
+use crate::redundancy;
 use crate::reports::{failures_json, object_json};
 use crate::scheme_args::SchemeArgs;
+use crate::shell::ask::YesArg;
 use crate::shell::console::{Format, note, print};
 use crate::shell::files::Input;
 
@@ -23,16 +25,27 @@ pub(crate) struct PutArgs {
     route: WriterArgs,
     #[command(flatten)]
     scheme: SchemeArgs,
+    #[command(flatten)]
+    yes: YesArg,
 }
 
 pub(crate) async fn run(client: Client, args: PutArgs, format: Format) -> Result<()> {
     let options = args.scheme.into_options();
     let input = Input::open(args.file.as_deref())?;
+    let names_a_scheme = options.names_a_scheme();
+    if names_a_scheme {
+        let scheme = options.applied_to(client.config().scheme())?;
+        redundancy::check(&scheme, "the object", &args.yes)?;
+    }
     let bar = input.progress();
     let data = input.chunks(bar.clone());
     let writer = args.route.writer(client);
     let report = writer.put(&args.name, data, options).await.map_err(suggest_direct)?;
     bar.finish_and_clear();
+    // The threshold was then the cluster's or the old version's, and whoever chose it was asked.
+    if !names_a_scheme && report.object.threshold == report.object.scheme.n() {
+        redundancy::warn("the object", report.object.threshold);
+    }
     show(&report, format)
 }
 

@@ -17,7 +17,9 @@ use staircase_proto::limits::NEWEST_LEVEL;
 
 use super::authority::{Authority, DEFAULT_DAYS};
 use super::{folder, node_keys};
+use crate::redundancy;
 use crate::scheme_args::SchemeArgs;
+use crate::shell::ask::YesArg;
 use crate::shell::console::{list, note};
 use crate::shell::exit::{Usage, usage};
 use crate::shell::files::{private_folder, write_private};
@@ -33,6 +35,8 @@ pub(crate) struct InitArgs {
     dir: PathBuf,
     #[command(flatten)]
     cluster: ClusterArgs,
+    #[command(flatten)]
+    yes: YesArg,
 }
 
 /// The shape of a new cluster, for `init` and `dev`.
@@ -60,8 +64,8 @@ pub(crate) struct ClusterArgs {
     plaintext: bool,
 }
 
-pub(crate) fn run(InitArgs { dir, cluster }: &InitArgs) -> Result<()> {
-    let scheme = write_cluster(dir, cluster)?;
+pub(crate) fn run(InitArgs { dir, cluster, yes }: &InitArgs) -> Result<()> {
+    let scheme = write_cluster(dir, cluster, yes)?;
     note(format_args!(
         "Wrote a cluster with {scheme}. To run it:\n  \
          staircase node --config {:?}    (and so on, up to node {})\n  \
@@ -86,7 +90,7 @@ pub(crate) fn run(InitArgs { dir, cluster }: &InitArgs) -> Result<()> {
 }
 
 /// Writes everything that a new cluster needs into `dir`, and gives the cluster's scheme.
-pub(crate) fn write_cluster(dir: &Path, args: &ClusterArgs) -> Result<Scheme> {
+pub(crate) fn write_cluster(dir: &Path, args: &ClusterArgs, yes: &YesArg) -> Result<Scheme> {
     let n = match args.n {
         None if !args.hosts.is_empty() => Some(args.hosts.len()),
         n => n,
@@ -96,6 +100,7 @@ pub(crate) fn write_cluster(dir: &Path, args: &ClusterArgs) -> Result<Scheme> {
     if fs::read_dir(dir).is_ok_and(|mut entries| entries.next().is_some()) {
         bail!("{dir:?} is not empty; a new cluster needs a new or empty folder");
     }
+    redundancy::check_cluster(&scheme, yes)?;
     let id = new_cluster_id()?;
     let authority = choose_authority(dir, args, &id)?;
 

@@ -18,7 +18,9 @@ use staircase_codec::sealed::{KeyShare, Layout, STRIPE_SIZE, Sealer, ShareBytes,
 use staircase_net::start_writeback;
 use tokio::task::{JoinHandle, spawn_blocking};
 
+use crate::redundancy;
 use crate::scheme_args::SchemeArgs;
+use crate::shell::ask::YesArg;
 use crate::shell::console::{Format, note, print};
 use crate::shell::exit::usage;
 use crate::shell::files::{Input, private_file, private_folder};
@@ -41,12 +43,15 @@ pub(crate) struct SplitArgs {
     /// The folder for the share files
     #[arg(long, value_name = "DIR")]
     out: PathBuf,
+    #[command(flatten)]
+    yes: YesArg,
 }
 
 pub(crate) async fn run(args: &SplitArgs, format: Format) -> Result<()> {
     let scheme = args.scheme.to_scheme(args.n).map_err(usage)?;
     let input = Input::open(Some(&args.file))?;
     let paths = share_paths(args, scheme.n())?;
+    redundancy::check(&scheme, "the file", &args.yes)?;
     private_folder(&args.out)?;
     let size = write_shares(args, &scheme, input, &paths).await?;
 

@@ -10,7 +10,7 @@ use super::console::note;
 /// Standard input can be anything, so no more of it than this is taken for an answer.
 const MAX_ANSWER_LEN: u64 = 100;
 
-#[derive(Args, Default)]
+#[derive(Args)]
 pub(crate) struct YesArg {
     /// Do not ask first; without a terminal, nothing is asked anyway
     #[arg(short, long)]

@@ -10,6 +10,7 @@ use super::local_cluster::LocalCluster;
 use crate::servers::run::DRAIN;
 use crate::setup::folder;
 use crate::setup::init::{self, ClusterArgs};
+use crate::shell::ask::YesArg;
 use crate::shell::console::note;
 use crate::shell::process::stop_signal;
 
@@ -20,16 +21,19 @@ pub(crate) struct DevArgs {
     dir: PathBuf,
     #[command(flatten)]
     cluster: ClusterArgs,
+    #[command(flatten)]
+    yes: YesArg,
 }
 
 pub(crate) async fn run(args: &DevArgs) -> Result<()> {
-    let stop = stop_signal()?;
     let dir = &args.dir;
     if !folder::client_file(dir).exists() {
-        init::write_cluster(dir, &args.cluster)?;
+        init::write_cluster(dir, &args.cluster, &args.yes)?;
     } else if args.cluster != ClusterArgs::default() {
         note(format_args!("warning: {dir:?} has a cluster already; its own config files apply"));
     }
+    // Not earlier, so that Ctrl-C still ends a question.
+    let stop = stop_signal()?;
     let cluster = LocalCluster::open(dir).await?;
     let gateway = Gateway::start(GatewayConfig::follow(folder::gateway_file(dir))?).await?;
     say_how_to_use(dir, &cluster, &gateway)?;

@@ -9,6 +9,7 @@ mod page;
 mod power_cut;
 mod s3_clients;
 mod syncs;
+mod terminal;
 
 use std::process::{Command, Stdio};
 
