@@ -49,6 +49,7 @@ pub(crate) const EXAMPLES: &[&str] = &[
     "staircase refresh keys/ -k 1 -z 3",
     "staircase replace cluster --node 3 --out new-node-3",
     "staircase replace cluster --node 3 --address g.example:7403 --out new-node-3",
+    "staircase status --check",
     "staircase upgrade",
     "staircase record-scheme --yes",
     "staircase bench",

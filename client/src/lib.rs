@@ -24,6 +24,7 @@
 //! owns only the calls to a dealer, and also uses `staircase-net`, `staircase-proto` and
 //! `staircase-codec`.
 
+mod status;
 mod write;
 
 use std::sync::Arc;
@@ -35,9 +36,10 @@ use staircase_net::transport::Guarded;
 use staircase_proto::v1::dealer_client::DealerClient;
 
 pub use staircase_cluster::{
-    Attributes, ClientConfig, ClusterRecord, ClusterRecordPlan, ClusterStatus, Download, Error,
-    ErrorKind, Listing, NodeFailure, NodeStatus, ObjectInfo, OpenObject, PutOptions, PutReport,
-    ReadOptions, ReadReport, ReadTotals, ThresholdPlan, ThresholdReport,
+    Attributes, ClientConfig, ClusterRecord, ClusterRecordPlan, ClusterStatus, Concern,
+    DealerStatus, Download, Error, ErrorKind, Listing, NodeFailure, NodeStatus, ObjectInfo,
+    OpenObject, PutOptions, PutReport, ReadOptions, ReadReport, ReadTotals, Severity,
+    ThresholdPlan, ThresholdReport,
 };
 pub use staircase_codec::Scheme;
 pub use staircase_proto::{
@@ -141,16 +143,6 @@ impl Client {
     /// Asks each node about itself; node 1 comes first.
     pub async fn node_status(&self) -> Vec<Result<NodeStatus, NodeFailure>> {
         self.cluster.node_status().await
-    }
-
-    /// Asks each node about itself, and walks the records of the objects under `prefix`, since each
-    /// has its own threshold and its own holders. `progress` is told how many it has seen.
-    pub async fn status(
-        &self,
-        prefix: &str,
-        progress: impl FnMut(u64),
-    ) -> Result<ClusterStatus, Error> {
-        self.cluster.status(prefix, progress).await
     }
 }
 

@@ -13,6 +13,7 @@
 
 mod answer;
 mod cluster;
+mod concerns;
 mod config;
 mod copies;
 mod counter;
@@ -49,6 +50,7 @@ mod write_back;
 
 // The types that `staircase-client` and `staircase-dealer` re-export. Every public method of these
 // is a released API, so what only our own crates need goes on `Cluster`, or in a free function.
+pub use concerns::{Concern, Severity};
 pub use config::ClientConfig;
 pub use error::{Error, ErrorKind, NodeFailure};
 pub use list::Listing;
@@ -57,7 +59,7 @@ pub use protection::PutOptions;
 pub use put::{PutReport, Upload};
 pub use read::{Download, OpenObject, ReadOptions, ReadReport};
 pub use record::{ClusterRecord, ClusterRecordPlan};
-pub use status::{ClusterStatus, NodeStatus, ReadTotals};
+pub use status::{ClusterStatus, DealerStatus, NodeStatus, ReadTotals};
 pub use threshold::{ThresholdPlan, ThresholdReport};
 
 // For our own crates.

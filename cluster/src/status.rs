@@ -3,11 +3,16 @@
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use staircase_codec::Scheme;
+use staircase_net::expiry;
 use staircase_proto::limits::MAX_NODES;
-use staircase_proto::v1;
+use staircase_proto::v1::{self, Standing};
 use tokio::time::Instant;
 
-use crate::{Cluster, ClusterRecord, Depth, Error, NodeFailure, Pages, Round, Survey, Verdict};
+use crate::answer::standing_from_wire;
+use crate::{
+    Cluster, ClusterRecord, Concern, Depth, Error, NodeFailure, Pages, Round, Survey, Verdict,
+};
 
 /// What a node says about itself.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -44,6 +49,31 @@ pub struct NodeStatus {
     /// When its certificate expires, or its CA's if that is sooner. `None` without TLS, and from a
     /// node of release 0.1.0.
     pub certificate_expires: Option<SystemTime>,
+    standing: Standing,
+}
+
+/// What a dealer says about itself.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct DealerStatus {
+    /// When its certificate expires. `None` without TLS, and from a dealer of release 0.1.0.
+    pub certificate_expires: Option<SystemTime>,
+}
+
+impl From<v1::DescribeResponse> for DealerStatus {
+    fn from(reply: v1::DescribeResponse) -> Self {
+        Self { certificate_expires: time_from_wire(reply.certificate_expires) }
+    }
+}
+
+/// From seconds since 1970, where 0 stands for none.
+fn time_from_wire(seconds: u64) -> Option<SystemTime> {
+    SystemTime::UNIX_EPOCH.checked_add(Duration::from_secs(seconds)).filter(|_| seconds > 0)
+}
+
+fn time_to_wire(time: Option<SystemTime>) -> u64 {
+    let since_1970 = time.and_then(|time| time.duration_since(SystemTime::UNIX_EPOCH).ok());
+    since_1970.unwrap_or_default().as_secs()
 }
 
 /// Reads that asked a node for the steps that `d` nodes need.
@@ -74,9 +104,6 @@ impl NodeStatus {
         // A node can say anything, and this is shown to people.
         let release = reply.release.chars().filter(char::is_ascii_graphic).take(32).collect();
         let reads = reply.reads.into_iter().take(MAX_NODES).map(totals).collect();
-        let certificate_expires = Some(reply.certificate_expires)
-            .filter(|&seconds| seconds > 0)
-            .and_then(|seconds| SystemTime::UNIX_EPOCH.checked_add(Duration::from_secs(seconds)));
         Self {
             latency,
             release,
@@ -92,12 +119,13 @@ impl NodeStatus {
             reads,
             cluster_record: ClusterRecord::from_wire(reply.cluster_record),
             newest_level: reply.newest_level,
-            certificate_expires,
+            certificate_expires: time_from_wire(reply.certificate_expires),
+            standing: standing_from_wire(reply.standing),
         }
     }
 }
 
-/// The nodes, and the objects under some prefix.
+/// The nodes, and the objects under some prefix. [`concerns`](Self::concerns) says what to make of it.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct ClusterStatus {
@@ -111,6 +139,37 @@ pub struct ClusterStatus {
     pub reads_survive: Option<usize>,
     /// The same for writes at the cluster's scheme.
     pub writes_survive: Option<usize>,
+    /// The same, not counting nodes that are joining. Those take writes, but cannot help to settle
+    /// which version of a name is current, so this is the figure to rely on.
+    pub writes_survive_without_joining: Option<usize>,
+    /// Names of which a node that is up has what a delete or a raised threshold should have erased.
+    pub unerased: u64,
+    /// Whether the objects' records were walked. If not, the counts are 0, and `reads_survive` is for
+    /// the cluster's scheme.
+    pub objects_counted: bool,
+    /// What more than z nodes record of the cluster.
+    pub cluster_record: Option<ClusterRecord>,
+    /// When the certificate of whoever asked expires. `None` without TLS.
+    pub certificate_expires: Option<SystemTime>,
+    /// The dealer, or why it did not answer. `None` if the config names none.
+    pub dealer: Option<Result<DealerStatus, String>>,
+    /// The scheme in the config.
+    pub(crate) scheme: Scheme,
+    pub(crate) taken_at: SystemTime,
+}
+
+/// Whether a node has what a delete or a raised threshold should have erased.
+fn has_unerased_share(survey: &Survey) -> bool {
+    let Verdict::Current(current) = &survey.verdict else { return false };
+    survey.tally.successes.iter().any(|(_, answer)| {
+        if current.manifest.is_tombstone() {
+            answer.committed.as_ref().is_some_and(|held| {
+                !held.manifest.is_tombstone() && answer.head() < survey.version()
+            })
+        } else {
+            answer.share(&current.manifest).is_some_and(|share| share.threshold < current.threshold)
+        }
+    })
 }
 
 /// How much one object can lose.
@@ -165,14 +224,50 @@ impl Cluster {
         all.into_iter().map(|(_, status)| status).collect()
     }
 
+    /// What this process would say about itself as a dealer.
+    pub fn describe(&self) -> v1::DescribeResponse {
+        v1::DescribeResponse { certificate_expires: expiry::seconds(&self.live.get().security) }
+    }
+
     /// The status as if there were no objects.
     pub async fn status_of_nodes(&self) -> ClusterStatus {
+        let quorums = self.quorums;
+        let scheme = self.config.scheme().clone();
         let nodes = self.node_status().await;
-        let up = nodes.iter().flatten().count();
-        let writable = nodes.iter().flatten().filter(|node| !node.read_only).count();
-        let reads_survive = up.checked_sub(self.quorums.t);
-        let writes_survive = writable.checked_sub(self.quorums.write);
-        ClusterStatus { nodes, objects: 0, degraded: 0, reads_survive, writes_survive }
+        let up = || nodes.iter().flatten();
+        let records: Vec<_> = up().filter_map(|node| node.cluster_record).collect();
+        let cluster_record = ClusterRecord::vouched(&quorums, &records);
+
+        // Both reads and writes must also hear a member that would remember the last write.
+        let members = up().filter(|node| !node.joining).count();
+        let remembers = quorums.remember_every_write(up().map(|node| node.standing));
+        let spare_members =
+            remembers.then(|| members.saturating_sub(quorums.meeting_every_write()));
+        let reads_survive = up().count().checked_sub(quorums.t).min(spare_members);
+
+        let may_write = cluster_record.is_none_or(|record| record.admits(&scheme));
+        let spare_of = |writable: usize| {
+            writable.checked_sub(quorums.write).min(spare_members).filter(|_| may_write)
+        };
+        let writable = || up().filter(|node| !node.read_only);
+        let writes_survive = spare_of(writable().count());
+        let writes_survive_without_joining =
+            spare_of(writable().filter(|node| !node.joining).count());
+        ClusterStatus {
+            nodes,
+            objects: 0,
+            degraded: 0,
+            reads_survive,
+            writes_survive,
+            writes_survive_without_joining,
+            unerased: 0,
+            objects_counted: false,
+            cluster_record,
+            certificate_expires: time_from_wire(expiry::seconds(&self.live.get().security)),
+            dealer: None,
+            scheme,
+            taken_at: self.host.now(),
+        }
     }
 
     /// Asks each node about itself, and walks the records of the objects under `prefix`, since each
@@ -184,16 +279,17 @@ impl Cluster {
     ) -> Result<ClusterStatus, Error> {
         let quorums = self.quorums;
         let mut status = self.status_of_nodes().await;
-        let up = status.nodes.iter().flatten().count();
+        if status.reads_survive.is_none() {
+            return Ok(status);
+        }
         let mut pages = Pages::new(self, prefix, "", Depth::Thorough);
-        while up >= quorums.t
-            && let Some(page) = pages.next().await?
-        {
+        while let Some(page) = pages.next().await? {
             for mut survey in page {
                 // Pages are read at different moments, so only agreement in them is believed.
                 if !survey.is_unanimous(quorums.n) {
                     survey = self.survey(&survey.name, Depth::Thorough).await?;
                 }
+                status.unerased += u64::from(has_unerased_share(&survey));
                 let Some(redundancy) = Redundancy::of(&survey) else { continue };
                 status.objects += 1;
                 status.degraded +=
@@ -202,6 +298,7 @@ impl Cluster {
             }
             progress(status.objects);
         }
+        status.objects_counted = true;
         Ok(status)
     }
 }
@@ -220,6 +317,8 @@ impl From<ClusterStatus> for v1::ClusterStatusResponse {
                 free_bytes,
                 damaged,
                 read_only,
+                joining,
+                certificate_expires,
                 ..
             }) => {
                 let latency_us = latency.as_micros() as u64;
@@ -233,15 +332,35 @@ impl From<ClusterStatus> for v1::ClusterStatusResponse {
                     free_bytes,
                     damaged,
                     read_only,
+                    joining,
+                    certificate_expires: time_to_wire(certificate_expires),
                 }
             }
         };
         Self {
+            healthy: status.is_healthy(),
+            concerns: status.concerns().into_iter().map(Into::into).collect(),
+            cluster_record: status.cluster_record.map(Into::into),
+            writes_survive_without_joining: status
+                .writes_survive_without_joining
+                .map(|count| count as u32),
             nodes: (1..).zip(status.nodes).map(node).collect(),
             objects: status.objects,
             degraded: status.degraded,
             reads_survive: status.reads_survive.map(|count| count as u32),
             writes_survive: status.writes_survive.map(|count| count as u32),
+        }
+    }
+}
+
+impl From<Concern> for v1::Concern {
+    fn from(concern: Concern) -> Self {
+        Self {
+            kind: concern.kind().to_owned(),
+            severity: concern.severity().name().to_owned(),
+            node: concern.node().unwrap_or(0) as u32,
+            problem: concern.problem().to_owned(),
+            next_step: concern.next_step().to_owned(),
         }
     }
 }

@@ -30,7 +30,7 @@ pub(crate) struct Service {
 /// to its own role.
 pub(crate) fn rule(method: &str) -> Option<Rule> {
     let (roles, weight): (&[Role], _) = match method {
-        "Stat" | "List" | "ListPastUndecided" | "Status" => {
+        "Stat" | "List" | "ListPastUndecided" | "Status" | "Describe" => {
             (&[Role::Reader, Role::Writer], Weight::Light)
         }
         "Get" => (&[Role::Reader], Weight::Download),
@@ -175,8 +175,16 @@ impl dealer_server::Dealer for Service {
         &self,
         request: Request<v1::ClusterStatusRequest>,
     ) -> Reply<v1::ClusterStatusResponse> {
-        let status = self.dealer.client().status(&request.get_ref().prefix, |_| ()).await?;
+        let cluster = self.dealer.client().as_ref();
+        let mut status = cluster.status(&request.get_ref().prefix, |_| ()).await?;
+        // As the caller would find it, if it asked the nodes itself.
+        status.dealer = Some(Ok(cluster.describe().into()));
+        status.certificate_expires = Caller::of(&request)?.certificate_expires();
         Ok(Response::new(status.into()))
+    }
+
+    async fn describe(&self, _: Request<v1::DescribeRequest>) -> Reply<v1::DescribeResponse> {
+        Ok(Response::new(self.dealer.client().as_ref().describe()))
     }
 
     async fn verify(&self, request: Request<v1::VerifyRequest>) -> Reply<Reports> {

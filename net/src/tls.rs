@@ -22,7 +22,7 @@ const SECONDS_PER_DAY: u64 = 24 * 3600;
 const GROUP_AND_OTHERS: u32 = 0o077;
 
 /// A holder is warned this long before its certificate expires.
-const EXPIRY_WARNING: Duration = Duration::from_secs(30 * SECONDS_PER_DAY);
+pub const EXPIRY_WARNING: Duration = Duration::from_secs(30 * SECONDS_PER_DAY);
 
 /// The files of a config's `tls` table.
 #[derive(Debug, serde::Deserialize)]

@@ -1,11 +1,14 @@
-//! `status`: each node, and how many more failures the cluster will survive.
+//! `status`: each node, how many more failures the cluster will survive, and what to do next.
 
-use anyhow::Result;
+use std::time::UNIX_EPOCH;
+
+use anyhow::{Result, bail};
 use clap::Args;
 use indicatif::HumanBytes;
 use serde_json::{Value, json};
-use staircase_client::{Address, Client, ClusterStatus, Error, NodeFailure, NodeStatus};
+use staircase_client::{Address, Client, ClusterStatus, Concern, Error, NodeFailure, NodeStatus};
 
+use crate::reports::cluster_record_json;
 use crate::shell::console::{self, Format, count, print};
 
 #[derive(Args)]
@@ -13,6 +16,9 @@ pub(crate) struct StatusArgs {
     /// Count only the objects whose names start with this
     #[arg(default_value = "", hide_default_value = true)]
     prefix: String,
+    /// Fail unless the cluster is healthy
+    #[arg(long)]
+    check: bool,
 }
 
 /// One node's line of the report.
@@ -34,6 +40,7 @@ pub(crate) async fn run(client: &Client, args: &StatusArgs, format: Format) -> R
         Format::Text => {
             print_table(&nodes)?;
             print_summary(&status)?;
+            print_concerns(&status)?;
         }
     }
 
@@ -43,6 +50,9 @@ pub(crate) async fn run(client: &Client, args: &StatusArgs, format: Format) -> R
     let needed = client.config().scheme().threshold();
     if have < needed {
         return Err(Error::TooFewNodes { needed, have, failures }.into());
+    }
+    if args.check && !status.is_healthy() {
+        bail!("the cluster is not healthy: {}", status.headline());
     }
     Ok(())
 }
@@ -62,6 +72,21 @@ fn status_json(nodes: &[NodeLine<'_>], status: &ClusterStatus) -> Value {
         "degraded": status.degraded,
         "reads_survive": status.reads_survive,
         "writes_survive": status.writes_survive,
+        "writes_survive_without_joining": status.writes_survive_without_joining,
+        "objects_counted": status.objects_counted,
+        "cluster_record": status.cluster_record.map(cluster_record_json),
+        "healthy": status.is_healthy(),
+        "concerns": Value::from_iter(status.concerns().iter().map(concern_json)),
+    })
+}
+
+fn concern_json(concern: &Concern) -> Value {
+    json!({
+        "kind": concern.kind(),
+        "severity": concern.severity().name(),
+        "index": concern.node(),
+        "problem": concern.problem(),
+        "next_step": concern.next_step(),
     })
 }
 
@@ -84,6 +109,11 @@ fn node_json(line: &NodeLine<'_>) -> Value {
             "free_bytes": node.free_bytes,
             "damaged": node.damaged,
             "read_only": node.read_only,
+            "joining": node.joining,
+            "certificate_expires_ms": node.certificate_expires.map(|time| {
+                let since_1970 = time.duration_since(UNIX_EPOCH).unwrap_or_default();
+                since_1970.as_secs().saturating_mul(1000)
+            }),
         }),
     }
 }
@@ -117,6 +147,9 @@ fn node_columns(node: &NodeStatus) -> String {
     if node.read_only {
         text += "  REFUSES WRITES";
     }
+    if node.joining {
+        text += "  JOINING";
+    }
     text
 }
 
@@ -125,10 +158,26 @@ fn columns([latency, version, objects, shares, free, damaged]: [&str; 6]) -> Str
 }
 
 fn print_summary(status: &ClusterStatus) -> Result<()> {
-    let objects = count(status.objects as usize, "object");
-    print(format_args!("\n{objects}, {} in need of repair.", status.degraded))?;
+    if status.objects_counted {
+        let objects = count(status.objects as usize, "object");
+        print(format_args!("\n{objects}, {} in need of repair.", status.degraded))?;
+    } else {
+        print("\nThe objects cannot be counted.")?;
+    }
     print_margin("Reads", status.reads_survive)?;
-    print_margin("Writes", status.writes_survive)
+    match (status.writes_survive, status.writes_survive_without_joining) {
+        (Some(_), None) => print("Writes depend on nodes that are joining."),
+        (_, spare) => print_margin("Writes", spare),
+    }
+}
+
+fn print_concerns(status: &ClusterStatus) -> Result<()> {
+    print(format_args!("\nStatus: {}.", status.headline()))?;
+    for concern in status.concerns() {
+        print(format_args!("{}: {}", concern.severity().name(), concern.problem()))?;
+        print(format_args!("  next: {}", concern.next_step()))?;
+    }
+    Ok(())
 }
 
 fn print_margin(operations: &str, failures_survived: Option<usize>) -> Result<()> {

@@ -48,7 +48,11 @@ impl Census {
     }
 
     pub(super) async fn view(&self) -> View {
-        let mut now = self.client.as_ref().status_of_nodes().await;
+        let cluster = self.client.as_ref();
+        let mut now = cluster.status_of_nodes().await;
+        // The certificate that asked is the dealer's, and whoever looks at the page has none.
+        now.dealer = Some(Ok(cluster.describe().into()));
+        now.certificate_expires = None;
         let mut last = self.last.subscribe();
         if self.start_if_due(runs(&now)) {
             let _ = tokio::time::timeout(PATIENCE, last.changed()).await;
@@ -60,9 +64,13 @@ impl Census {
         // Each node that has gone down or restarted since the count may have taken a share with it.
         let pairs = runs(then).into_iter().zip(runs(&now));
         let lost = pairs.filter(|(then, now)| then.is_some() && then != now).count();
+        let is_current = runs(then) == runs(&now);
         let spare = then.reads_survive.and_then(|spare| spare.checked_sub(lost));
         now.objects = then.objects;
         now.degraded = then.degraded;
+        now.unerased = then.unerased;
+        // A node that has come back since may have missed writes, and only a new count can tell.
+        now.objects_counted = is_current;
         now.reads_survive = now.reads_survive.min(spare);
         View { status: now, age: Some(ended.elapsed()) }
     }
@@ -85,15 +93,15 @@ impl Census {
 async fn count(client: Client, runs: Vec<Option<u64>>, last: watch::Sender<Option<Arc<Count>>>) {
     let started = Instant::now();
     // The error may name an object, and so is only logged.
-    let status = client.status("", |_| ()).await;
+    let status = client.as_ref().status("", |_| ()).await;
     let status = status.inspect_err(|error| tracing::warn!(%error, "cannot count the objects"));
-    // With too few nodes up, nothing was counted.
-    let enough = |status: &ClusterStatus| {
-        status.nodes.iter().flatten().count() >= client.config().scheme().threshold()
-    };
     let ended = Instant::now();
     let earlier = last.borrow().as_ref().and_then(|last| last.good.clone());
-    let good = status.ok().filter(enough).map(|status| (status, ended)).or(earlier);
+    let good = status
+        .ok()
+        .filter(|status| status.objects_counted)
+        .map(|status| (status, ended))
+        .or(earlier);
     let rest_until = ended + REST * (ended - started);
     last.send_replace(Some(Arc::new(Count { good, runs, rest_until })));
 }

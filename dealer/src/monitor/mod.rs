@@ -5,24 +5,34 @@ mod census;
 mod page;
 mod picture;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
-use staircase_client::Client;
+use staircase_client::{Client, Concern};
 use staircase_net::metrics::metric;
 use staircase_net::monitor::Monitored;
 
 pub(crate) use activity::{Activity, WalkKind};
 use census::Census;
 
+/// A concern's kind, severity and node.
+type ConcernLabels = [(&'static str, String); 3];
+
 pub(crate) struct Monitor {
     client: Client,
     census: Census,
     activity: Arc<Activity>,
     up: Family<[(&'static str, usize); 1], Gauge>,
+    healthy: Gauge,
+    concerns: Family<ConcernLabels, Gauge>,
+    /// The concerns that are at 1.
+    raised: Mutex<BTreeSet<ConcernLabels>>,
     reads_survive: Gauge,
+    writes_survive_without_joining: Gauge,
     writes_survive: Gauge,
     objects: Gauge,
     degraded: Gauge,
@@ -36,6 +46,14 @@ impl Monitor {
             census: Census::new(client.clone()),
             activity,
             up: metric(registry, "cluster_node_up", "Whether the node answers the dealer"),
+            healthy: metric(registry, "cluster_healthy", "Whether there is no concern but notices"),
+            concerns: metric(registry, "cluster_concern", "1 while `staircase status` lists it"),
+            raised: Mutex::default(),
+            writes_survive_without_joining: metric(
+                registry,
+                "cluster_writes_survive_without_joining",
+                "More node failures that writes survive, not counting nodes that are joining",
+            ),
             reads_survive: metric(
                 registry,
                 "cluster_reads_survive",
@@ -55,6 +73,21 @@ impl Monitor {
             repairs_running: metric(registry, "dealer_repairs_running", "Repairs under way"),
         }
     }
+
+    /// Sets each of `concerns` to 1, and those that have passed to 0.
+    fn raise(&self, concerns: &[Concern]) {
+        let labels = |concern: &Concern| {
+            let node = concern.node().map(|node| node.to_string()).unwrap_or_default();
+            let severity = concern.severity().name().to_owned();
+            [("kind", concern.kind().to_owned()), ("severity", severity), ("node", node)]
+        };
+        let now: BTreeSet<_> = concerns.iter().map(labels).collect();
+        let mut raised = self.raised.lock();
+        for concern in raised.union(&now) {
+            self.concerns.get_or_create(concern).set(now.contains(concern).into());
+        }
+        *raised = now;
+    }
 }
 
 /// A gauge cannot be empty, so -1 stands for `None`.
@@ -68,6 +101,9 @@ impl Monitored for Monitor {
         for (number, node) in (1..).zip(&status.nodes) {
             self.up.get_or_create(&[("node", number)]).set(node.is_ok().into());
         }
+        self.healthy.set(status.is_healthy().into());
+        self.raise(&status.concerns());
+        set(&self.writes_survive_without_joining, status.writes_survive_without_joining);
         let counted = age.is_some();
         set(&self.reads_survive, status.reads_survive.filter(|_| counted));
         set(&self.writes_survive, status.writes_survive);

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
-use staircase_client::{ClientConfig, ClusterStatus, NodeStatus};
+use staircase_client::{ClientConfig, ClusterStatus, Concern, NodeStatus, Severity};
 
 use super::activity::{EndedRepair, Repairs};
 use super::census::View;
@@ -13,7 +13,8 @@ use super::picture;
 pub(super) fn render(config: &ClientConfig, view: &View, repairs: &Repairs) -> Markup {
     let status = &view.status;
     let scheme = config.scheme();
-    let (verdict, tone) = verdict(view);
+    let concerns = status.concerns();
+    let verdict = status.headline();
     let up = status.nodes.iter().flatten().count();
     html! {
         (DOCTYPE)
@@ -27,36 +28,54 @@ pub(super) fn render(config: &ClientConfig, view: &View, repairs: &Repairs) -> M
             }
             body {
                 header {
-                    h1 { "Staircase " span #verdict .(tone) { (verdict) } }
+                    h1 { "Staircase " span #verdict .(tone(&concerns)) { (verdict) } }
                     p.dim {
                         "Cluster " (config.cluster()) ": " (up) " of " (scheme.n()) " nodes up. Any "
                         (scheme.z()) " learn nothing, and any " (scheme.threshold()) " recover the data."
                     }
                 }
+                @if !concerns.is_empty() {
+                    section #concerns { h2 { "What to do" } (concern_list(&concerns)) }
+                }
                 div.cards {
                     (survival("Reads", status.reads_survive))
-                    (survival("Writes", status.writes_survive))
+                    (writes(status))
                     (objects(view))
                     (repair(repairs, status.objects))
                 }
-                section { h2 { "Nodes" } (nodes(config, status)) }
+                section { h2 { "Nodes" } (nodes(config, status, &concerns)) }
                 section { h2 { "What a read costs" } (picture::render(scheme, status)) }
             }
         }
     }
 }
 
-/// The headline, and the CSS class that colours it.
-fn verdict(View { status, age }: &View) -> (&'static str, &'static str) {
-    let sound = |node: &Result<NodeStatus, _>| {
-        node.as_ref().is_ok_and(|node| node.damaged == 0 && !node.read_only)
-    };
-    match (status.reads_survive, status.writes_survive) {
-        (None, _) => ("reads are failing", "bad"),
-        (_, None) => ("read-only", "bad"),
-        _ if status.degraded > 0 || !status.nodes.iter().all(sound) => ("degraded", "warn"),
-        _ if age.is_none() => ("objects not counted", "warn"),
-        _ => ("healthy", "good"),
+/// The CSS class that colours the worst of `concerns`.
+fn tone<'a>(concerns: impl IntoIterator<Item = &'a Concern>) -> &'static str {
+    match concerns.into_iter().map(Concern::severity).max() {
+        None | Some(Severity::Notice) => "good",
+        Some(Severity::Warning) => "warn",
+        Some(_) => "bad",
+    }
+}
+
+fn concern_list(concerns: &[Concern]) -> Markup {
+    html! {
+        @for concern in concerns {
+            p {
+                b.(tone([concern])) { (concern.severity().name()) ": " } (concern.problem())
+                span.dim { ". Next: " (concern.next_step()) "." }
+            }
+        }
+    }
+}
+
+fn writes(status: &ClusterStatus) -> Markup {
+    match (status.writes_survive, status.writes_survive_without_joining) {
+        (Some(_), None) => {
+            card("Writes", "warn", "at risk", html! { "they depend on nodes that are joining" })
+        }
+        (_, spare) => survival("Writes", spare),
     }
 }
 
@@ -113,7 +132,8 @@ fn ago(time: Duration) -> String {
     }
 }
 
-fn nodes(config: &ClientConfig, status: &ClusterStatus) -> Markup {
+fn nodes(config: &ClientConfig, status: &ClusterStatus, concerns: &[Concern]) -> Markup {
+    let tone_of = |node| tone(concerns.iter().filter(|concern| concern.node() == Some(node)));
     html! {
         table #nodes {
             tr {
@@ -123,10 +143,10 @@ fn nodes(config: &ClientConfig, status: &ClusterStatus) -> Markup {
             }
             @for ((number, address), node) in (1..).zip(config.nodes()).zip(&status.nodes) {
                 tr {
-                    td { (number as usize) }
+                    td { (number) }
                     td { (address) }
                     @match node {
-                        Ok(node) => (node_cells(node)),
+                        Ok(node) => (node_cells(node, tone_of(number))),
                         Err(failure) => { td.bad { "down" } td.dim colspan="6" { (failure.cause()) } }
                     }
                 }
@@ -135,10 +155,13 @@ fn nodes(config: &ClientConfig, status: &ClusterStatus) -> Markup {
     }
 }
 
-fn node_cells(node: &NodeStatus) -> Markup {
+fn node_cells(node: &NodeStatus, tone: &str) -> Markup {
     let fill = node.bytes as f64 / (node.bytes as f64 + node.free_bytes as f64).max(1.0);
     html! {
-        @if node.read_only { td.bad { "refuses writes" } } @else if node.damaged == 0 { td.good { "up" } } @else { td.warn { (node.damaged) " damaged" } }
+        @if node.read_only { td.bad { "refuses writes" } }
+        @else if node.joining { td.(tone) { "joining" } }
+        @else if node.damaged > 0 { td.(tone) { (node.damaged) " damaged" } }
+        @else { td.(tone) { "up" } }
         td { (node.release) }
         td.number { (format!("{:.1} ms", node.latency.as_secs_f64() * 1e3)) }
         td.number { (node.objects) }

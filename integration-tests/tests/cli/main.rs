@@ -11,6 +11,7 @@ mod objects;
 mod servers;
 mod share_files;
 mod slips;
+mod status;
 mod tutorial;
 
 use staircase_integration_tests::Staircase;

@@ -26,7 +26,7 @@ const ADMIN: u8 = 4;
 const ANY: u8 = READER | WRITER | ADMIN;
 
 /// The service, the method, what is special about the request, and who may make it.
-const TABLE: [(&str, &str, &str, u8); 33] = [
+const TABLE: [(&str, &str, &str, u8); 34] = [
     ("PartyNode", "Status", "", ANY),
     ("PartyNode", "Stat", "", ANY),
     ("PartyNode", "List", "", ANY),
@@ -50,6 +50,7 @@ const TABLE: [(&str, &str, &str, u8); 33] = [
     ("Dealer", "Verify", "", ADMIN),
     ("Dealer", "Repair", "", ADMIN),
     ("Dealer", "Refresh", "", ADMIN),
+    ("Dealer", "Describe", "", ANY),
     ("Dealer", "Upgrade", "", ADMIN),
     ("Dealer", "RecordScheme", "", ADMIN),
     ("Dealer", "Stat", "", ANY),
@@ -102,6 +103,7 @@ async fn call(
             let request = v1::SetClusterRecordRequest { record, replaces: record };
             node.set_cluster_record(request).await.map(drop)
         }
+        (_, "Describe", _) => dealer.describe(v1::DescribeRequest {}).await.map(drop),
         (_, "Upgrade", _) => dealer.upgrade(v1::ClusterRecordRequest::default()).await.map(drop),
         (_, "RecordScheme", _) => {
             dealer.record_scheme(v1::ClusterRecordRequest::default()).await.map(drop)

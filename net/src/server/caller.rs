@@ -28,6 +28,11 @@ impl Caller {
         self.certificate.as_ref().is_some_and(|certificate| certificate.time_left().is_none())
     }
 
+    /// When its certificate expires. `None` without TLS.
+    pub fn certificate_expires(&self) -> Option<std::time::SystemTime> {
+        self.certificate.as_ref().map(|certificate| certificate.expires)
+    }
+
     /// The caller of a request that a [`Server`](super::Server) passed on.
     pub fn of<T>(request: &tonic::Request<T>) -> Result<Self, tonic::Status> {
         let caller = request.extensions().get::<Self>().cloned();

@@ -18,13 +18,15 @@ impl Store {
 
     /// The fields of the node's status that are about its data.
     pub(crate) fn status(&self) -> Result<StatusResponse, Error> {
+        let membership = *self.membership.lock();
         Ok(StatusResponse {
             objects: self.health.objects(),
             bytes: self.health.bytes(),
             free_bytes: self.disk.volume().free_bytes()?,
             read_only: self.has_failed() || self.admit(0).is_err(),
             damaged: self.health.damaged_shares(),
-            joining_id: self.membership.lock().joining_id,
+            joining_id: membership.joining_id,
+            standing: membership.standing.into(),
             ..Default::default()
         })
     }
