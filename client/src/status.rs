@@ -23,6 +23,14 @@ impl Client {
         let (status, dealer) =
             tokio::join!(self.cluster.status(prefix, progress), self.ask_dealer());
         let mut status = status?;
+        // A command lives too briefly to learn which nodes stall, but the dealer remembers.
+        if let Some(Ok(dealer)) = &dealer {
+            for (number, node) in (1..).zip(&mut status.nodes) {
+                if let Ok(node) = node {
+                    node.stalling |= dealer.stalling.contains(&number);
+                }
+            }
+        }
         status.dealer = dealer;
         Ok(status)
     }

@@ -47,6 +47,7 @@ enum Kind {
     NodeDown,
     CannotWrite,
     Joining,
+    Stalling,
     DamagedShares,
     DegradedObjects,
     UnerasedShares,
@@ -70,6 +71,7 @@ impl Kind {
             Self::NodeDown => ("node_down", Warning, "degraded"),
             Self::CannotWrite => ("cannot_write", Warning, "degraded"),
             Self::Joining => ("joining", Warning, "degraded"),
+            Self::Stalling => ("stalling", Warning, "degraded"),
             Self::DamagedShares => ("damaged_shares", Warning, "degraded"),
             Self::DegradedObjects => ("degraded_objects", Warning, "degraded"),
             Self::UnerasedShares => ("unerased_shares", Warning, "degraded"),
@@ -198,6 +200,13 @@ impl ClusterStatus {
         if node.joining {
             let problem = format!("node {number} is joining, and may lack what it once had");
             concerns.push(Concern::new(Kind::Joining, problem, REPAIR));
+        }
+        if node.stalling {
+            concerns.push(Concern::new(
+                Kind::Stalling,
+                format!("node {number} has been stalling, so writes do not wait for it"),
+                "look at its disk and its link; this clears when it next keeps up with such a write",
+            ));
         }
         if node.damaged > 0 {
             concerns.push(Concern::new(

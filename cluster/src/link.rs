@@ -110,6 +110,11 @@ impl Link {
         self.credit(duty).is_zero()
     }
 
+    /// The same at any duty.
+    pub(crate) fn is_stalling_at_all(&self) -> bool {
+        self.debts.lock().is_any_overdue()
+    }
+
     /// Notes that the node has held an operation up from `since` until now.
     pub(crate) fn held_up(&self, duty: Duty, since: Instant) {
         self.add_debt(duty, |debts| debts.charge(duty, since, Instant::now()));

@@ -52,6 +52,12 @@ impl Debts {
         (factor * self.write_patience).saturating_sub(self.by_duty[duty as usize].owed)
     }
 
+    /// Whether the node is stalling at any duty.
+    pub(crate) fn is_any_overdue(&self) -> bool {
+        let duties = [Duty::Answer, Duty::Receive, Duty::Store, Duty::Commit];
+        duties.into_iter().any(|duty| self.credit(duty).is_zero())
+    }
+
     /// The node held an operation up from `since` until `now`.
     pub(crate) fn charge(&mut self, duty: Duty, since: Instant, now: Instant) {
         let debt = &mut self.by_duty[duty as usize];

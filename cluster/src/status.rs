@@ -49,6 +49,9 @@ pub struct NodeStatus {
     /// When its certificate expires, or its CA's if that is sooner. `None` without TLS, and from a
     /// node of release 0.1.0.
     pub certificate_expires: Option<SystemTime>,
+    /// Whether this caller has stopped waiting for it, because it held operations up. In a
+    /// [`ClusterStatus`], also whether the dealer has. The node itself does not know.
+    pub stalling: bool,
     standing: Standing,
 }
 
@@ -58,11 +61,14 @@ pub struct NodeStatus {
 pub struct DealerStatus {
     /// When its certificate expires. `None` without TLS, and from a dealer of release 0.1.0.
     pub certificate_expires: Option<SystemTime>,
+    /// The nodes that it has stopped waiting for.
+    pub stalling: Vec<usize>,
 }
 
 impl From<v1::DescribeResponse> for DealerStatus {
     fn from(reply: v1::DescribeResponse) -> Self {
-        Self { certificate_expires: time_from_wire(reply.certificate_expires) }
+        let stalling = reply.stalling.iter().take(MAX_NODES).map(|&node| node as usize).collect();
+        Self { certificate_expires: time_from_wire(reply.certificate_expires), stalling }
     }
 }
 
@@ -120,6 +126,7 @@ impl NodeStatus {
             cluster_record: ClusterRecord::from_wire(reply.cluster_record),
             newest_level: reply.newest_level,
             certificate_expires: time_from_wire(reply.certificate_expires),
+            stalling: false,
             standing: standing_from_wire(reply.standing),
         }
     }
@@ -208,7 +215,8 @@ impl Cluster {
             link.identify().await?;
             let asked = Instant::now();
             let reply = link.probe(link.node().status(v1::StatusRequest {})).await?;
-            Ok(NodeStatus::new(asked.elapsed(), reply))
+            let status = NodeStatus::new(asked.elapsed(), reply);
+            Ok(NodeStatus { stalling: link.is_stalling_at_all(), ..status })
         });
         // Opening connections can be slow for all of them at once, which is no sign that any is down.
         let quorums = self.quorums;
@@ -226,7 +234,11 @@ impl Cluster {
 
     /// What this process would say about itself as a dealer.
     pub fn describe(&self) -> v1::DescribeResponse {
-        v1::DescribeResponse { certificate_expires: expiry::seconds(&self.live.get().security) }
+        let stalling = self.links.iter().filter(|link| link.is_stalling_at_all());
+        v1::DescribeResponse {
+            certificate_expires: expiry::seconds(&self.live.get().security),
+            stalling: stalling.map(|link| link.number.get() as u32).collect(),
+        }
     }
 
     /// The status as if there were no objects.

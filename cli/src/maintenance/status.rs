@@ -110,6 +110,7 @@ fn node_json(line: &NodeLine<'_>) -> Value {
             "damaged": node.damaged,
             "read_only": node.read_only,
             "joining": node.joining,
+            "stalling": node.stalling,
             "certificate_expires_ms": node.certificate_expires.map(|time| {
                 let since_1970 = time.duration_since(UNIX_EPOCH).unwrap_or_default();
                 since_1970.as_secs().saturating_mul(1000)
@@ -149,6 +150,9 @@ fn node_columns(node: &NodeStatus) -> String {
     }
     if node.joining {
         text += "  JOINING";
+    }
+    if node.stalling {
+        text += "  STALLING";
     }
     text
 }

@@ -160,6 +160,7 @@ fn node_cells(node: &NodeStatus, tone: &str) -> Markup {
     html! {
         @if node.read_only { td.bad { "refuses writes" } }
         @else if node.joining { td.(tone) { "joining" } }
+        @else if node.stalling { td.(tone) { "stalling" } }
         @else if node.damaged > 0 { td.(tone) { (node.damaged) " damaged" } }
         @else { td.(tone) { "up" } }
         td { (node.release) }

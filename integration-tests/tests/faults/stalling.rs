@@ -95,3 +95,20 @@ async fn lookups_stop_waiting_for_a_node_that_stalls_on_them() {
     valves[5].set("Stat", Passage::Open);
     eventually("it is heard again", async || unheard().await.is_empty()).await;
 }
+
+#[tokio::test]
+async fn status_names_a_stalling_node_until_it_recovers() {
+    let cluster = TestCluster::start().await;
+    let (dealer, valves) = cluster.behind_valves(PATIENCE);
+    let stalling_after_a_put = async || {
+        dealer.put("name", "x").await.unwrap();
+        let concerns = dealer.client().status("", |_| ()).await.unwrap().concerns();
+        let stalling = concerns.iter().filter(|concern| concern.kind() == "stalling");
+        Vec::from_iter(stalling.filter_map(|concern| concern.node()))
+    };
+    valves[5].set("Commit", Passage::Held);
+    eventually("it is named", async || stalling_after_a_put().await == [6]).await;
+    assert!(dealer.client().as_ref().describe().stalling.contains(&6));
+    valves[5].set("Commit", Passage::Open);
+    eventually("it is cleared", async || stalling_after_a_put().await.is_empty()).await;
+}
