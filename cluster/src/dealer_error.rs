@@ -6,14 +6,16 @@
 
 use std::collections::HashMap;
 use std::error::Error as _;
+use std::str::FromStr;
 
+use staircase_codec::Scheme;
 use staircase_proto::internal::{describe, facts_of, status_with_facts};
 use staircase_proto::limits::MAX_NODES;
-use staircase_proto::v1::Reason;
+use staircase_proto::v1::{self, Reason};
 use staircase_proto::{Address, Name, NodeNumber, Role};
 use tonic::Status;
 
-use crate::{Cluster, Error, ErrorKind, NodeFailure};
+use crate::{Cluster, ClusterRecord, Error, ErrorKind, NodeFailure};
 
 /// Facts travel in headers, whose size peers cap. Failures beyond this many bytes are left out.
 const MAX_FAILURES_LEN: usize = 1200;
@@ -90,6 +92,15 @@ impl Facts {
             Error::Code(staircase_codec::Error::AttributesTooLarge(len)) => {
                 Self::named("ATTRIBUTES_TOO_LARGE").with("len", len)
             }
+            Error::OtherScheme { config, recorded } => {
+                let v1::ClusterRecord { n, k, z, revision, level } = (*recorded).into();
+                Self::named("OTHER_SCHEME")
+                    .with("config", join([config.n(), config.k(), config.z()].into_iter()))
+                    .with("steps", join(config.steps().iter().copied()))
+                    .with("recorded", format!("{n},{k},{z}"))
+                    .with("revision", revision)
+                    .with("level", level)
+            }
             Error::NotFound(_) => Self::named("NOT_FOUND"),
             Error::Changed(_) => Self::named("CHANGED"),
             Error::RaisedMeanwhile(_) => Self::named("RAISED_MEANWHILE"),
@@ -103,8 +114,22 @@ impl Facts {
         self.0.get("error").map(String::as_str)
     }
 
-    fn number(&self, key: &str) -> Option<usize> {
+    fn number<T: FromStr>(&self, key: &str) -> Option<T> {
         self.0.get(key)?.parse().ok()
+    }
+
+    fn list(&self, key: &str) -> Option<Vec<usize>> {
+        Some(numbers(self.0.get(key)?).collect())
+    }
+
+    fn other_scheme(&self) -> Option<Error> {
+        let [n, k, z] = self.list("config")?.try_into().ok()?;
+        let config = Scheme::with_steps(n, k, z, &self.list("steps")?).ok()?;
+        let recorded: [usize; 3] = self.list("recorded")?.try_into().ok()?;
+        let [n, k, z] = recorded.map(|number| u32::try_from(number).unwrap_or(u32::MAX));
+        let revision = self.number("revision")?;
+        let record = v1::ClusterRecord { n, k, z, revision, level: self.number("level")? };
+        Some(Error::OtherScheme { config, recorded: ClusterRecord::from_wire(Some(record))? })
     }
 
     fn failures(&self) -> Vec<NodeFailure> {
@@ -135,9 +160,7 @@ impl Facts {
             },
             "TOO_FEW_NODES" => Error::TooFewNodes { needed: needed?, have: have?, failures },
             "UNDECIDED" => Error::Undecided { name, needed: needed?, failures },
-            "JOINING" => {
-                Error::Joining { nodes: numbers(self.0.get("nodes")?).collect(), failures }
-            }
+            "JOINING" => Error::Joining { nodes: self.list("nodes")?, failures },
             "LOWER_THRESHOLD" => {
                 let current = self.number("current")?;
                 Error::LowerThreshold { name, current, wanted: self.number("wanted")? }
@@ -145,6 +168,7 @@ impl Facts {
             "ATTRIBUTES_TOO_LARGE" => {
                 staircase_codec::Error::AttributesTooLarge(self.number("len")?).into()
             }
+            "OTHER_SCHEME" => self.other_scheme()?,
             "NOT_FOUND" => Error::NotFound(name),
             "CHANGED" => Error::Changed(name),
             "RAISED_MEANWHILE" => Error::RaisedMeanwhile(name),
@@ -334,6 +358,9 @@ mod tests {
         errors.push(Error::Joining { nodes: vec![2, 4], failures: failures() });
         errors.push(Error::LowerThreshold { name: name(), current: 6, wanted: 5 });
         errors.push(Error::Changed(name()));
+        let recorded = ClusterRecord::from_wire(Some(v1::ClusterRecord::of_new_cluster(6, 2, 2)));
+        let config = Scheme::with_steps(7, 3, 1, &[7, 4]).unwrap();
+        errors.push(Error::OtherScheme { config, recorded: recorded.unwrap() });
         for error in errors {
             let sent = format!("{error:?}");
             let received = Facts(facts_of(&error.into())).to_error(&name()).unwrap();
