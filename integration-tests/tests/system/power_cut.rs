@@ -10,7 +10,8 @@ use futures_util::future::join_all;
 use rustix::process::Signal;
 use staircase_client::Error;
 use staircase_dealer::Dealer;
-use staircase_integration_tests::{Processes, eventually, random_bytes, setting};
+use staircase_integration_tests::{Dealt, Processes, eventually, random_bytes, setting};
+use staircase_proto::v1;
 
 /// Stops each named file system at once, without flushing even its journal: the ioctl is
 /// `EXT4_IOC_SHUTDOWN`, and the flag `EXT4_GOING_FLAGS_NOLOGFLUSH`. In Rust it would be unsafe code.
@@ -152,7 +153,44 @@ async fn cutting_the_power_of_every_node_loses_no_acknowledged_write() {
     }
 }
 
-/// If it did not, the test above could not fail.
+/// During a long upload into sled the node syncs nothing, while sled both appends segments to its
+/// file and reuses those whose pages it has rewritten.
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs root, to mount file systems"]
+async fn cutting_the_power_while_sled_reuses_segments_does_not_damage_the_database() {
+    let mut cluster = Processes::init(crate::staircase());
+    cluster.configure("node-1/node.toml", "inline_limit = \"unlimited\"");
+    let kept = Dealt::new("kept", 1, 0, b"secret");
+    let piece = v1::StageRequest { steps: vec![random_bytes(1, 256 << 10); 3], finish: None };
+
+    for round in 0..setting("STAIRCASE_ROUNDS", 8) {
+        let disk = [Disk::new(cluster.cli.path("disk"), cluster.data(1))];
+        cluster.cli.run("node init --config cluster/node-1/node.toml").ok();
+        cluster.start_server(1);
+        let mut node = cluster.node(1);
+        node.stage(tokio_stream::iter([kept.shares[0].clone()])).await.unwrap();
+        node.commit(kept.commit_request(false)).await.unwrap();
+
+        let endless = tokio_stream::iter(std::iter::repeat(piece.clone()));
+        let upload = tokio::spawn(async move { node.stage(endless).await });
+        let log = cluster.data(1).join("db/db");
+        let has_grown = async || log.metadata().unwrap().len() > (8 + round % 8) << 20;
+        eventually("the log grows", has_grown).await;
+        cut_power(&disk);
+        cluster.stop(1, Signal::KILL);
+        upload.await.unwrap().unwrap_err();
+
+        disk[0].remount();
+        cluster.start_server(1);
+        assert!(!cluster.log(1).contains("damaged"), "{}", cluster.log(1));
+        let state = cluster.node(1).stat(v1::StatRequest { name: "kept".into() }).await.unwrap();
+        assert_eq!(state.into_inner().committed.unwrap().manifest.as_ref(), Some(&kept.manifest));
+        cluster.stop(1, Signal::KILL);
+        fs::remove_file(&disk[0].image).unwrap();
+    }
+}
+
+/// If it did not, the tests above could not fail.
 #[test]
 #[ignore = "needs root, to mount file systems"]
 fn a_power_cut_loses_what_was_not_synced() {
