@@ -23,6 +23,10 @@ fn nodes() -> Processes {
     cluster
 }
 
+fn is_healthy(cluster: &Processes) -> bool {
+    cluster.cli.run("status --json").json()["healthy"].as_bool().unwrap()
+}
+
 #[test]
 fn a_lost_share_folder_is_known_at_start_shown_and_repaired() {
     let mut cluster = nodes();
@@ -37,8 +41,10 @@ fn a_lost_share_folder_is_known_at_start_shown_and_repaired() {
         [&status["nodes"][0]["damaged"], &status["degraded"]].map(|count| count.as_u64().unwrap())
     };
     assert_eq!(damaged_and_degraded(), [1, 1]);
+    assert!(!is_healthy(&cluster));
     cluster.cli.run("repair --quick").ok();
     assert_eq!(damaged_and_degraded(), [0, 0]);
+    assert!(is_healthy(&cluster));
     assert!(cluster.cli.run("get name --from 1,2,3,4").ok().stdout == secret);
 }
 
@@ -157,9 +163,10 @@ async fn after_rot_in_sled_no_share_crosses_the_network_again() {
         (sent, statuses[0].joining_id != 0)
     };
     let (sent_before, is_joining) = statuses().await;
-    assert!(is_joining);
+    assert!(is_joining && !is_healthy(&cluster));
     assert_eq!(cluster.cli.run("repair --quick").text(), "");
     assert_eq!(statuses().await, (sent_before, false));
+    assert!(is_healthy(&cluster));
 
     assert_eq!(cluster.cli.run("verify").text(), "");
     assert!(cluster.cli.run("get unlucky-name --from 1,2,3,4").ok().stdout == secret);

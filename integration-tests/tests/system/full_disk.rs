@@ -107,6 +107,7 @@ fn a_node_without_inodes_is_as_one_with_a_full_disk() {
     cluster.start_server(2);
     let status = cluster.cli.run("status --json");
     let status: serde_json::Value = serde_json::from_slice(&status.stdout).unwrap();
+    assert_eq!(status["healthy"], false, "{status}");
     for (index, read_only) in [true, true, false].into_iter().enumerate() {
         assert_eq!(status["nodes"][index]["read_only"], read_only, "{status}");
     }

@@ -11,7 +11,7 @@ use super::state::Store;
 use crate::disk::Table;
 use crate::error::Error;
 
-const KEY: &[u8] = b"cluster";
+pub(super) const KEY: &[u8] = b"cluster";
 
 /// What to store when a caller who saw `replaces` asks for `wanted`, and the node has `held`.
 fn replacement(

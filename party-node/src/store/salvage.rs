@@ -17,7 +17,7 @@ use super::blocks::{self, BLOCK_LEN, BlockId, DATA_LEN};
 use super::place::Medium;
 use super::record::{self, Damage, Record, Share};
 use super::state::FLOOR_KEY;
-use super::{damage, membership, slots, space};
+use super::{cluster_record, damage, membership, slots, space};
 use crate::disk::{Disk, Remains, Table, Trace};
 use crate::error::Error;
 use crate::mark::{self, Marks};
@@ -60,6 +60,9 @@ pub(crate) fn refill(
             if is_wanted && disk.get(Table::Blocks, trace.key)?.is_none() {
                 put(disk, Table::Blocks, trace.key, trace.value)?;
             }
+        } else if trace.is_intact && trace.key == cluster_record::KEY {
+            // The last one stays. If a later one is lost, a repair brings it by its revision.
+            put(disk, Table::Meta, trace.key, trace.value)?;
         } else if let (FLOOR_KEY, true, Ok(bytes)) =
             (trace.key, trace.is_intact, trace.value.try_into())
         {

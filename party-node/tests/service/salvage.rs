@@ -44,6 +44,10 @@ async fn refuses_to_start(node: &TestNode) -> bool {
 #[tokio::test]
 async fn what_was_erased_or_replaced_does_not_return_when_its_last_record_is_lost() {
     let mut node = TestNode::start(InlineLimit::default()).await;
+    let record = v1::ClusterRecord { n: 6, k: 2, z: 2, revision: 7, level: 2 };
+    node.config.first_cluster_record = Some(record);
+    node.restart().await;
+    node.config.first_cluster_record = None;
     let deleted = node.store(Share::new("deleted", 1, IN_FILES)).await;
     node.store(Share::tombstone("deleted", 2)).await;
     let raised = node.store(Share::new("raised", 1, IN_FILES)).await;
@@ -76,6 +80,7 @@ async fn what_was_erased_or_replaced_does_not_return_when_its_last_record_is_los
     }
     let status = node.client.status(v1::StatusRequest {}).await.unwrap().into_inner();
     assert_ne!(status.joining_id, 0);
+    assert_eq!(status.cluster_record, Some(record));
 }
 
 /// A stopped node whose log has several segments, and a copy of its database.
