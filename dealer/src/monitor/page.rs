@@ -64,8 +64,17 @@ fn concern_list(concerns: &[Concern]) -> Markup {
         @for concern in concerns {
             p {
                 b.(tone([concern])) { (concern.severity().name()) ": " } (concern.problem())
-                span.dim { ". Next: " (concern.next_step()) "." }
+                span.dim { ". Next: " (with_code(concern.next_step())) "." }
             }
+        }
+    }
+}
+
+/// Shows what `text` has between backquotes as code.
+fn with_code(text: &str) -> Markup {
+    html! {
+        @for (place, part) in text.split('`').enumerate() {
+            @if place % 2 == 1 { code { (part) } } @else { (part) }
         }
     }
 }
