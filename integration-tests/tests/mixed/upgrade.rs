@@ -70,3 +70,23 @@ fn upgrade_under_load(order: impl Iterator<Item = Server>) {
     callers.run(Release::Current, "repair --quick").ok();
     cluster.assert_sound();
 }
+
+#[test]
+#[ignore = "needs .ci/build-0.1.0"]
+fn the_level_is_raised_only_once_every_node_is_upgraded() {
+    let mut cluster = MixedCluster::start(Mix::all(Release::Old));
+    let callers = cluster.callers.clone();
+    let run = |args| callers.run(Release::Current, args);
+    let level = || run("status --check --json").json()["cluster_record"]["level"].as_u64();
+    assert_eq!(level(), None);
+
+    (1..=5).for_each(|node| cluster.restart(node, Release::Current));
+    run("upgrade").exits(1, "nodes [6] run an older release");
+    run("record-scheme").exits(0, "left out: 6");
+    assert_eq!(level(), Some(1));
+
+    cluster.restart(6, Release::Current);
+    run("status --check").exits(1, "needs attention");
+    run("upgrade").ok();
+    assert_eq!(level(), Some(2));
+}
