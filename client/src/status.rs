@@ -1,10 +1,12 @@
 //! The status of the cluster, with that of its dealer.
 
+use std::error::Error as _;
+use std::io;
 use std::time::Duration;
 
 use staircase_proto::internal::describe;
 use staircase_proto::v1;
-use tonic::Code;
+use tonic::{Code, Status};
 
 use crate::{Client, ClusterStatus, DealerStatus, Error};
 
@@ -31,19 +33,50 @@ impl Client {
                 }
             }
         }
-        status.dealer = dealer;
+        status.dealer_is_absent = matches!(&dealer, Some(Err(failure)) if is_absence(failure));
+        status.dealer = dealer.map(|reply| reply.map_err(|failure| describe(&failure)));
         Ok(status)
     }
 
-    async fn ask_dealer(&self) -> Option<Result<DealerStatus, String>> {
+    async fn ask_dealer(&self) -> Option<Result<DealerStatus, Status>> {
         let mut dealer = self.dealer.clone()?;
         let call = dealer.describe(v1::DescribeRequest {});
         Some(match tokio::time::timeout(DEALER_PATIENCE, call).await {
             Ok(Ok(reply)) => Ok(reply.into_inner().into()),
             // Release 0.1.0 is up, and has no more to say.
             Ok(Err(status)) if status.code() == Code::Unimplemented => Ok(DealerStatus::default()),
-            Ok(Err(status)) => Err(describe(&status)),
-            Err(_) => Err("it was too slow".to_owned()),
+            Ok(Err(status)) => Err(status),
+            Err(_) => Err(Status::deadline_exceeded("it was too slow")),
         })
+    }
+}
+
+/// Whether a call failed because no server runs at the address: the connection was refused, or the
+/// name does not resolve, as with a container that is stopped.
+fn is_absence(failure: &Status) -> bool {
+    // The standard library gives a failed lookup no `ErrorKind` of its own.
+    const FAILED_LOOKUP: &str = "failed to lookup address information";
+
+    let causes = std::iter::successors(failure.source(), |&cause| cause.source());
+    causes.filter_map(|cause| cause.downcast_ref::<io::Error>()).any(|cause| {
+        cause.kind() == io::ErrorKind::ConnectionRefused
+            || cause.to_string().starts_with(FAILED_LOOKUP)
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_refused_connection_or_an_unknown_name_is_absence() {
+        let absent = |cause: io::Error| is_absence(&Status::from_error(cause.into()));
+        let unknown_name = "failed to lookup address information: Name or service not known";
+        assert!(absent(io::ErrorKind::ConnectionRefused.into()));
+        assert!(absent(io::Error::other(unknown_name)));
+        assert!(!absent(io::ErrorKind::TimedOut.into()));
+        assert!(!absent(io::ErrorKind::ConnectionReset.into()));
+        // These words came from a server, so one is running.
+        assert!(!is_absence(&Status::unavailable(unknown_name)));
     }
 }

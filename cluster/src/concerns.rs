@@ -45,6 +45,7 @@ enum Kind {
     WrongConfig,
     WritesFailing,
     NodeDown,
+    NotListing,
     CannotWrite,
     Joining,
     Stalling,
@@ -52,6 +53,7 @@ enum Kind {
     DegradedObjects,
     UnerasedShares,
     NotCounted,
+    DealerFailing,
     CertificateExpiring,
     RecordDiffers,
     NoRedundancy,
@@ -69,6 +71,7 @@ impl Kind {
             Self::WrongConfig => ("wrong_config", Critical, "wrong config"),
             Self::WritesFailing => ("writes_failing", Critical, "read-only"),
             Self::NodeDown => ("node_down", Warning, "degraded"),
+            Self::NotListing => ("not_listing", Warning, "degraded"),
             Self::CannotWrite => ("cannot_write", Warning, "degraded"),
             Self::Joining => ("joining", Warning, "degraded"),
             Self::Stalling => ("stalling", Warning, "degraded"),
@@ -76,6 +79,7 @@ impl Kind {
             Self::DegradedObjects => ("degraded_objects", Warning, "degraded"),
             Self::UnerasedShares => ("unerased_shares", Warning, "degraded"),
             Self::NotCounted => ("not_counted", Warning, "objects not counted"),
+            Self::DealerFailing => ("dealer_failing", Warning, "needs attention"),
             Self::CertificateExpiring => ("certificate_expiring", Warning, "needs attention"),
             Self::RecordDiffers => ("record_differs", Warning, "needs attention"),
             Self::NoRedundancy => ("no_redundancy", Notice, HEALTHY),
@@ -189,6 +193,14 @@ impl ClusterStatus {
 
     fn of_node(&self, number: usize, node: &NodeStatus) -> Vec<Concern> {
         let mut concerns = Vec::new();
+        if let Some(cause) = &node.listing_failure {
+            concerns.push(Concern::new(
+                Kind::NotListing,
+                format!("node {number} is up, but did not list what it holds: {cause}"),
+                "look at its log, its disk and its link; once it lists again, run \
+                 `staircase repair --quick`",
+            ));
+        }
         if node.read_only {
             concerns.push(Concern::new(
                 Kind::CannotWrite,
@@ -250,10 +262,13 @@ impl ClusterStatus {
             concerns.push(Concern::new(
                 Kind::NotCounted,
                 "the objects have not been counted, so some may lack shares",
-                "wait for the count, or run `staircase status`",
+                "run `staircase status`; if the count keeps failing, the dealer's log says why",
             ));
         }
-        let nothing_is_lost = self.degraded == 0 && self.nodes.iter().all(Result::is_ok);
+        // The shares of a node that was not heard count as lost, which no threshold is to blame for.
+        let was_heard = |node: &NodeStatus| node.listing_failure.is_none();
+        let all_were_heard = self.nodes.iter().all(|node| node.as_ref().is_ok_and(was_heard));
+        let nothing_is_lost = self.degraded == 0 && all_were_heard;
         let none_is_joining = self.nodes.iter().flatten().all(|node| !node.joining);
         if nothing_is_lost && none_is_joining && self.reads_survive == Some(0) {
             concerns.push(Concern::new(
@@ -269,10 +284,16 @@ impl ClusterStatus {
         match &self.dealer {
             None => Vec::new(),
             // Many clusters name a dealer in their configs, and run none.
-            Some(Err(cause)) => vec![Concern::new(
+            Some(Err(cause)) if self.dealer_is_absent => vec![Concern::new(
                 Kind::DealerUnreachable,
                 format!("the dealer does not answer: {cause}"),
                 "start it, or write with --direct and run repairs yourself",
+            )],
+            Some(Err(cause)) => vec![Concern::new(
+                Kind::DealerFailing,
+                format!("calls to the dealer fail: {cause}"),
+                "run `staircase cert renew` on a certificate that has expired; otherwise look at \
+                 the dealer's log and its link. Until then, write with --direct",
             )],
             Some(Ok(dealer)) => {
                 let expires = dealer.certificate_expires;

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 
 use staircase_codec::Scheme;
 use staircase_net::expiry;
-use staircase_proto::limits::MAX_NODES;
+use staircase_proto::limits::{MAX_NAME_LEN, MAX_NODES};
 use staircase_proto::v1::{self, Standing};
 use tokio::time::Instant;
 
@@ -52,6 +52,9 @@ pub struct NodeStatus {
     /// Whether this caller has stopped waiting for it, because it held operations up. In a
     /// [`ClusterStatus`], also whether the dealer has. The node itself does not know.
     pub stalling: bool,
+    /// In a [`ClusterStatus`], why it did not give all its records when the objects were counted.
+    /// What it lacks is then missing from the counts.
+    pub listing_failure: Option<String>,
     standing: Standing,
 }
 
@@ -127,6 +130,7 @@ impl NodeStatus {
             newest_level: reply.newest_level,
             certificate_expires: time_from_wire(reply.certificate_expires),
             stalling: false,
+            listing_failure: None,
             standing: standing_from_wire(reply.standing),
         }
     }
@@ -160,9 +164,22 @@ pub struct ClusterStatus {
     pub certificate_expires: Option<SystemTime>,
     /// The dealer, or why it did not answer. `None` if the config names none.
     pub dealer: Option<Result<DealerStatus, String>>,
+    /// Whether the dealer did not answer because nothing runs at its address.
+    pub dealer_is_absent: bool,
     /// The scheme in the config.
     pub(crate) scheme: Scheme,
     pub(crate) taken_at: SystemTime,
+}
+
+impl ClusterStatus {
+    /// Keeps the first of the `failures` of each node that is up.
+    fn note_listing_failures(&mut self, failures: &[NodeFailure]) {
+        for failure in failures {
+            if let Some(Ok(node)) = self.nodes.get_mut(failure.node() - 1) {
+                node.listing_failure.get_or_insert_with(|| failure.cause().to_owned());
+            }
+        }
+    }
 }
 
 /// Whether a node has what a delete or a raised threshold should have erased.
@@ -277,6 +294,7 @@ impl Cluster {
             cluster_record,
             certificate_expires: time_from_wire(expiry::seconds(&self.live.get().security)),
             dealer: None,
+            dealer_is_absent: false,
             scheme,
             taken_at: self.host.now(),
         }
@@ -295,11 +313,15 @@ impl Cluster {
             return Ok(status);
         }
         let mut pages = Pages::new(self, prefix, "", Depth::Thorough);
+        let mut found_a_name = false;
         while let Some(page) = pages.next().await? {
             for mut survey in page {
+                found_a_name = true;
+                status.note_listing_failures(&survey.tally.failures);
                 // Pages are read at different moments, so only agreement in them is believed.
                 if !survey.is_unanimous(quorums.n) {
                     survey = self.survey(&survey.name, Depth::Thorough).await?;
+                    status.note_listing_failures(&survey.tally.failures);
                 }
                 status.unerased += u64::from(has_unerased_share(&survey));
                 let Some(redundancy) = Redundancy::of(&survey) else { continue };
@@ -310,8 +332,28 @@ impl Cluster {
             }
             progress(status.objects);
         }
+        // A walk tells of failures only along with a name.
+        if !found_a_name {
+            status.note_listing_failures(&self.failures_to_list(prefix).await);
+        }
         status.objects_counted = true;
         Ok(status)
+    }
+
+    /// Asks each node for its first name under `prefix`, and gives those that do not answer.
+    async fn failures_to_list(&self, prefix: &str) -> Vec<NodeFailure> {
+        // No name is that long, and nodes would rightly refuse the request.
+        if prefix.len() > MAX_NAME_LEN {
+            return Vec::new();
+        }
+        let mut round = Round::start(&self.links, |link| {
+            let request =
+                v1::ListRequest { prefix: prefix.to_owned(), after: String::new(), limit: 1 };
+            async move { link.probe(link.node().list(request)).await }
+        });
+        round.reach(self.quorums.t).await;
+        round.linger(self.quorums.n, self.config.write_patience).await;
+        round.end().failures
     }
 }
 

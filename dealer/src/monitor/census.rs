@@ -25,6 +25,8 @@ pub(super) struct Census {
 struct Count {
     /// The last walk that succeeded, and when it ended.
     good: Option<(ClusterStatus, Instant)>,
+    /// Whether a walk has failed since then.
+    failed: bool,
     /// How the nodes were before the last walk. The rest ends early if that changes.
     runs: Vec<Option<u64>>,
     rest_until: Instant,
@@ -38,7 +40,8 @@ fn runs(status: &ClusterStatus) -> Vec<Option<u64>> {
 /// The nodes as they are now, and the objects as they were last counted.
 pub(super) struct View {
     pub(super) status: ClusterStatus,
-    /// How long ago that was. Without a count, `reads_survive` is for the cluster's scheme.
+    /// How long ago that was. `None` if there is no count or the last walk failed, and then
+    /// `reads_survive` may be too high.
     pub(super) age: Option<Duration>,
 }
 
@@ -58,7 +61,7 @@ impl Census {
             let _ = tokio::time::timeout(PATIENCE, last.changed()).await;
         }
         let last = last.borrow().clone();
-        let Some(Count { good: Some((then, ended)), .. }) = last.as_deref() else {
+        let Some(Count { good: Some((then, ended)), failed, .. }) = last.as_deref() else {
             return View { status: now, age: None };
         };
         // Each node that has gone down or restarted since the count may have taken a share with it.
@@ -69,10 +72,16 @@ impl Census {
         now.objects = then.objects;
         now.degraded = then.degraded;
         now.unerased = then.unerased;
+        for pair in now.nodes.iter_mut().zip(&then.nodes) {
+            if let (Ok(now), Ok(then)) = pair {
+                now.listing_failure.clone_from(&then.listing_failure);
+            }
+        }
         // A node that has come back since may have missed writes, and only a new count can tell.
-        now.objects_counted = is_current;
+        // After a failed walk, the old count still shows what was wrong, but not that all is well.
+        now.objects_counted = is_current && !failed;
         now.reads_survive = now.reads_survive.min(spare);
-        View { status: now, age: Some(ended.elapsed()) }
+        View { status: now, age: (!failed).then(|| ended.elapsed()) }
     }
 
     /// Says whether a walk is under way.
@@ -97,11 +106,9 @@ async fn count(client: Client, runs: Vec<Option<u64>>, last: watch::Sender<Optio
     let status = status.inspect_err(|error| tracing::warn!(%error, "cannot count the objects"));
     let ended = Instant::now();
     let earlier = last.borrow().as_ref().and_then(|last| last.good.clone());
-    let good = status
-        .ok()
-        .filter(|status| status.objects_counted)
-        .map(|status| (status, ended))
-        .or(earlier);
+    let counted = status.ok().filter(|status| status.objects_counted);
+    let failed = counted.is_none();
+    let good = counted.map(|status| (status, ended)).or(earlier);
     let rest_until = ended + REST * (ended - started);
-    last.send_replace(Some(Arc::new(Count { good, runs, rest_until })));
+    last.send_replace(Some(Arc::new(Count { good, failed, runs, rest_until })));
 }

@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use rcgen::{CertificateParams, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair};
-use staircase_client::ClientConfig;
+use staircase_client::{ClientConfig, Severity};
 use staircase_dealer::{DealerConfig, DealerServer};
 use staircase_integration_tests::{Processes, eventually, http};
 use staircase_net::transport;
@@ -139,6 +139,29 @@ async fn every_kind_of_server_is_unhealthy_when_its_ca_has_expired() {
         let healthy = async || http(&cluster.monitor(server), "GET /healthz").contains(" 200 ");
         eventually(folder, healthy).await;
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn status_still_warns_once_the_dealers_certificate_has_run_out() {
+    let cluster = Processes::init(staircase());
+    let mut running = None;
+    for lifetime in lifetimes() {
+        let expires = SystemTime::now() + lifetime;
+        certify_until(&cluster, "dealer", &Identity::Dealer, expires);
+        let config = DealerConfig::load(cluster.cli.path("cluster/dealer/dealer.toml"));
+        let Ok(config) = config else { continue };
+        let Ok(dealer) = DealerServer::start(config).await else { continue };
+        running = Some((dealer, expires));
+        break;
+    }
+    let (_dealer, expires) = running.unwrap();
+    // A certificate is good to the end of its last second.
+    eventually("it expires", async || seconds(SystemTime::now()) > seconds(expires)).await;
+
+    let concerns = cluster.client().status("", |_| ()).await.unwrap().concerns();
+    let concern = concerns.iter().find(|concern| concern.kind().starts_with("dealer_")).unwrap();
+    assert_eq!((concern.kind(), concern.severity()), ("dealer_failing", Severity::Warning));
+    assert!(concern.problem().contains("expired"), "{concern:?}");
 }
 
 /// Nodes refuse calls on a connection whose certificate has expired, however well it was renewed.

@@ -8,6 +8,7 @@ mod lies;
 mod limits;
 mod reloading;
 mod roles;
+mod status;
 mod traces;
 
 use staircase_integration_tests::Staircase;
