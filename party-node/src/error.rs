@@ -28,6 +28,20 @@ pub enum Error {
         "{0:?} is not the data folder that this node last had; if its disk is not mounted, mount it"
     )]
     FolderNotInUse(PathBuf),
+    #[error(
+        "{0:?} is blank, so it is not a restored backup; if the node's disk is not mounted, mount it"
+    )]
+    Blank(PathBuf),
+    #[error(
+        "this node has run before, but there is no data in {0:?}; if its disk is not mounted, mount \
+         it, and if the data is really lost, run `staircase node init`"
+    )]
+    HasRun(PathBuf),
+    #[error(
+        "the data folder {path:?} belongs to user {owner}, and this is user {user}; run this as the \
+         node's user, who must own the folder, or the node could not open the new files"
+    )]
+    OtherUser { path: PathBuf, owner: u32, user: u32 },
     #[error("cannot write {path:?}, which names the node's earlier data folder: {cause}")]
     Claim { path: PathBuf, cause: io::Error },
     #[error("{0:?} is not empty; a blank node needs a new or empty folder")]
@@ -41,6 +55,17 @@ pub enum Error {
          `staircase node salvage` with the same config, and start the node again"
     )]
     DamagedDatabase(PathBuf),
+    #[error(
+        "cannot read the node's file `keys`, so nothing was salvaged or changed: {0}; try again once \
+         it can be read, and if it is lost, replace the node"
+    )]
+    UnreadableKeys(io::Error),
+    #[error(
+        "parts of the database gave read errors, so nothing was changed (read errors: {read_errors}, \
+         share files that would be erased: {ownerless_files}); check the disk and try again, or give \
+         those parts up with --accept-read-errors"
+    )]
+    UnreadableDatabase { read_errors: u64, ownerless_files: u64 },
     #[error("the data has format {0}, from a newer release; upgrade to use it")]
     NewerFormat(u32),
     #[error("level {0} is from a newer release; upgrade this node to use it")]

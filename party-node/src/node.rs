@@ -14,8 +14,9 @@ use staircase_proto::{Address, Identity};
 use crate::chores::Chores;
 use crate::config::NodeConfig;
 use crate::error::Error;
-use crate::folder::{self, DataFolder, LockedFolder, Origin};
+use crate::folder::{self, DataFolder, LockedFolder, Origin, guards};
 use crate::metrics::{Metrics, Monitor};
+use crate::salvage::ReadErrors;
 use crate::service::{self, Service};
 use crate::store::salvage::Salvaged;
 use crate::store::{Store, membership, space};
@@ -36,14 +37,25 @@ impl Node {
         folder::create_blank(config, Origin::Replacement)
     }
 
-    /// The same for a node of a new cluster. It has nothing to catch up on, and is not joining.
+    /// Like [`init`](Self::init), but refuses if the claim says that a node has started with this
+    /// config: its disk may only have failed to mount.
+    pub fn init_unless_started(config: &NodeConfig) -> Result<(), Error> {
+        guards::refuse_vanished_data(config)?;
+        Self::init(config)
+    }
+
+    /// Like [`init`](Self::init), for a node of a new cluster. It has nothing to catch up on, and is
+    /// not joining.
     pub fn init_founding(config: &NodeConfig) -> Result<(), Error> {
         folder::create_blank(config, Origin::Founding)
     }
 
     /// Declares that the data folder of a stopped node is an old copy. The node is then joining
-    /// until a repair has given it what it has forgotten.
+    /// until a repair has given it what it has forgotten. The folder must not be blank, and must
+    /// belong to this process's user.
     pub fn declare_restored(config: &NodeConfig) -> Result<(), Error> {
+        guards::require_owner(config)?;
+        guards::refuse_blank(config)?;
         let folder = LockedFolder::open(config)?;
         space::make_room(&folder)?;
         let disk = DataFolder::open(folder).map_err(|error| error.with_remedy(&config.data))?;
@@ -60,8 +72,17 @@ impl Node {
     /// Gives a stopped node a new database, made from what can still be read of its damaged one. It
     /// keeps every share whose record and key shares are sound, and leaves the node joining. It
     /// needs room for the new database, and can be interrupted at any point.
+    ///
+    /// It changes nothing if the folder is another user's, if the key file is missing, or if the disk
+    /// gives a read error in that file or in the database.
     pub fn salvage(config: &NodeConfig) -> Result<Salvaged, Error> {
-        crate::salvage::salvage(config)
+        crate::salvage::salvage(config, ReadErrors::Refuse)
+    }
+
+    /// Like [`salvage`](Self::salvage), but gives up the parts of the database that the disk will
+    /// not read. The next start erases the shares that had their only records there.
+    pub fn salvage_despite_read_errors(config: &NodeConfig) -> Result<Salvaged, Error> {
+        crate::salvage::salvage(config, ReadErrors::Accept)
     }
 
     /// Opens the data folder, which [`init`](Self::init) must have made, and starts serving.

@@ -40,10 +40,14 @@ pub(super) async fn key_shown(client: &Client, node: usize) -> io::Result<Option
     Ok(certificate.map(|certificate| certificate.key_id))
 }
 
-/// Ends once the node with `key` has joined, and lacks no share.
-pub(super) async fn run(client: Client, node: usize, key: Option<KeyId>) -> Result<()> {
+/// Ends once the node with `key` has joined, and lacks no share. `status` is from [`wait_for`].
+pub(super) async fn run(
+    client: Client,
+    node: usize,
+    key: Option<KeyId>,
+    mut status: NodeStatus,
+) -> Result<()> {
     let dealer = Dealer::new(client.clone());
-    let mut status = wait_for(&client, node, key).await?;
     let mut up_since = Instant::now();
     let mut attempts = 0;
     let mut pause = SHORTEST_PAUSE;
@@ -84,7 +88,11 @@ pub(super) async fn run(client: Client, node: usize, key: Option<KeyId>) -> Resu
 }
 
 /// Waits for as long as it takes, and says why whenever the reason changes.
-async fn wait_for(client: &Client, node: usize, key: Option<KeyId>) -> Result<NodeStatus> {
+pub(super) async fn wait_for(
+    client: &Client,
+    node: usize,
+    key: Option<KeyId>,
+) -> Result<NodeStatus> {
     let address = client.current_config().nodes()[node - 1].clone();
     note(format_args!(
         "Waiting for node {node} at {address}. You can stop this, and run it again to go on."

@@ -48,7 +48,7 @@ pub(crate) struct ReplaceArgs {
     /// A further config of a client, a dealer or a gateway to edit, beside those in DIR
     #[arg(long, value_name = "FILE")]
     also: Vec<PathBuf>,
-    /// Go on even though the old node still answers
+    /// Go on even though the old node still answers, or an earlier replacement may be over
     #[arg(short, long)]
     yes: bool,
 }
@@ -71,7 +71,9 @@ pub(crate) async fn run(args: &ReplaceArgs, format: Format) -> Result<()> {
 
     // This one has the new address, and refuses the old keys.
     let client = Client::new(ClientConfig::follow(folder::client_file(dir))?)?;
-    fill::run(client, node, prepared.key).await?;
+    let status = fill::wait_for(&client, node, prepared.key).await?;
+    Record::note_seen_up(dir, node, prepared.key)?;
+    fill::run(client, node, prepared.key, status).await?;
     Record::remove(dir, node)?;
 
     if format == Format::Json {
@@ -90,7 +92,7 @@ pub(crate) async fn run(args: &ReplaceArgs, format: Format) -> Result<()> {
 
 fn say_what_to_carry(args: &ReplaceArgs, prepared: &Prepared) {
     let node = args.node();
-    let Prepared { address, key, old_keys, edited } = prepared;
+    let Prepared { address, key, old_keys, refused, edited } = prepared;
     for file in edited {
         note(format_args!("Edited {file:?}."));
     }
@@ -99,6 +101,10 @@ fn say_what_to_carry(args: &ReplaceArgs, prepared: &Prepared) {
          staircase node join --config node.toml",
         args.out
     ));
+
+    if key.is_some() {
+        say_whom_it_refuses(refused.as_deref());
+    }
 
     let mut changes = Vec::new();
     if args.address.is_some() {
@@ -120,4 +126,20 @@ fn say_what_to_carry(args: &ReplaceArgs, prepared: &Prepared) {
         ));
     }
     note("");
+}
+
+/// A key that was revoked only at the sites is in no config here, and would work on the new node.
+fn say_whom_it_refuses(refused: Option<&[KeyId]>) {
+    match refused {
+        None => note("\nThe new node refuses only the keys under `revoked` in its node.toml."),
+        Some([]) => note("\nThe new node refuses no key."),
+        Some(keys) => {
+            note("\nThe new node refuses only these keys:");
+            keys.iter().for_each(|key| note(format_args!("  {key}")));
+        }
+    }
+    note(
+        "Compare that with `revoked` in another node's config, and add any that it lacks to the new \
+         node.toml and to the client.toml here. A revoked key that is left out works on the new node.",
+    );
 }

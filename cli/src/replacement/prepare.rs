@@ -29,6 +29,8 @@ pub(super) struct Prepared {
     pub(super) key: Option<KeyId>,
     /// Every other key that the node is known to have had. They are revoked.
     pub(super) old_keys: Vec<KeyId>,
+    /// The keys that the new node's config revokes; `None` if its folder has left.
+    pub(super) refused: Option<Vec<KeyId>>,
     /// The configs that this run changed.
     pub(super) edited: Vec<PathBuf>,
 }
@@ -110,6 +112,13 @@ impl Preparation<'_> {
             Origin::New(_) => Some(self.new_node_config(&configs)?),
             Origin::Earlier(_) => None,
         };
+        let refused = match &new_config {
+            Some(config) => Some(config.revoked()?),
+            None => {
+                let written = self.read_if_there(&self.out.join(NODE_FILE))?;
+                written.map(|config| config.revoked()).transpose()?
+            }
+        };
         configs.extend(self.moved_node_configs(&origin)?);
 
         for known in old_keys.iter().chain(&key) {
@@ -121,7 +130,7 @@ impl Preparation<'_> {
         configs.retain(|config| config.is_changed);
         configs.iter().try_for_each(ConfigText::save)?;
         let edited = configs.into_iter().map(|config| config.path).collect();
-        Ok(Prepared { address: self.address, key, old_keys, edited })
+        Ok(Prepared { address: self.address, key, old_keys, refused, edited })
     }
 
     fn has_tls(&self) -> bool {
@@ -132,10 +141,7 @@ impl Preparation<'_> {
         let Self { node, out, .. } = self;
         match Record::load(self.dir, *node)?.filter(|record| record.out == *out) {
             Some(record) if record.is_written => {
-                note(format_args!(
-                    "Going on with the replacement of node {node}. If its new folder is lost, \
-                     start again with another --out."
-                ));
+                self.go_on_with(&record, answering)?;
                 return Ok(Origin::Earlier(record.key));
             }
             Some(_) => {}
@@ -154,6 +160,30 @@ impl Preparation<'_> {
             None => {}
         }
         Ok(Origin::New(self.has_tls().then(|| self.issue()).transpose()?))
+    }
+
+    /// Going on keeps the record's key valid, which is wrong if its node is the one that is now lost.
+    fn go_on_with(&self, record: &Record, answering: Option<&Answering>) -> Result<()> {
+        let node = self.node;
+        let earlier = format!("replacement of node {node} that began on {}", record.began_text());
+        let Some(key) = record.key else {
+            note(format_args!(
+                "Going on with the {earlier}. If its new folder is lost, start again with another \
+                 --out."
+            ));
+            return Ok(());
+        };
+        let or_else = "If that key's folder or disk is lost or stolen, start again with another \
+                       --out, which revokes it";
+        if let Some(why) = record.why_it_may_be_over() {
+            ensure!(
+                answering.is_some() || self.args.yes,
+                "this --out belongs to the {earlier}, with the key {key}; {why}, and the node does \
+                 not answer now. {or_else}. To go on and keep it valid, pass --yes"
+            );
+        }
+        note(format_args!("Going on with the {earlier}. The key {key} stays valid. {or_else}."));
+        Ok(())
     }
 
     /// Credentials that are known to work, before anyone travels with them.
@@ -198,6 +228,12 @@ impl Preparation<'_> {
         if !self.has_tls() {
             ensure!(args.revoke.is_empty(), usage("a cluster without TLS has no keys to revoke"));
             return Ok(Vec::new());
+        }
+        if let Some(new) = new.filter(|new| args.revoke.contains(new)) {
+            bail!(
+                "--revoke names {new}, which is the key that this --out gives node {node}; to revoke \
+                 it, start again with another --out"
+            );
         }
         let mut known = Vec::new();
         for number in 1..=self.config.nodes().len() {
@@ -295,7 +331,7 @@ impl Preparation<'_> {
         config: &ConfigText,
     ) -> Result<()> {
         private_folder(&self.out)?;
-        let record = Record { out: self.out.clone(), is_written: false, key };
+        let mut record = Record::new(self.out.clone(), key);
         record.save(self.dir, self.node)?;
         if let Some(issued) = issued {
             // Only a run that was cut short can have left a key here, and it is among the old ones.
@@ -303,6 +339,7 @@ impl Preparation<'_> {
             issued.save(&self.out)?;
         }
         write_private(&self.out.join(NODE_FILE), config.text())?;
-        Record { is_written: true, ..record }.save(self.dir, self.node)
+        record.is_written = true;
+        record.save(self.dir, self.node)
     }
 }

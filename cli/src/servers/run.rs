@@ -38,7 +38,11 @@ enum NodeAction {
     /// Rewrite the database of a stopped node, to give back disk space
     Compact,
     /// Rebuild the damaged database of a stopped node, and keep its sound shares
-    Salvage,
+    Salvage {
+        /// Give up the parts of the database that the disk will not read, and the shares they record
+        #[arg(long)]
+        accept_read_errors: bool,
+    },
 }
 
 impl NodeArgs {
@@ -55,7 +59,9 @@ pub(crate) async fn node(config: &Path, args: &NodeArgs, format: Format) -> Resu
         Some(NodeAction::Init) => init_node(&config),
         Some(NodeAction::Restored) => declare_restored(&config),
         Some(NodeAction::Compact) => compact_node(&config, format),
-        Some(NodeAction::Salvage) => salvage_node(&config, format),
+        Some(NodeAction::Salvage { accept_read_errors }) => {
+            salvage_node(&config, accept_read_errors, format)
+        }
     }
 }
 
@@ -67,11 +73,11 @@ async fn serve_node(config: NodeConfig) -> Result<()> {
     Ok(())
 }
 
-/// It refuses a folder that has data, even this node's. So nobody can leave it in a service's unit,
-/// where it would make a blank node on the wrong disk whenever the right one failed to mount.
+/// It refuses a folder that has data, even this node's, so nobody can leave it in a service's unit.
+/// And once the node has run it refuses an empty one, which is what shows when a disk fails to mount.
 async fn join(config: NodeConfig) -> Result<()> {
     let later = "`staircase node --config`, without `join`";
-    match Node::init(&config) {
+    match Node::init_unless_started(&config) {
         Err(error @ staircase_party_node::Error::NotEmpty(_)) => {
             bail!("{error}. If `node join` has run here before, start the node with {later}")
         }
@@ -103,11 +109,24 @@ fn compact_node(config: &NodeConfig, format: Format) -> Result<()> {
     Ok(())
 }
 
-fn salvage_node(config: &NodeConfig, format: Format) -> Result<()> {
-    let Salvaged { shares, bytes, damaged, .. } = Node::salvage(config)?;
+fn salvage_node(config: &NodeConfig, accept_read_errors: bool, format: Format) -> Result<()> {
+    let salvage =
+        if accept_read_errors { Node::salvage_despite_read_errors } else { Node::salvage };
+    let Salvaged { shares, bytes, damaged, ownerless_files, read_errors, .. } = salvage(config)?;
     if format == Format::Json {
-        return print(json!({"shares": shares, "bytes": bytes, "damaged": damaged}));
+        return print(json!({
+            "shares": shares,
+            "bytes": bytes,
+            "damaged": damaged,
+            "ownerless_files": ownerless_files,
+            "read_errors": read_errors,
+        }));
     }
+    note(format_args!(
+        "met {}, and left {} without a record, for the next start to erase",
+        count(read_errors as usize, "read error"),
+        count(ownerless_files as usize, "share file"),
+    ));
     note(format_args!(
         "kept {} ({}), and found {damaged} damaged; start node {}, and a repair will do the rest",
         count(shares as usize, "share"),

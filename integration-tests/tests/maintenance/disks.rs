@@ -1,13 +1,17 @@
 //! What can happen to the data folder of a stopped node, with each server a process.
 
 use std::fs;
+use std::os::unix::fs::{chown, symlink};
 use std::path::Path;
+use std::process::Command;
 
 use rustix::process::Signal;
-use staircase_integration_tests::{Processes, Staircase, eventually, random_bytes};
+use staircase_integration_tests::{Processes, Staircase, eventually, files_under, random_bytes};
 
+const CLAIM: &str = "cluster/node-1/node.toml.claim";
 const START: &str = "node --config cluster/node-1/node.toml";
 const INIT: &str = "node init --config cluster/node-1/node.toml";
+const RESTORED: &str = "node restored --config cluster/node-1/node.toml";
 const SALVAGE: &str = "node salvage --config cluster/node-1/node.toml --json";
 
 fn configs() -> Processes {
@@ -126,6 +130,89 @@ async fn a_config_folder_that_cannot_be_written_does_not_stop_a_node() {
     fs::remove_dir_all(cluster.data(1)).unwrap();
     cluster.cli.run(INIT).ok();
     start_and_stop(&mut cluster);
+}
+
+#[test]
+fn a_claim_that_cannot_be_read_is_warned_of() {
+    let mut cluster = configs();
+    start_and_stop(&mut cluster);
+    assert!(!cluster.log(1).contains("cannot read the claim"));
+    cluster.cli.write(CLAIM, "folder =");
+    start_and_stop(&mut cluster);
+    assert!(cluster.log(1).contains("cannot read the claim"));
+}
+
+#[test]
+fn restored_does_not_claim_the_blank_folder_beneath_a_disk() {
+    let mut cluster = configs();
+    swap(&cluster.data(1));
+    cluster.cli.run(INIT).ok();
+    start_and_stop(&mut cluster);
+    swap(&cluster.data(1));
+    let claim = cluster.cli.read(CLAIM);
+    let beneath = files_under(&cluster.data(1));
+    cluster.cli.run(RESTORED).exits(1, "is not mounted, mount it");
+    assert_eq!(cluster.cli.read(CLAIM), claim);
+    assert_eq!(files_under(&cluster.data(1)), beneath);
+}
+
+#[test]
+fn join_makes_no_second_node_while_the_disk_is_not_mounted() {
+    let mut cluster = configs();
+    start_and_stop(&mut cluster);
+    swap(&cluster.data(1));
+    let claim = cluster.cli.read(CLAIM);
+    // If it made a node after all, that one would fail to listen, and not hang the test.
+    let _taken = std::net::TcpListener::bind(cluster.monitor(1)).unwrap();
+    cluster.cli.run("node join --config cluster/node-1/node.toml").exits(1, "staircase node init");
+    assert_eq!(cluster.cli.read(CLAIM), claim);
+    assert!(files_under(&cluster.data(1)).is_empty());
+    cluster.cli.run(INIT).ok();
+}
+
+#[test]
+fn a_salvage_does_not_take_a_read_error_for_an_erasure() {
+    let mut cluster = nodes();
+    cluster.cli.pipe("put name --direct", &random_bytes(1, 300_000)).ok();
+    cluster.stop(1, Signal::TERM);
+    let data = cluster.data(1);
+    let [keys, away, log] = ["keys", "away", "db/db"].map(|name| data.join(name));
+    let before = fs::read(&log).unwrap();
+    let refuses = |why| {
+        cluster.cli.run(SALVAGE).exits(1, why);
+        assert!(fs::read(&log).unwrap() == before && !data.join("db.new").exists());
+    };
+
+    fs::rename(&keys, &away).unwrap();
+    refuses("cannot read the node's file `keys`");
+    assert!(!keys.exists());
+    // A pipe opens, and then fails each read at an offset.
+    assert!(Command::new("mkfifo").arg(&keys).status().unwrap().success());
+    refuses("cannot read the node's file `keys`");
+    fs::remove_file(&keys).unwrap();
+    fs::write(&keys, "").unwrap();
+    refuses("it is empty");
+    fs::rename(&away, &keys).unwrap();
+
+    // So does a folder, here in the place of the log's saved end.
+    symlink("shares", data.join("db.tail")).unwrap();
+    fs::write(data.join(format!("shares/{:032x}.1", 7)), "has no record").unwrap();
+    refuses("read errors: 1, share files that would be erased: 1");
+    let salvaged = cluster.cli.run(&format!("{SALVAGE} --accept-read-errors")).json();
+    for count in ["shares", "read_errors", "ownerless_files"] {
+        assert_eq!(salvaged[count], 1, "{count}");
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn only_the_folders_owner_may_salvage_it_or_declare_it_restored() {
+    let mut cluster = configs();
+    start_and_stop(&mut cluster);
+    chown(cluster.data(1), Some(12345), None).unwrap();
+    for command in [SALVAGE, RESTORED] {
+        cluster.cli.run(command).exits(1, "belongs to user 12345");
+    }
 }
 
 #[tokio::test]

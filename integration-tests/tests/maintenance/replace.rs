@@ -194,3 +194,49 @@ async fn a_node_tells_a_dealers_repairs_from_the_commands() {
     cluster.start_replacing("--node 2 --out new").outcome().ok();
     assert_has_joined(&cluster, 2).await;
 }
+
+#[test]
+fn it_lists_the_keys_that_the_new_node_refuses() {
+    let cluster = init("");
+    cluster.cli.run("cert issue cluster --name thief --role reader --out thief").ok();
+    let thief = key_id(&cluster, "thief");
+    cluster.edit("client.toml", "revoked = []", &format!("revoked = ['{thief}']"));
+    for _first_and_again in 0..2 {
+        let said = cluster.start_replacing("--node 3 --out new").until_it_says("Waiting for node");
+        let (_, list) = said.split_once("refuses only these keys").unwrap();
+        assert!(list.contains(&thief) && list.contains("another node's config"), "{said}");
+    }
+    assert!(text(&cluster, "new/node.toml").contains(&thief));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_earlier_replacement_does_not_quietly_keep_a_stolen_key_valid() {
+    const SAME: &str = "--node 3 --out new";
+    let mut cluster = init("");
+    cluster.start_replacing(SAME).until_it_says("Waiting for node");
+    let key = key_id(&cluster, "new");
+    let said = cluster.start_replacing(SAME).until_it_says("Waiting for node");
+    assert!(said.contains("began on 2") && said.contains(&format!("{key} stays valid")), "{said}");
+    let revoking = cluster.start_replacing(&format!("{SAME} --revoke {key}"));
+    revoking.outcome().exits(1, "--revoke names");
+
+    let record = "cluster/replacing-node-3.toml";
+    let fresh = text(&cluster, record);
+    let began = fresh.lines().find(|line| line.starts_with("began")).unwrap();
+    cluster.cli.write(record, fresh.replace(began, "began = 86400"));
+    let refused = cluster.start_replacing(SAME).outcome().exits(1, "more than a week ago");
+    assert!(refused.stderr.contains("1970-01-02 at 00:00 UTC"), "{}", refused.stderr);
+    cluster.cli.write(record, fresh);
+
+    // The node comes up, the admin stops the command, and later the disk is stolen.
+    cluster.join_from("new", 3);
+    let replacing = cluster.start_replacing(SAME);
+    eventually("it sees the node", async || text(&cluster, record).contains("up = true")).await;
+    drop(replacing);
+    cluster.lose_node(3);
+    cluster.start_replacing(SAME).outcome().exits(1, "has been up with that key");
+    cluster.start_replacing(&format!("{SAME} --yes")).until_it_says("Waiting for node");
+    assert!(!text(&cluster, "cluster/client.toml").contains(&key));
+    cluster.start_replacing("--node 3 --out newer").until_it_says("Waiting for node");
+    assert!(text(&cluster, "cluster/client.toml").contains(&key));
+}

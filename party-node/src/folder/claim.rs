@@ -47,10 +47,32 @@ impl Claim {
 
     /// `None` if the file is missing, empty or unreadable.
     fn read(path: &Path) -> Option<Self> {
-        let mut text = String::new();
-        File::open(path).ok()?.take(MAX_LEN).read_to_string(&mut text).ok()?;
-        toml::from_str(&text).ok()
+        Self::try_read(path).unwrap_or_else(|cause| {
+            tracing::warn!(
+                ?path,
+                %cause,
+                "cannot read the claim, so a disk that is not mounted may go unnoticed"
+            );
+            None
+        })
     }
+
+    fn try_read(path: &Path) -> io::Result<Option<Self>> {
+        let mut text = String::new();
+        match File::open(path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+            file => file?.take(MAX_LEN).read_to_string(&mut text)?,
+        };
+        if text.trim().is_empty() {
+            return Ok(None);
+        }
+        toml::from_str(&text).map(Some).map_err(|_| io::ErrorKind::InvalidData.into())
+    }
+}
+
+/// Whether the claim says that the node has started from some folder.
+pub(super) fn says_started(config: &NodeConfig) -> bool {
+    config.claim_file.as_deref().and_then(Claim::read).is_some_and(|claim| claim.started)
 }
 
 /// Refuses a folder that is not the one in use.

@@ -73,7 +73,7 @@ pub(crate) fn create_blank(config: &NodeConfig, origin: Origin) -> Result<(), Er
 }
 
 /// The root of a fresh file system counts as empty.
-fn is_empty(path: &Path) -> io::Result<bool> {
+pub(super) fn is_empty(path: &Path) -> io::Result<bool> {
     let mut entries = fs::read_dir(path)?;
     Ok(entries.all(|entry| entry.is_ok_and(|entry| entry.file_name() == "lost+found")))
 }

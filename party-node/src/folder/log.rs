@@ -4,7 +4,8 @@
 //! the newest segments it takes rot for a torn write and drops all that follows. It reports neither,
 //! and then overwrites what it has dropped.
 
-use std::collections::HashMap;
+use std::cell::RefCell;
+use std::collections::{HashMap, HashSet};
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
@@ -29,13 +30,17 @@ const DISK_PAGE_LEN: usize = 4096;
 struct Segments {
     file: File,
     len: u64,
+    /// The offset of each page that has failed to read, even once.
+    unreadable: RefCell<HashSet<u64>>,
 }
 
 impl Segments {
     /// `None` if there is no such file.
     fn open(path: &Path) -> io::Result<Option<Self>> {
         match File::open(path) {
-            Ok(file) => Ok(Some(Self { len: file.metadata()?.len(), file })),
+            Ok(file) => {
+                Ok(Some(Self { len: file.metadata()?.len(), file, unreadable: RefCell::default() }))
+            }
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
             Err(error) => Err(error),
         }
@@ -51,13 +56,15 @@ impl Segments {
         })
     }
 
-    /// Has zeros for what the disk will not read.
+    /// Has zeros for what the disk will not read, and notes that.
     fn read(&self, offset: u64) -> Vec<u8> {
         let mut segment = vec![0; (self.len - offset).min(SEGMENT_LEN as u64) as usize];
         if self.file.read_exact_at(&mut segment, offset).is_err() {
             let offsets = (offset..).step_by(DISK_PAGE_LEN);
             for (page, offset) in segment.chunks_mut(DISK_PAGE_LEN).zip(offsets) {
-                let _ = self.file.read_exact_at(page, offset);
+                if self.file.read_exact_at(page, offset).is_err() {
+                    self.unreadable.borrow_mut().insert(offset);
+                }
             }
         }
         segment
@@ -135,6 +142,8 @@ pub(crate) struct Log {
     /// Each segment's number, file and offset, oldest first.
     order: Vec<(u64, usize, u64)>,
     blobs: PathBuf,
+    /// The id of each blob that has failed to read, even once.
+    unreadable_blobs: RefCell<HashSet<u64>>,
 }
 
 impl Log {
@@ -157,17 +166,33 @@ impl Log {
             }
         }
         order.sort_unstable();
-        Ok(Self { files, order, blobs: database.join("blobs") })
+        Ok(Self {
+            files,
+            order,
+            blobs: database.join("blobs"),
+            unreadable_blobs: RefCell::default(),
+        })
     }
 
-    /// A blob is a checksum, a kind and then the body.
-    fn read_blob(&self, id: u64) -> Option<Vec<u8>> {
-        let mut file = File::open(self.blobs.join(id.to_string())).ok()?.take(MAX_BLOB_LEN);
-        file.read_exact(&mut [0; 5]).ok()?;
+    /// How many pages and blobs the disk has failed to read so far. Unlike rot, that may pass.
+    pub(crate) fn read_errors(&self) -> u64 {
+        let pages: usize = self.files.iter().map(|file| file.unreadable.borrow().len()).sum();
+        (pages + self.unreadable_blobs.borrow().len()) as u64
+    }
+
+    /// A blob is a checksum, a kind and then the body. This gives as much of that as can be read.
+    fn read_blob(&self, id: u64) -> Vec<u8> {
         let mut body = Vec::new();
-        // What came before a bad sector may still be of use.
-        let _ = file.read_to_end(&mut body);
-        Some(body)
+        let read = File::open(self.blobs.join(id.to_string())).and_then(|mut file| {
+            file.read_exact(&mut [0; 5])?;
+            file.take(MAX_BLOB_LEN).read_to_end(&mut body)
+        });
+        // sled removes the blobs that it has replaced, and a crash can cut one short.
+        let expected = [io::ErrorKind::NotFound, io::ErrorKind::UnexpectedEof];
+        if read.is_err_and(|error| !expected.contains(&error.kind())) {
+            self.unreadable_blobs.borrow_mut().insert(id);
+        }
+        body
     }
 }
 
@@ -178,7 +203,7 @@ impl Remains for Log {
         for &(_, file, offset) in &self.order {
             let segment = self.files[file].read(offset);
             for message in log_format::messages(&segment) {
-                let blob = message.blob().map(|id| self.read_blob(id).unwrap_or_default());
+                let blob = message.blob().map(|id| self.read_blob(id));
                 let entries = match message.contents(blob.as_deref().unwrap_or(message.body)) {
                     Some(Contents::Page { prefix, entries }) => {
                         prefixes.insert(message.page, prefix.into());

@@ -2,6 +2,7 @@
 
 mod claim;
 mod database;
+pub(crate) mod guards;
 pub(crate) mod layout;
 mod lock;
 mod log;

@@ -8,6 +8,7 @@
 //! Records without a share have no such proof, and none is kept. The node is joining afterwards, so
 //! it denies nothing, and a repair gives it the tombstones again.
 
+use std::io;
 use std::ops::Bound::{Included, Unbounded};
 
 use staircase_net::host::Host;
@@ -17,7 +18,7 @@ use super::blocks::{self, BLOCK_LEN, BlockId, DATA_LEN};
 use super::place::Medium;
 use super::record::{self, Damage, Record, Share};
 use super::state::FLOOR_KEY;
-use super::{cluster_record, damage, membership, slots, space};
+use super::{cluster_record, damage, membership, slots, space, start};
 use crate::disk::{Disk, Remains, Table, Trace};
 use crate::error::Error;
 use crate::mark::{self, Marks};
@@ -32,6 +33,10 @@ pub struct Salvaged {
     pub bytes: u64,
     /// Shares that lack a part, or were known to be damaged. A repair rebuilds them.
     pub damaged: u64,
+    /// Share files that no kept record owns. The node's next start erases them.
+    pub ownerless_files: u64,
+    /// Parts of the old database that the disk would not read, and that were given up.
+    pub read_errors: u64,
 }
 
 /// `disk` has the node's files, and an empty database. All of it is durable afterwards.
@@ -71,7 +76,8 @@ pub(crate) fn refill(
         Ok(())
     })?;
 
-    let salvaged = check_shares(disk)?;
+    let mut salvaged = check_shares(disk)?;
+    salvaged.ownerless_files = start::files_without_records(disk)?;
     disk.put(Table::Meta, FLOOR_KEY, &floor.to_be_bytes())?;
     disk.put(Table::Meta, mark::KEY, &Marks::read(disk)?.next())?;
     membership::begin_joining(disk, host, Standing::Restored)?;
@@ -97,13 +103,15 @@ fn kept(disk: &dyn Disk, found: &Record) -> Result<Option<Record>, Error> {
     }
 }
 
-/// Whether the key file has the key share of a step.
+/// Whether the key file has the key share of a step. A read error does not show that it was erased.
 fn has_key(disk: &dyn Disk, share: &Share, step: usize) -> Result<bool, Error> {
-    match slots::read_one(disk, share.place().id, step, share.slots[step]) {
-        Ok(_) => Ok(true),
-        Err(Error::Damaged(_)) => Ok(false),
-        Err(error) => Err(error),
+    let key_share = slots::read_if_there(disk, share.place().id, step, share.slots[step])
+        .map_err(Error::UnreadableKeys)?;
+    // The file never shrinks. A start that found it missing has made this one.
+    if key_share.is_none() && disk.key_file_len()? == 0 {
+        return Err(Error::UnreadableKeys(io::Error::other("it is empty")));
     }
+    Ok(key_share.is_some())
 }
 
 /// The first pass. Gives the short id of a share in sled, the first time that it is kept.

@@ -2,6 +2,7 @@
 //! place.
 
 use std::collections::BTreeMap;
+use std::io;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -68,21 +69,24 @@ pub(super) fn read(disk: &dyn Disk, share: ShareId, slots: &[u32]) -> Result<Vec
     slots.iter().enumerate().map(|(step, &slot)| read_one(disk, share, step, slot)).collect()
 }
 
-pub(super) fn read_one(
+fn read_one(disk: &dyn Disk, share: ShareId, step: usize, slot: u32) -> Result<Bytes, Error> {
+    read_if_there(disk, share, step, slot)
+        .map_err(|error| Error::unreadable("key share", error))?
+        .ok_or(Error::Damaged("key share"))
+}
+
+/// `None` if the slot can be read, and does not have this key share.
+pub(super) fn read_if_there(
     disk: &dyn Disk,
     share: ShareId,
     step: usize,
     slot: u32,
-) -> Result<Bytes, Error> {
+) -> io::Result<Option<Bytes>> {
     let mut bytes = Zeroizing::new([0; SLOT_LEN]);
-    let len = disk
-        .read_key_file(offset(slot), &mut *bytes)
-        .map_err(|error| Error::unreadable("key share", error))?;
+    let len = disk.read_key_file(offset(slot), &mut *bytes)?;
     let (key_share, rest) = bytes.split_at(KEY_SHARE_LEN);
-    if len < SLOT_LEN || !rest.starts_with(&checksum(share, step, key_share)) {
-        return Err(Error::Damaged("key share"));
-    }
-    Ok(Bytes::from_owner(Zeroizing::new(key_share.to_vec())))
+    let is_there = len == SLOT_LEN && rest.starts_with(&checksum(share, step, key_share));
+    Ok(is_there.then(|| Bytes::from_owner(Zeroizing::new(key_share.to_vec()))))
 }
 
 impl Slots {

@@ -59,7 +59,8 @@ impl Owned {
     }
 }
 
-fn has_files_without_records(disk: &dyn Disk) -> Result<bool, Error> {
+/// Counts the share files that a start would erase.
+pub(super) fn files_without_records(disk: &dyn Disk) -> Result<u64, Error> {
     let mut owned = Owned { last_steps: Vec::new(), slots: SlotSet::default() };
     for record in record::decode_all(disk.walk(Table::Records, (Unbounded, Unbounded))) {
         if let Some(share) = record?.state.share {
@@ -67,10 +68,10 @@ fn has_files_without_records(disk: &dyn Disk) -> Result<bool, Error> {
         }
     }
     owned.last_steps.sort_unstable();
-    let mut found = false;
+    let mut found = 0;
     disk.list_share_files(&mut |file| {
         let place = Place { id: ShareId(file.share), medium: Medium::Files };
-        found |= !owned.has_step(place, file.step);
+        found += u64::from(!owned.has_step(place, file.step));
     })?;
     Ok(found)
 }
@@ -88,7 +89,7 @@ impl Store {
             // Starting would erase the files that the lost records owned, which a salvage can keep.
             // But in a backup that was restored, they may never have had any.
             let is_restored = Membership::read(&*disk)?.standing == Standing::Restored;
-            if !is_restored && has_files_without_records(&*disk)? {
+            if !is_restored && files_without_records(&*disk)? > 0 {
                 return Err(Error::Damaged("database"));
             }
             tracing::error!(
