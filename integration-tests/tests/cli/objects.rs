@@ -4,7 +4,7 @@ use std::fs;
 
 use rustix::process::Signal;
 use serde_json::json;
-use staircase_integration_tests::{Processes, random_bytes};
+use staircase_integration_tests::{Dealt, Processes, random_bytes};
 
 use crate::{assert_quiet_on_a_closed_pipe, mode, staircase};
 
@@ -115,4 +115,28 @@ fn threshold_asks_first_and_can_take_a_prefix() {
     assert_eq!(thresholds(), [6, 5, 4, 5, 4]);
     cli.run("threshold a/ --prefix --to 6 --yes").ok();
     assert_eq!(thresholds(), [6, 6, 6, 6, 4]);
+}
+
+#[test]
+fn ls_names_an_undecided_object_and_lists_the_rest() {
+    let mut cluster = Processes::init(staircase());
+    (1..=6).for_each(|node| cluster.start_server(node));
+    for name in ["a", "c"] {
+        cluster.cli.pipe(&format!("put {name} --direct"), b"text").ok();
+    }
+    tokio_test::block_on(async {
+        // A write of which only two nodes know. With a third down, too few can deny it.
+        let remnant = Dealt::new("b", 3, 0, b"remnant");
+        for node in [1, 2] {
+            let share = tokio_stream::iter([remnant.shares[node - 1].clone()]);
+            cluster.node(node).stage(share).await.unwrap();
+            cluster.node(node).commit(remnant.commit_request(false)).await.unwrap();
+        }
+    });
+    cluster.stop(6, Signal::KILL);
+
+    let listing = cluster.cli.run("ls").exits(4, "do not agree on the current version of \"b\"");
+    let text = String::from_utf8(listing.stdout).unwrap();
+    let names: Vec<_> = text.lines().filter_map(|line| line.rsplit(' ').next()).collect();
+    assert_eq!(names, ["a", "c"]);
 }
