@@ -115,8 +115,8 @@ fn holds(world: &World, node: NodeNumber, name: &Name, write: &Acknowledged) -> 
     let speaks_for_it = |other| other == node || was_swapped;
     let forgotten = world.ledger.may_have_forgotten(speaks_for_it, name.as_str());
     // Liars can make one look so. `order` sees if a name comes back because of that.
-    let is_delete = world.ledger.first_staged(name.as_str(), write.version).is_none();
-    let seems_forgotten = was_swapped && is_delete && has_wrong_nodes(world);
+    let is_deleted = world.ledger.latest_delete(name.as_str()) >= Some(write.version);
+    let seems_forgotten = was_swapped && is_deleted && has_wrong_nodes(world);
     has_it
         || seems_forgotten
         || forgotten.into_iter().any(|tombstone| tombstone == write.version || stands_in(tombstone))

@@ -18,6 +18,8 @@ struct Entries {
     key_shares: BTreeMap<(NodeNumber, Bytes), KeyShare>,
     acknowledged: Vec<Acknowledged>,
     forgets: Vec<(NodeNumber, v1::ForgetRequest)>,
+    /// Each name and tombstone whose commit has reached a node.
+    deletes: BTreeSet<(String, Option<v1::Version>)>,
     first_staged: BTreeMap<(String, v1::Version), Moment>,
     /// Each name and threshold that an admin has asked for.
     raises: BTreeSet<(String, usize)>,
@@ -58,6 +60,10 @@ impl Ledger {
                     entries.key_shares.insert((node, share.bytes.clone()), share);
                 }
             }
+            "Delete" => {
+                let manifest = call.last_message::<v1::CommitRequest>().and_then(|it| it.manifest);
+                entries.deletes.extend(manifest.map(|manifest| (manifest.name, manifest.version)));
+            }
             "Forget" => entries.forgets.extend(call.last_message().map(|request| (node, request))),
             _ => {}
         }
@@ -74,6 +80,11 @@ impl Ledger {
     /// When the first share of a version reached a node. `None` for a tombstone.
     pub(super) fn first_staged(&self, name: &str, version: v1::Version) -> Option<Moment> {
         self.0.lock().first_staged.get(&(name.to_owned(), version)).copied()
+    }
+
+    pub(super) fn latest_delete(&self, name: &str) -> Option<v1::Version> {
+        let entries = self.0.lock();
+        entries.deletes.iter().rfind(|(deleted, _)| deleted == name)?.1
     }
 
     pub(super) fn note_acknowledged(&self, write: Acknowledged) {
