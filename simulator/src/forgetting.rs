@@ -71,6 +71,11 @@ impl Forgetting {
 }
 
 impl Lapse {
+    /// Whether no repair can tell when it is over. A liar may say that it has shares that it lacks.
+    fn is_hidden(&self, world: &World) -> bool {
+        self.swap == Swap::Silent || world.scenario.liars.contains(&self.node)
+    }
+
     fn reaches(&self, moment: Moment) -> bool {
         self.ended.is_none_or(|ended| ended > moment)
     }
@@ -85,7 +90,7 @@ pub(crate) fn forgetful(world: &World) -> BTreeSet<NodeNumber> {
 /// A node that has joined is taken at its word, and from then on is held to every promise again.
 pub(crate) fn note_who_has_joined(world: &World) {
     world.forgetting.end_lapses(world.history.next_moment(), |lapse| {
-        let has_joined = lapse.swap != Swap::Silent && !world.site(lapse.node).is_joining();
+        let has_joined = !lapse.is_hidden(world) && !world.site(lapse.node).is_joining();
         if has_joined {
             world.journal.count("node that has joined");
         }
@@ -93,9 +98,9 @@ pub(crate) fn note_who_has_joined(world: &World) {
     });
 }
 
-/// Call this when a repair has found nothing more to mend. Only that ends a silent lapse.
+/// Call this when a repair has found nothing more to mend. Only that ends a hidden lapse.
 pub(crate) fn note_full_repair(world: &World) {
-    world.forgetting.end_lapses(world.history.next_moment(), |lapse| lapse.swap == Swap::Silent);
+    world.forgetting.end_lapses(world.history.next_moment(), |lapse| lapse.is_hidden(world));
 }
 
 /// Gives some node a blank disk, if the cluster can bear it.

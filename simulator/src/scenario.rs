@@ -142,6 +142,8 @@ impl Scenario {
 
     fn let_too_many_forget(&mut self, dice: &Dice) {
         self.may_lose_objects = true;
+        // They could be the only nodes left that remember a write.
+        self.liars.clear();
         self.keep_tombstones = KEEP_TOMBSTONES;
         self.rates.restore = *dice.pick(&[0.2, 0.5]);
         self.may_forget = self.scheme.n();
