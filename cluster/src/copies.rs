@@ -65,10 +65,13 @@ impl StagedCopy {
     }
 
     /// The fewest nodes that may be able to read it. `None` if too few have a share.
-    pub(crate) fn threshold_in_force(&self) -> Option<usize> {
+    pub(crate) fn threshold_in_force(&self, quorums: &Quorums) -> Option<usize> {
         let scheme = self.manifest.layout()?.scheme();
         let mut shares: Vec<_> = self.shares.iter().map(|&(_, threshold)| threshold).collect();
-        shares.extend(vec![scheme.threshold(); self.unknown]);
+        // If the copy is real, up to z of the nodes that deny it may be hiding their shares.
+        let deniers = quorums.n.saturating_sub(shares.len() + self.unknown);
+        let hidden = if shares.len() > quorums.z { deniers.min(quorums.z) } else { 0 };
+        shares.extend(vec![scheme.threshold(); self.unknown + hidden]);
         threshold_in_force(scheme.steps(), &shares)
     }
 

@@ -4,8 +4,8 @@
 //! patience, but not afresh for each operation: the time that it costs is a *debt*, which stands
 //! until the node is prompt again. With its patience used up it is *stalling*.
 //!
-//! A stalling node is still sent everything, and only the waiting for it stops. So it counts towards
-//! a quorum whenever it is needed, and each call is a trial that costs nobody any time.
+//! A stalling node is still sent every lookup and share, and only the waiting for it stops. So it
+//! counts towards a quorum whenever it is needed, and each call is a trial that costs nobody any time.
 
 use std::time::Duration;
 

@@ -7,7 +7,7 @@ use staircase_proto::{Name, NodeNumber, Role};
 use crate::copies::StagedCopy;
 use crate::per_node::PerNode;
 use crate::quorum::threshold_in_force;
-use crate::{Audit, Cluster, Depth, Error, Found, NodeFailure, ObjectInfo, Round, Survey};
+use crate::{Audit, Cluster, Depth, Error, Found, NodeFailure, ObjectInfo, Quorums, Round, Survey};
 
 /// A threshold change that has been shown to be safe, and not made yet.
 pub struct ThresholdPlan {
@@ -147,7 +147,7 @@ impl ThresholdPlan {
             survey = look_again(&cluster, &object, survey).await?;
         }
         for copy in StagedCopy::below(&survey, object.version, threshold) {
-            report.count(&copy, threshold);
+            report.count(&copy, threshold, &cluster.quorums);
         }
         Ok(report)
     }
@@ -169,8 +169,8 @@ async fn look_again(
 
 impl ThresholdReport {
     /// Takes account of a copy that was not truncated, if fewer than `threshold` nodes can read it.
-    fn count(&mut self, copy: &StagedCopy, threshold: usize) {
-        let Some(in_force) = copy.threshold_in_force().filter(|&own| own < threshold) else {
+    fn count(&mut self, copy: &StagedCopy, threshold: usize, quorums: &Quorums) {
+        let Some(in_force) = copy.threshold_in_force(quorums).filter(|&own| own < threshold) else {
             return;
         };
         self.threshold_in_force = self.threshold_in_force.min(in_force);

@@ -58,10 +58,14 @@ impl ClusterRecord {
     ///
     /// With another n, it leaves a node out or counts on one that is not there. With a lower z, it
     /// believes and erases on the word of nodes that may all lie. With a smaller write quorum, it
-    /// acknowledges what more nodes may deny than readers allow for.
+    /// acknowledges what more nodes may deny than readers allow for. With a lower threshold, fewer
+    /// nodes can read its objects than their owners believe.
     pub(crate) fn admits(&self, scheme: &Scheme) -> bool {
         let quorum = crate::quorum::write_quorum(self.n, self.k + self.z);
-        scheme.n() == self.n && scheme.z() >= self.z && Quorums::new(scheme).write >= quorum
+        scheme.n() == self.n
+            && scheme.z() >= self.z
+            && scheme.threshold() >= self.k + self.z
+            && Quorums::new(scheme).write >= quorum
     }
 
     /// The latest scheme that more than z of `records` have, at the highest level that more than z
@@ -134,6 +138,7 @@ mod tests {
         assert!(admits(FIRST, 6, 2, 2) && admits(FIRST, 6, 1, 3) && admits(FIRST, 6, 3, 2));
         assert!(!admits(FIRST, 5, 2, 2) && !admits(FIRST, 7, 2, 2) && !admits(FIRST, 6, 3, 1));
         // Writes need all six nodes at k = 3, and only five at k = 2.
+        assert!(!admits(FIRST, 6, 1, 2));
         assert!(!admits(ClusterRecord { k: 3, ..FIRST }, 6, 2, 2));
     }
 

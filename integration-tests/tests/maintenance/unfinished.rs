@@ -69,6 +69,22 @@ async fn a_copy_that_cannot_take_the_new_threshold_is_reported_until_a_refresh_r
 }
 
 #[tokio::test]
+async fn a_copy_is_reported_if_it_would_read_with_the_shares_that_z_nodes_deny() {
+    let cluster = TestCluster::start().await;
+    cluster.dealer.put("name", "secret").await.unwrap();
+    kill_a_refresh(&cluster, 5, PutOptions::default()).await;
+    // To a caller, nodes that erase their shares look like nodes that hide them.
+    let version = cluster.state(1, "name").await.staged[0].manifest.as_ref().unwrap().version;
+    for (node, erase) in [(4, false), (4, true), (5, false), (5, true)] {
+        let request = v1::AbandonRequest { name: "name".into(), version, erase };
+        cluster.node(node).abandon(request).await.unwrap();
+    }
+
+    let report = raise(&cluster, 5).await;
+    assert_eq!((report.threshold_in_force, report.missed.len()), (4, 3));
+}
+
+#[tokio::test]
 async fn a_refresh_that_commits_just_after_a_threshold_change_has_the_new_threshold() {
     let cluster = TestCluster::start().await;
     let before = cluster.dealer.put("name", "secret").await.unwrap().object;
