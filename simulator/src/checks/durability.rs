@@ -73,9 +73,10 @@ fn is_excused(world: &World, node: NodeNumber) -> bool {
     world.scenario.liars.contains(&node) || forgetting::forgetful(world).contains(&node)
 }
 
-fn has_wrong_nodes(world: &World) -> bool {
+/// Whether so many nodes may deny a tombstone that z or fewer show it.
+fn may_hide_tombstones(world: &World) -> bool {
     let silent = world.forgetting.silent_since(world.history.next_moment());
-    !world.scenario.liars.is_empty() || !silent.is_empty()
+    !world.scenario.liars.is_empty() || !silent.is_empty() || world.scenario.may_lose_objects
 }
 
 fn check(world: &World, write: &Acknowledged) {
@@ -114,9 +115,9 @@ fn holds(world: &World, node: NodeNumber, name: &Name, write: &Acknowledged) -> 
     let was_swapped = world.forgetting.swapped_since(write.began).contains(&node);
     let speaks_for_it = |other| other == node || was_swapped;
     let forgotten = world.ledger.may_have_forgotten(speaks_for_it, name.as_str());
-    // Liars can make one look so. `order` sees if a name comes back because of that.
+    // Nor is one that too few vouch for. `order` sees if a name comes back because of that.
     let is_deleted = world.ledger.latest_delete(name.as_str()) >= Some(write.version);
-    let seems_forgotten = was_swapped && is_deleted && has_wrong_nodes(world);
+    let seems_forgotten = was_swapped && is_deleted && may_hide_tombstones(world);
     has_it
         || seems_forgotten
         || forgotten.into_iter().any(|tombstone| tombstone == write.version || stands_in(tombstone))
