@@ -12,7 +12,7 @@ use staircase_codec::Scheme;
 use staircase_proto::internal::{describe, facts_of, status_with_facts};
 use staircase_proto::limits::MAX_NODES;
 use staircase_proto::v1::{self, Reason};
-use staircase_proto::{Address, Name, NodeNumber, Role};
+use staircase_proto::{Address, Name, NodeNumber};
 use tonic::Status;
 
 use crate::{Cluster, ClusterRecord, Error, ErrorKind, NodeFailure};
@@ -282,9 +282,6 @@ impl DealerCall<'_> {
         let broke_down = reason == Reason::Failed && facts.error_name() != Some("OTHER");
         if broke_down && sent == Sent::Whole {
             return self.unconfirmed(&message);
-        }
-        if let (Reason::Denied, Err(missing)) = (reason, self.cluster.require(Role::Writer)) {
-            return missing;
         }
         let known = REASONS.iter().find(|(_, known)| *known == reason);
         Error::Dealer { kind: known.map_or(ErrorKind::Other, |(kind, _)| *kind), message }

@@ -248,13 +248,23 @@ async fn each_rpc_takes_exactly_its_roles() {
     config.repair = false;
     let dealer = DealerServer::start(config).await.unwrap();
 
+    let prepare = async |name: &str| {
+        let versions = [1, 2].map(|counter| Dealt::new(name, counter, 0, b"secret"));
+        versions[0].stage(&cluster, 1..=6).await;
+        versions[0].commit(&cluster, 1..=6).await;
+        versions[1].stage(&cluster, [1]).await;
+        versions
+    };
+    // A refused call changes nothing, so all of those can be about one name.
+    let untouched = prepare("untouched").await;
     for (who, issued, role) in &callers {
         for (row, &(service, method, how, allowed)) in TABLE.iter().enumerate() {
-            let name = format!("{who}: {row}.");
-            let versions = [1, 2].map(|counter| Dealt::new(&name, counter, 0, b"secret"));
-            versions[0].stage(&cluster, 1..=6).await;
-            versions[0].commit(&cluster, 1..=6).await;
-            versions[1].stage(&cluster, [1]).await;
+            let own = match allowed & role {
+                0 => None,
+                _ => Some(prepare(&format!("{who}: {row}.")).await),
+            };
+            let versions = own.as_ref().unwrap_or(&untouched);
+            let name = versions[0].manifest.name.clone();
             let state = async || {
                 let state = cluster.state(1, &name).await;
                 let all = state.committed.iter().chain(&state.staged);
@@ -270,7 +280,7 @@ async fn each_rpc_takes_exactly_its_roles() {
             let channel =
                 raw_channel(address, server.dns_names(&id).concat(), &ca, issued.as_ref());
             let before = state().await;
-            let outcome = call((service, method, how), channel, &versions).await;
+            let outcome = call((service, method, how), channel, versions).await;
             let context = format!("{who} calling {service}.{method} {how}: {outcome:?}");
             assert_eq!(outcome.is_ok(), allowed & role != 0, "{context}");
             if let Err(refusal) = outcome {
