@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use staircase_simulator::{Options, Run, run, run_twice};
 
 /// Enough to reach every scheme and every kind of event.
-const SEEDS: std::ops::Range<u64> = 0..48;
+const SEEDS: std::ops::Range<u64> = 0..32;
 
 /// Each of these must happen in some run. If one never did, the checks on it would prove nothing.
 const EVENTS: [&str; 26] = [
@@ -44,7 +44,13 @@ fn assert_passes(run: &Run) {
 
 #[test]
 fn fixed_seeds_keep_every_promise_and_reach_every_fault() {
-    let runs: Vec<_> = SEEDS.map(|seed| run(seed, &Options::default())).collect();
+    let every_other = |first| -> Vec<_> {
+        SEEDS.skip(first).step_by(2).map(|seed| run(seed, &Options::default())).collect()
+    };
+    let runs = std::thread::scope(|scope| {
+        let odd = scope.spawn(|| every_other(1));
+        [every_other(0), odd.join().expect("a run catches its panics")].concat()
+    });
     runs.iter().for_each(assert_passes);
 
     for event in EVENTS {

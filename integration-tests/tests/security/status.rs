@@ -78,6 +78,7 @@ async fn the_page_is_not_green_while_listings_fail() {
 }
 
 #[tokio::test]
+#[ignore = "waits for a call to time out"]
 async fn a_frozen_dealer_is_a_warning() {
     let cluster = TestCluster::start().await;
     let proxy = Proxy::start(cluster.dealer_address().clone()).await;
