@@ -25,6 +25,7 @@ pub struct ClientConfig {
     pub(crate) dealer: Option<Address>,
     pub(crate) read_patience: Duration,
     pub(crate) write_patience: Duration,
+    pub(crate) outage_patience: Duration,
     /// The file to follow.
     pub(crate) source: Option<Source>,
 }
@@ -54,6 +55,7 @@ pub struct ClientFile {
     dealer: Option<Address>,
     read_patience_ms: Option<u32>,
     write_patience_ms: Option<u32>,
+    outage_seconds: Option<u32>,
 }
 
 impl ClientFile {
@@ -68,7 +70,9 @@ impl ClientFile {
         let config = ClientConfig::new(self.cluster, self.nodes, scheme, security);
         let config = config.map_err(|error| config::invalid(path, error))?;
         let millis = |ms: u32| Duration::from_millis(ms.into());
+        let seconds = |seconds: u32| Duration::from_secs(seconds.into()).min(MAX_PATIENCE);
         Ok(ClientConfig {
+            outage_patience: self.outage_seconds.map_or(config.outage_patience, seconds),
             dealer: self.dealer,
             read_patience: self.read_patience_ms.map_or(config.read_patience, millis),
             write_patience: self.write_patience_ms.map_or(config.write_patience, millis),
@@ -105,6 +109,8 @@ impl ClientConfig {
             // Giving up on a node costs a read some bytes, and costs a write a share for good.
             read_patience: Duration::from_millis(150),
             write_patience: Duration::from_secs(1),
+            // Long enough for a router or a machine to restart.
+            outage_patience: Duration::from_secs(300),
             source: None,
         })
     }
@@ -138,6 +144,13 @@ impl ClientConfig {
             write_patience: write.min(MAX_PATIENCE),
             ..self
         }
+    }
+
+    /// Sets how long a transfer that has begun waits for nodes that it cannot do without, after it
+    /// has lost them. The default is five minutes.
+    #[must_use]
+    pub fn with_outage_patience(self, patience: Duration) -> Self {
+        Self { outage_patience: patience.min(MAX_PATIENCE), ..self }
     }
 
     /// Acts with other credentials.

@@ -12,6 +12,7 @@
 //! `quorum.rs`, which has the rules that they follow.
 
 mod answer;
+mod awaited;
 mod cluster;
 mod concerns;
 mod config;
@@ -64,6 +65,7 @@ pub use threshold::{ThresholdPlan, ThresholdReport};
 
 // For our own crates.
 pub use answer::{Answer, Held, Manifest};
+pub use awaited::Awaited;
 pub use cluster::{Cluster, seal_context};
 pub use config::ClientFile;
 pub use dealer_error::{DealerCall, Sent};

@@ -14,6 +14,7 @@ use staircase_proto::v1::{self, Reason};
 use tokio::time::Instant;
 use tonic::{Response, Status};
 
+use crate::awaited::{Awaited, Waits};
 use crate::stall::{Debts, Duty};
 use crate::{Manifest, NodeFailure};
 
@@ -48,6 +49,7 @@ pub struct Link {
     patience: Duration,
     health: Mutex<Health>,
     debts: Mutex<Debts>,
+    pub(crate) waits: Waits,
 }
 
 #[derive(Default)]
@@ -77,7 +79,7 @@ impl Drop for Unanswered<'_> {
 impl Link {
     pub(crate) fn new(number: NodeNumber, channel: Guarded, patience: Duration) -> Self {
         let debts = Mutex::new(Debts::new(patience));
-        Self { number, channel, patience, health: Mutex::default(), debts }
+        Self { number, channel, patience, health: Mutex::default(), debts, waits: Waits::default() }
     }
 
     /// The gRPC client. Pass its calls to [`call`](Self::call) or [`probe`](Self::probe).
@@ -88,6 +90,11 @@ impl Link {
     /// Starts a read. Pass the wait for each reply to [`wait`](Self::wait).
     pub(crate) async fn read(&self, request: v1::ReadRequest) -> Result<Replies, NodeFailure> {
         self.call(reads::call(self.channel.clone(), request)).await
+    }
+
+    /// Hold this while a transfer waits for this node, because it is down or behind the others.
+    pub fn awaited(&self) -> Awaited {
+        self.waits.begin()
     }
 
     /// Since when the node has left a quick call unanswered.
