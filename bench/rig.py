@@ -4,6 +4,7 @@ import functools
 import json
 import os
 import random
+import signal
 import statistics
 import subprocess
 import time
@@ -105,13 +106,49 @@ def busy(seconds: float) -> float:
     return 1 - (idle() - before) / seconds
 
 
+class Server:
+    """One of our servers, which can be stopped and started again."""
+
+    def __init__(self, log: Path, *words: Word) -> None:
+        self.log = log
+        self.words = [str(word) for word in words]
+        self.process: subprocess.Popen[bytes] | None = None
+
+    @property
+    def pid(self) -> int:
+        assert self.process
+        return self.process.pid
+
+    def start(self) -> None:
+        with self.log.open("ab") as output:
+            earlier = output.tell()
+            self.process = process = subprocess.Popen(self.words, stdout=output, stderr=output)
+
+        def serves() -> bool:
+            said = self.log.read_bytes()[earlier:]
+            if process.poll() is not None:
+                raise SystemExit(f"{self.log.stem} did not start: {said.decode()}")
+            return b"is serving" in said
+
+        wait_for(f"{self.log.stem} serves", serves)
+
+    def stop(self, how: signal.Signals = signal.SIGKILL) -> None:
+        if self.process:
+            self.process.send_signal(how)
+            self.process.wait()
+
+
 @dataclass
 class Cluster:
     staircase: Word
     folder: Path
-    # The dealer's comes first.
-    pids: list[int]
+    # The dealer comes first.
+    servers: list[Server]
     inside: Sequence[Word]
+
+    @property
+    def pids(self) -> list[int]:
+        return [server.pid for server in self.servers]
 
     def words(self, *args: Word) -> list[Word]:
         return [*self.inside, self.staircase, "--config", self.folder / "client.toml", *args]
@@ -126,11 +163,16 @@ class Cluster:
 
 @contextmanager
 def cluster(
-    work: Path, hosts: Sequence[str] = (), spaces: Sequence[str] = (), binary: Path | None = None
+    work: Path,
+    hosts: Sequence[str] = (),
+    spaces: Sequence[str] = (),
+    binary: Path | None = None,
+    maintained: bool = False,
 ) -> Iterator[Cluster]:
     """A dealer and six nodes, on loopback or in network namespaces, of which the client's is first.
 
-    They run `binary`, or else a release build of this source.
+    They run `binary`, or else a release build of this source. Unless they are `maintained`, as by
+    default they would be, no scrub or repair runs during a measurement.
     """
     staircase = binary or programs()["staircase"]
     folder = work / "cluster"
@@ -139,20 +181,18 @@ def cluster(
     insides = [["ip", "netns", "exec", space] for space in spaces] or [[]] * 7
     with ExitStack() as stack:
         stack.callback(run, "rm", "-r", folder)
-        pids = []
+        servers = []
         for number, inside in enumerate(insides):
             kind, name = ("node", f"node-{number}") if number else ("dealer", "dealer")
-            log, config = work / f"{name}.log", folder / name / f"{kind}.toml"
-            # The first scrub and repair would otherwise run during a measurement.
-            config.write_text(
-                ("scrub_rate = 0\n" if number else "repair = false\n") + config.read_text()
+            config = folder / name / f"{kind}.toml"
+            if not maintained:
+                setting = "scrub_rate = 0\n" if number else "repair = false\n"
+                config.write_text(setting + config.read_text())
+            servers.append(
+                Server(work / f"{name}.log", *inside, staircase, kind, "--config", config)
             )
-            pids.append(
-                stack.enter_context(server(log, *inside, staircase, kind, "--config", config)).pid
-            )
-            wait_for(f"{name} serves", functools.partial(says, log, "is serving"))
-        yield Cluster(staircase, folder, pids, insides[0])
-
-
-def says(log: Path, text: str) -> bool:
-    return text in log.read_text()
+        # The dealer starts last, so that it has never found a node down.
+        for each in reversed(servers):
+            stack.callback(each.stop)
+            each.start()
+        yield Cluster(staircase, folder, servers, insides[0])

@@ -21,7 +21,7 @@ from pathlib import Path
 
 import plot
 import s3
-from links import network
+from links import NODES, Route, network
 from rig import (
     MIB,
     ROOT,
@@ -35,8 +35,6 @@ from rig import (
     programs,
     random_file,
     run,
-    says,
-    server,
     wait_for,
 )
 
@@ -128,20 +126,12 @@ def large(work: Path) -> None:
 
 
 def gateway(work: Path) -> None:
-    with cluster(work) as nodes:
-        folder, log = nodes.folder / "gateway", work / "gateway.log"
-        url, key, secret, region, _ = (
-            line.split("=")[1] for line in (folder / "s3.env").read_text().split()
-        )
-        with server(
-            log, programs()["staircase"], "gateway", "--config", folder / "gateway.toml"
-        ) as process:
-            wait_for("the gateway serves", partial(says, log, "is serving"))
-            endpoint = s3.Endpoint(url, region, key, secret)
-            endpoint.curl("bench", "--request", "PUT")
-            put, get = endpoint.put_seconds(random_file(work / "file", 1024)), median(endpoint.get)
-            peak = proc(process.pid, "status", "VmHWM") // 1024
-            print(f"put {1024 / put:.0f} MiB/s, get {1024 / get:.0f} MiB/s, peak {peak} MiB")
+    with cluster(work) as nodes, s3.gateway(nodes) as ours:
+        endpoint = ours.endpoint
+        endpoint.curl("bench", "--request", "PUT")
+        put, get = endpoint.put_seconds(random_file(work / "file", 1024)), median(endpoint.get)
+        peak = proc(ours.pid, "status", "VmHWM") // 1024
+        print(f"put {1024 / put:.0f} MiB/s, get {1024 / get:.0f} MiB/s, peak {peak} MiB")
 
 
 def small(work: Path) -> None:
@@ -185,8 +175,12 @@ def links(work: Path) -> None:
 
     for round_trip in [0, 0.05]:
         print(f"round trip {round_trip * 1e3:.0f} ms")
-        with network(round_trip) as (hosts, spaces), cluster(work, hosts, spaces) as nodes:
+        # Large packets keep the relay's own work small.
+        route = Route(round_trip, mtu=9000 if round_trip else 1500)
+        with network(route) as wires, cluster(work, wires.hosts, wires.spaces) as nodes:
             nodes.run("put", "staircase", file, "--direct")
+            for node in NODES:
+                wires.limit(node, 100)
             read(nodes, "staircase", [""], whole)
             if round_trip:
                 continue

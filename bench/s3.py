@@ -1,15 +1,19 @@
-"""Timing one large object through an S3 server: Garage, or our gateway."""
+"""S3 servers to measure, Garage and our gateway, and the clients that call them."""
 
 import re
 import secrets
 import subprocess
-from collections.abc import Iterator
+import tomllib
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from rig import Word, median, own_host, run, server, wait_for
+from rig import MIB, Cluster, Server, Word, median, own_host, run, server, wait_for
+
+# The size of the parts that the AWS CLI sends.
+AWS_PART = 8 * MIB
 
 
 @dataclass
@@ -18,8 +22,12 @@ class Endpoint:
     region: str
     key: str
     secret: str
+    inside: Sequence[Word] = ()
 
     def curl(self, path: str, *args: Word) -> None:
+        self.text(path, "--output", "/dev/null", *args)
+
+    def text(self, path: str, *args: Word) -> str:
         """The payload is unsigned, so that hashing it is no part of the client's time."""
         signing = [
             "--aws-sigv4",
@@ -27,9 +35,9 @@ class Endpoint:
             "--user",
             f"{self.key}:{self.secret}",
         ]
-        options = ["--silent", "--show-error", "--fail", "--noproxy", "*", "--output", "/dev/null"]
+        options = ["--silent", "--show-error", "--fail-with-body", "--noproxy", "*"]
         unsigned = ["--header", "x-amz-content-sha256: UNSIGNED-PAYLOAD"]
-        run("curl", *signing, *options, *unsigned, *args, f"{self.url}/{path}")
+        return run(*self.inside, "curl", *signing, *options, *unsigned, *args, f"{self.url}/{path}")
 
     def put_seconds(self, file: Path) -> float:
         """Garage stores equal blocks once, so each put has new bytes."""
@@ -37,6 +45,48 @@ class Endpoint:
 
     def get(self) -> None:
         self.curl("bench/large")
+
+
+@dataclass
+class Gateway:
+    endpoint: Endpoint
+    # The lines of its `s3.env`.
+    environment: list[str]
+    monitor: str
+    pid: int
+
+    def aws(self, *args: Word) -> None:
+        """The AWS CLI, with its default settings whatever this user's are."""
+        defaults = [
+            "AWS_CONFIG_FILE=/dev/null",
+            "AWS_SHARED_CREDENTIALS_FILE=/dev/null",
+            "AWS_EC2_METADATA_DISABLED=true",
+        ]
+        environment = ["env", *defaults, *self.environment]
+        run(*self.endpoint.inside, *environment, "aws", *args)
+
+    def requests(self, method: str) -> dict[str, int]:
+        """How many requests have ended with each status."""
+        url = f"http://{self.monitor}/metrics"
+        metrics = run(*self.endpoint.inside, "curl", "--silent", "--fail", "--noproxy", "*", url)
+        found = re.findall(rf'requests_total{{method="{method}",code="(\w+)"}} (\d+)', metrics)
+        return {code: int(count) for code, count in found}
+
+
+@contextmanager
+def gateway(nodes: Cluster) -> Iterator[Gateway]:
+    config = nodes.folder / "gateway/gateway.toml"
+    environment = config.with_name("s3.env").read_text().split()
+    url, key, secret, region, _ = (line.split("=")[1] for line in environment)
+    endpoint = Endpoint(url, region, key, secret, nodes.inside)
+    log = nodes.folder.with_name("gateway.log")
+    process = Server(log, *nodes.inside, nodes.staircase, "gateway", "--config", config)
+    try:
+        process.start()
+        monitor = tomllib.loads(config.read_text())["monitor"]
+        yield Gateway(endpoint, environment, monitor, process.pid)
+    finally:
+        process.stop()
 
 
 def vary(file: Path) -> None:
