@@ -15,6 +15,9 @@ use tonic::transport::Channel;
 
 use crate::Proxy;
 
+/// Many tests stop nodes for good, and must not wait minutes for the error.
+const SHORT_OUTAGE: Duration = Duration::from_millis(200);
+
 /// Real nodes and a dealer in this process, with a client that never takes a node for slow.
 pub struct TestCluster {
     cluster: LocalCluster,
@@ -24,6 +27,7 @@ pub struct TestCluster {
     pub dealer: Dealer,
     /// The cluster's CA.
     pub authority: Authority,
+    outage_patience: Duration,
     _dir: tempfile::TempDir,
 }
 
@@ -39,13 +43,24 @@ impl TestCluster {
         let listen = format!("{}:0", crate::own_host()).parse().unwrap();
         // Tests set up states that a repair would put right.
         let patient = |dealer: &mut DealerConfig| {
-            (dealer.client, dealer.repair) =
-                (dealer.client.clone().with_patience(Duration::MAX, Duration::MAX), false);
+            let client = dealer.client.clone().with_patience(Duration::MAX, Duration::MAX);
+            dealer.client = client.with_outage_patience(SHORT_OUTAGE);
+            dealer.repair = false;
         };
         let (cluster, authority) =
             LocalCluster::create(dir.path(), scheme, listen, adjust, patient).await.unwrap();
         let client = Client::new(cluster.client_config()).unwrap();
-        Self { cluster, dealer: Dealer::new(client.clone()), client, authority, _dir: dir }
+        let dealer = Dealer::new(client.clone());
+        Self { cluster, dealer, client, authority, outage_patience: SHORT_OUTAGE, _dir: dir }
+    }
+
+    /// Sets how long transfers wait for nodes that they have lost, in place of a fifth of a second.
+    /// It holds for `client`, `dealer` and the callers that are made from now on, and not for the
+    /// dealer service.
+    pub fn set_outage_patience(&mut self, patience: Duration) {
+        self.outage_patience = patience;
+        self.client = Client::new(self.client_config().with_outage_patience(patience)).unwrap();
+        self.dealer = Dealer::new(self.client.clone());
     }
 
     /// A dealer, and its client, that reach node `i` through proxy `i - 1` and soon give up on one
@@ -70,7 +85,8 @@ impl TestCluster {
             own.scheme().clone(),
             own.security().clone(),
         );
-        config.unwrap().with_patience(Duration::MAX, Duration::MAX)
+        let config = config.unwrap().with_patience(Duration::MAX, Duration::MAX);
+        config.with_outage_patience(self.outage_patience)
     }
 
     /// New credentials from the cluster's CA.

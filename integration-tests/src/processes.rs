@@ -14,6 +14,12 @@ use staircase_proto::v1::dealer_client::DealerClient;
 use staircase_proto::v1::party_node_client::PartyNodeClient;
 use tonic::transport::Channel;
 
+/// The configs of the programs that call nodes.
+const CALLERS_FILES: [&str; 3] = ["client.toml", "dealer/dealer.toml", "gateway/gateway.toml"];
+
+/// Many tests stop nodes for good, and must not wait minutes for the error.
+const SHORT_OUTAGE: &str = "outage_seconds = 1";
+
 /// The `staircase` command, run in a temporary folder.
 pub struct Staircase {
     binary: PathBuf,
@@ -137,6 +143,16 @@ impl Processes {
 
     /// The same, with more flags for `init`, each followed by a space.
     pub fn init_with(cli: Staircase, flags: &str) -> Self {
+        let cluster = Self::init_unchanged(cli, flags);
+        for file in CALLERS_FILES {
+            cluster.configure(file, SHORT_OUTAGE);
+        }
+        cluster
+    }
+
+    /// The same, with the configs left as `init` wrote them. Release 0.1.0 can read those, and a
+    /// transfer that has lost too many nodes waits for minutes.
+    pub fn init_unchanged(cli: Staircase, flags: &str) -> Self {
         // Below the ports that the system hands out by itself.
         let host = crate::own_host();
         let base_port = rand::random_range(1000..2900) * 10;
@@ -164,6 +180,14 @@ impl Processes {
         }
         (0..=6).for_each(|server| cluster.start_server(server));
         cluster
+    }
+
+    /// Sets how long transfers wait for nodes that they have lost, in place of one second. Call it
+    /// once, before the dealer and the gateway start.
+    pub fn set_outage_seconds(&self, seconds: u32) {
+        for file in CALLERS_FILES {
+            self.edit(file, SHORT_OUTAGE, &format!("outage_seconds = {seconds}"));
+        }
     }
 
     /// Adds lines to one of the cluster's config files.

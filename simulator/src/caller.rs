@@ -19,6 +19,10 @@ use crate::{Check, faults, forgetting, host, identities, network};
 /// Far more than all the timeouts of any operation add up to.
 const HUNG: Duration = Duration::from_secs(3600);
 
+/// How long a transfer waits for nodes that it has lost. Outages last up to
+/// [`MAX_OUTAGE`](faults::MAX_OUTAGE), so some are waited out and some are not.
+pub(crate) const OUTAGE_PATIENCE: Duration = Duration::from_secs(10);
+
 pub(crate) struct Caller {
     world: Arc<World>,
     role: Role,
@@ -40,6 +44,7 @@ impl Caller {
         let channels =
             scenario.nodes().map(|node| network::channel(world, &process, node)).collect();
         let cluster = config.and_then(|config| {
+            let config = config.with_outage_patience(OUTAGE_PATIENCE);
             Cluster::over(config, channels, host::new(&world.dice, &world.calendar))
         });
         let dealer =

@@ -44,7 +44,7 @@ impl MixedCluster {
     /// The release of node 1 writes the configs and certificates. The dealer repairs nothing until
     /// it is [told to](Self::let_the_dealer_repair).
     pub(crate) fn start(mix: Mix) -> Self {
-        let processes = Processes::init(Staircase::new(mix.nodes[0].binary()));
+        let processes = Processes::init_unchanged(Staircase::new(mix.nodes[0].binary()), "");
         // However busy the machine is, a write then misses only the nodes that a test has stopped.
         for file in ["client.toml", "dealer/dealer.toml", "gateway/gateway.toml"] {
             processes.configure(file, "write_patience_ms = 60000");
