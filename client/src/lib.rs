@@ -24,6 +24,7 @@
 //! owns only the calls to a dealer, and also uses `staircase-net`, `staircase-proto` and
 //! `staircase-codec`.
 
+mod progress;
 mod status;
 mod write;
 
@@ -35,6 +36,7 @@ use staircase_net::in_request;
 use staircase_net::transport::Guarded;
 use staircase_proto::v1::dealer_client::DealerClient;
 
+pub use progress::{AwaitedNode, Progress};
 pub use staircase_cluster::{
     Attributes, ClientConfig, ClusterRecord, ClusterRecordPlan, ClusterStatus, Concern,
     DealerStatus, Download, Error, ErrorKind, Listing, NodeFailure, NodeStatus, ObjectInfo,

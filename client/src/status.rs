@@ -11,7 +11,7 @@ use tonic::{Code, Status};
 use crate::{Client, ClusterStatus, DealerStatus, Error};
 
 /// A dealer that is frozen must not keep the nodes' status from whoever needs it.
-const DEALER_PATIENCE: Duration = Duration::from_secs(5);
+pub(crate) const DEALER_PATIENCE: Duration = Duration::from_secs(5);
 
 impl Client {
     /// Asks each node and the dealer about itself, and walks the records of the objects under

@@ -5,6 +5,7 @@ use std::time::{Duration, SystemTime};
 
 use staircase_codec::Scheme;
 use staircase_net::expiry;
+use staircase_proto::NodeNumber;
 use staircase_proto::limits::{MAX_NAME_LEN, MAX_NODES};
 use staircase_proto::v1::{self, Standing};
 use tokio::time::Instant;
@@ -252,9 +253,14 @@ impl Cluster {
     /// What this process would say about itself as a dealer.
     pub fn describe(&self) -> v1::DescribeResponse {
         let stalling = self.links.iter().filter(|link| link.is_stalling_at_all());
+        let awaited = |(node, waited): (NodeNumber, Duration)| v1::AwaitedNode {
+            node: node.get() as u32,
+            waited_ms: waited.as_millis() as u64,
+        };
         v1::DescribeResponse {
             certificate_expires: expiry::seconds(&self.live.get().security),
             stalling: stalling.map(|link| link.number.get() as u32).collect(),
+            awaited: self.awaited_nodes().into_iter().map(awaited).collect(),
         }
     }
 

@@ -2,12 +2,11 @@
 //! without the dealer service, and all three report in the same way.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
+use std::pin::pin;
 
 use anyhow::{Result, bail};
 use clap::Args;
-use futures_util::TryStreamExt;
-use indicatif::HumanBytes;
+use futures_util::{FutureExt, TryStreamExt};
 use serde_json::{Value, json};
 use staircase_client::{Client, Error, NodeFailure};
 use staircase_dealer::{Dealer, Finding, ObjectReport, RepairOptions, Scrutiny, Walk};
@@ -16,10 +15,8 @@ use crate::redundancy;
 use crate::reports::failures_json;
 use crate::scheme_args::SchemeArgs;
 use crate::shell::ask::YesArg;
-use crate::shell::console::{self, Format, count, list, note, print};
-
-/// How often the line of progress is drawn.
-const PROGRESS_INTERVAL: Duration = Duration::from_millis(200);
+use crate::shell::console::{Format, count, list, note, print};
+use crate::shell::transfer::{Data, Mover, REDRAW, Transfer, WORTH_SHOWING};
 
 #[derive(Args)]
 pub(crate) struct VerifyArgs {
@@ -38,8 +35,8 @@ impl VerifyArgs {
 }
 
 pub(crate) async fn verify(client: Client, args: &VerifyArgs, format: Format) -> Result<()> {
-    let walk = Dealer::new(client).verify(&args.prefix, args.scrutiny());
-    follow(walk, Task::Verify, format).await
+    let walk = Dealer::new(client.clone()).verify(&args.prefix, args.scrutiny());
+    follow(&client, walk, Task::Verify, format).await
 }
 
 #[derive(Args)]
@@ -72,9 +69,9 @@ pub(crate) async fn repair(client: Client, args: &RepairArgs, format: Format) ->
     }
     let walk = dealer.repair(&args.verify.prefix, options);
     if args.dry_run {
-        return follow(walk, Task::DryRun, format).await;
+        return follow(dealer.client(), walk, Task::DryRun, format).await;
     }
-    let result = follow(walk, Task::Repair, format).await;
+    let result = follow(dealer.client(), walk, Task::Repair, format).await;
     if args.verify.prefix.is_empty() {
         note_joining_nodes(dealer.client(), &result).await;
     }
@@ -107,8 +104,8 @@ pub(crate) struct RefreshArgs {
 pub(crate) async fn refresh(client: Client, args: RefreshArgs, format: Format) -> Result<()> {
     let options = args.scheme.into_options();
     redundancy::check_refresh(&client, &args.prefix, &options, &args.yes).await?;
-    let walk = Dealer::new(client).refresh(&args.prefix, options);
-    follow(walk, Task::Refresh, format).await
+    let walk = Dealer::new(client.clone()).refresh(&args.prefix, options);
+    follow(&client, walk, Task::Refresh, format).await
 }
 
 /// What a walk was asked to do, which decides what is said of a problem that it leaves.
@@ -122,9 +119,19 @@ enum Task {
 
 /// Runs a walk to its end, and prints each report that has news. It fails if anything is left wrong
 /// or unchecked.
-async fn follow(mut walk: Walk, task: Task, format: Format) -> Result<()> {
-    let bar = console::spinner();
-    let mut redraw = tokio::time::interval(PROGRESS_INTERVAL);
+async fn follow(client: &Client, mut walk: Walk, task: Task, format: Format) -> Result<()> {
+    let transfer = Transfer::start(Mover::ThisProcess(client.clone()), None, Data::Elsewhere);
+    let bar = &transfer.bar;
+    let total_bytes = walk.total_bytes();
+    // The total costs a second listing, so it is found only once somebody is watching.
+    let find_total = async {
+        while bar.is_hidden() {
+            tokio::time::sleep(WORTH_SHOWING).await;
+        }
+        total_bytes.await
+    };
+    let mut find_total = pin!(find_total.fuse());
+    let mut redraw = tokio::time::interval(REDRAW);
     let mut totals = Totals::default();
     loop {
         tokio::select! {
@@ -138,13 +145,14 @@ async fn follow(mut walk: Walk, task: Task, format: Format) -> Result<()> {
                     })?;
                 }
             }
+            Ok(total) = &mut find_total => bar.set_length(total),
             _ = redraw.tick() => {
-                let objects = count(totals.objects, "object");
-                bar.set_message(format!("{objects}, {}", HumanBytes(walk.bytes_done())));
+                bar.set_prefix(format!("{}, ", count(totals.objects, "object")));
+                bar.set_position(walk.position());
             }
         }
     }
-    drop(bar);
+    bar.finish_and_clear();
     totals.conclude()
 }
 

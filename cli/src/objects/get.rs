@@ -9,6 +9,7 @@ use staircase_client::{Client, ReadOptions};
 use crate::reports::{ReadSummary, finish_read};
 use crate::shell::console::Format;
 use crate::shell::files::Output;
+use crate::shell::transfer::Mover;
 
 #[derive(Args)]
 pub(crate) struct GetArgs {
@@ -52,15 +53,16 @@ pub(crate) async fn run(client: &Client, args: GetArgs, format: Format) -> Resul
         options = options.from_nodes(args.from);
     }
     let mut output = Output::create(args.output.as_deref())?;
+    let transfer = output.transfer(Mover::ThisProcess(client.clone()));
     let mut download = client.read(&args.name, options).await?;
 
     let size = download.range().end - download.range().start;
-    let bar = output.progress(size);
+    transfer.bar.set_length(size);
     while let Some(chunk) = download.chunk().await? {
         output.write(&chunk)?;
-        bar.inc(chunk.len() as u64);
+        transfer.bar.inc(chunk.len() as u64);
     }
-    drop(bar);
+    drop(transfer);
 
     let report = download.report();
     let read =

@@ -37,11 +37,11 @@ pub(crate) async fn run(client: Client, args: PutArgs, format: Format) -> Result
         let scheme = options.applied_to(client.config().scheme())?;
         redundancy::check(&scheme, "the object", &args.yes)?;
     }
-    let bar = input.progress();
-    let data = input.chunks(bar.clone());
     let writer = args.route.writer(client);
+    let transfer = input.transfer(writer.mover());
+    let data = input.chunks(transfer.bar.clone());
     let report = writer.put(&args.name, data, options).await.map_err(suggest_direct)?;
-    bar.finish_and_clear();
+    drop(transfer);
     // The threshold was then the cluster's or the old version's, and whoever chose it was asked.
     if !names_a_scheme && report.object.threshold == report.object.scheme.n() {
         redundancy::warn("the object", report.object.threshold);

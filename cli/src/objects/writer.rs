@@ -8,6 +8,8 @@ use futures_util::Stream;
 use staircase_client::{Client, Error, NodeFailure, PutOptions, PutReport};
 use staircase_dealer::Dealer;
 
+use crate::shell::transfer::Mover;
+
 #[derive(Args)]
 pub(crate) struct WriterArgs {
     /// Deal in this process, not through the dealer
@@ -30,6 +32,13 @@ pub(crate) enum Writer {
 }
 
 impl Writer {
+    pub(crate) fn mover(&self) -> Mover {
+        match self {
+            Self::ViaDealer(client) => Mover::Dealer(client.clone()),
+            Self::Direct(dealer) => Mover::ThisProcess(dealer.client().clone()),
+        }
+    }
+
     pub(crate) async fn put(
         &self,
         name: &str,

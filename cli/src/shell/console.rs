@@ -41,9 +41,11 @@ pub(crate) fn progress(len: Option<u64>) -> ProgressBar {
 }
 
 fn styled(bar: ProgressBar, template: &str) -> ProgressBar {
-    let style =
-        ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
-    bar.with_style(style).with_finish(ProgressFinish::AndClear)
+    bar.with_style(style(template)).with_finish(ProgressFinish::AndClear)
+}
+
+pub(super) fn style(template: &str) -> ProgressStyle {
+    ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar())
 }
 
 /// A line of progress for work of unknown length, shown and cleared as a bar is.

@@ -17,6 +17,7 @@ use staircase_net::{Pool, start_writeback};
 use tokio::sync::mpsc;
 
 use super::console;
+use super::transfer::{Data, Mover, Transfer};
 
 /// How much of an input is read at a time.
 const CHUNK_LEN: usize = 1 << 20;
@@ -55,6 +56,12 @@ impl Input {
     /// A bar for reading this input. It would get in the way of someone who is typing.
     pub(crate) fn progress(&self) -> ProgressBar {
         if self.file.is_terminal() { ProgressBar::hidden() } else { console::progress(self.len) }
+    }
+
+    /// The same for input that goes to the nodes.
+    pub(crate) fn transfer(&self, mover: Mover) -> Transfer {
+        let data = if self.file.is_terminal() { Data::OnTerminal } else { Data::Elsewhere };
+        Transfer::start(mover, self.len, data)
     }
 
     /// Reads ahead by a chunk or two, on a thread of its own: a pipe can block for ever.
@@ -175,6 +182,15 @@ impl Output {
             Sink::Direct(file) if file.is_terminal() => ProgressBar::hidden(),
             _ => console::progress(Some(len)),
         }
+    }
+
+    /// The same for bytes that come from the nodes, whose number is not known yet.
+    pub(crate) fn transfer(&self, mover: Mover) -> Transfer {
+        let data = match &self.sink {
+            Sink::Direct(file) if file.is_terminal() => Data::OnTerminal,
+            _ => Data::Elsewhere,
+        };
+        Transfer::start(mover, None, data)
     }
 
     pub(crate) fn write(&mut self, bytes: &[u8]) -> Result<()> {

@@ -6,3 +6,4 @@ pub(crate) mod exit;
 pub(crate) mod files;
 pub(crate) mod logging;
 pub(crate) mod process;
+pub(crate) mod transfer;

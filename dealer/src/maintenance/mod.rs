@@ -3,6 +3,7 @@
 mod diagnosis;
 mod joining;
 mod leftovers;
+mod position;
 mod rebuild;
 mod refresh;
 mod repair;
@@ -16,14 +17,15 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use futures_util::stream::{self, BoxStream};
-use futures_util::{Stream, StreamExt, TryStreamExt};
+use futures_util::{FutureExt, Stream, StreamExt, TryStreamExt};
 use staircase_client::{Error, PutOptions, Role};
-use staircase_cluster::{Cluster, Depth, Pages, Survey};
+use staircase_cluster::{Cluster, Depth, Pages, Survey, Verdict};
 use staircase_net::in_request;
 use tokio_util::task::AbortOnDropHandle;
 
 use crate::Dealer;
 use joining::Joiners;
+use position::Position;
 pub use report::{Finding, ObjectReport, Problem};
 
 /// Objects in hand at once. Small ones are all round trips; large ones each hold some 30 MiB.
@@ -66,7 +68,8 @@ impl Default for RepairOptions {
 /// that object's report. Dropping it stops the work, and leaves every object whole.
 pub struct Walk {
     reports: Reports,
-    bytes: Arc<AtomicU64>,
+    maintainer: Maintainer,
+    prefix: String,
 }
 
 type Reports = BoxStream<'static, Result<ObjectReport, Error>>;
@@ -77,6 +80,8 @@ struct Maintainer {
     cluster: Arc<Cluster>,
     /// See [`Walk::bytes_done`].
     bytes: Arc<AtomicU64>,
+    /// In the object at hand.
+    position: Arc<Position>,
     joiners: Arc<Joiners>,
 }
 
@@ -124,7 +129,12 @@ impl Dealer {
 
     fn maintainer(&self) -> Maintainer {
         let cluster = self.client.as_ref().clone();
-        Maintainer { cluster, bytes: Arc::default(), joiners: Arc::default() }
+        Maintainer {
+            cluster,
+            bytes: Arc::default(),
+            position: Arc::default(),
+            joiners: Arc::default(),
+        }
     }
 }
 
@@ -152,17 +162,19 @@ impl Maintainer {
     where
         F: Future<Output = Option<ObjectReport>> + Send + 'static,
     {
-        let bytes = self.bytes.clone();
+        let maintainer = self.clone();
         let surveys = surveys(self.cluster.clone(), prefix);
         // Each is a task, so that a caller who is slow with the reports cannot time its calls out.
-        let spawn = move |survey| {
-            let work = in_request(work(self.clone(), survey));
+        let spawn = move |survey: Survey| {
+            let position = Arc::new(self.position.in_object(size_of_object(&survey)));
+            let maintainer = Maintainer { position: position.clone(), ..self.clone() };
+            let work = in_request(work(maintainer, survey)).inspect(move |_| position.finish());
             let task = AbortOnDropHandle::new(tokio::spawn(work));
             async { task.await.map_err(|_| Error::Stopped) }
         };
         let reports = surveys.map_ok(spawn).try_buffered(CONCURRENCY);
         let reports = reports.try_filter_map(|report| std::future::ready(Ok(report)));
-        Walk { reports: reports.boxed(), bytes }
+        Walk { reports: reports.boxed(), maintainer, prefix: prefix.to_owned() }
     }
 
     fn add_progress(&self, bytes: u64) {
@@ -181,17 +193,39 @@ fn surveys(cluster: Arc<Cluster>, prefix: &str) -> BoxStream<'static, Result<Sur
     pages.map_ok(|page| stream::iter(page).map(Ok)).try_flatten().boxed()
 }
 
+/// 0 if the name has no object, or the nodes do not agree on one.
+fn size_of_object(survey: &Survey) -> u64 {
+    match &survey.verdict {
+        Verdict::Current(current) => current.info().map_or(0, |object| object.size),
+        Verdict::Absent | Verdict::Unsure => 0,
+    }
+}
+
 impl Walk {
     /// The same walk, which begins only once `first` has succeeded.
     fn after(self, first: impl Future<Output = Result<(), Error>> + Send + 'static) -> Self {
-        let Self { reports, bytes } = self;
+        let reports = self.reports;
         let reports = stream::once(async { first.await.map(|()| reports) }).try_flatten();
-        Self { reports: reports.boxed(), bytes }
+        Self { reports: reports.boxed(), ..self }
     }
 
     /// Bytes worked through so far, for showing progress within a large object.
     pub fn bytes_done(&self) -> u64 {
-        self.bytes.load(Ordering::Relaxed)
+        self.maintainer.bytes.load(Ordering::Relaxed)
+    }
+
+    /// How many of the [`total_bytes`](Self::total_bytes) lie behind. Unlike in
+    /// [`bytes_done`](Self::bytes_done), each object counts once, even if it needed no work.
+    pub fn position(&self) -> u64 {
+        self.maintainer.position.of_walk()
+    }
+
+    /// Adds up the sizes of the objects that the walk covers. That takes a listing of its own, which
+    /// can run beside the walk.
+    pub fn total_bytes(&self) -> impl Future<Output = Result<u64, Error>> + Send + use<> {
+        let sizes = surveys(self.maintainer.cluster.clone(), &self.prefix)
+            .map_ok(|survey| size_of_object(&survey));
+        sizes.try_fold(0, |sum: u64, size| std::future::ready(Ok(sum.saturating_add(size))))
     }
 }
 

@@ -53,6 +53,7 @@ impl Maintainer {
         while let Some(shares) = audit.next().await? {
             self.add_progress(audit.done() - counted);
             counted = audit.done();
+            self.position.reach(counted);
             if let Some(streams) = &mut replacement
                 && let Err(Error::TooFewNodes { failures, .. }) = streams.send(shares).await
             {

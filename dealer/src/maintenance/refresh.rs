@@ -87,8 +87,12 @@ impl Maintainer {
             .ok_or_else(|| Error::VersionsExhausted(name.clone()))?;
         let mut upload = cluster.upload_version(name, version, coding)?;
         let mut download = cluster.download(found, &ReadOptions::new()).await?;
+        let mut dealt = 0;
         while let Some(chunk) = download.chunk().await? {
             self.add_progress(chunk.len() as u64);
+            dealt += chunk.len() as u64;
+            // The other half of the work is to read the new shares back.
+            self.position.reach(dealt / 2);
             upload.write(chunk).await?;
         }
         let attributes = download.attributes().cloned().unwrap_or_default();
@@ -109,7 +113,9 @@ impl Maintainer {
         let cluster = &self.cluster;
         let (new, holders) = staged.as_found()?;
         let mut audit = Audit::start(cluster, &new, &holders, new.info.threshold)?;
-        while audit.next().await?.is_some() {}
+        while audit.next().await?.is_some() {
+            self.position.reach(old.size / 2 + audit.done() / 2);
+        }
         let failures = audit.failures();
         let needed = cluster.quorums.write_for(new.info.threshold);
         let have = holders.len().saturating_sub(failures.len());
