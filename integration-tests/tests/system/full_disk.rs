@@ -28,6 +28,18 @@ impl Drop for Mount {
     }
 }
 
+/// A running cluster, and the small file systems of its nodes 1 and 2.
+fn start_with_small_disks() -> (Processes, [Mount; 2]) {
+    let mut cluster = Processes::init(crate::staircase());
+    let mounts = [1, 2].map(|node| Mount::new(cluster.data(node)));
+    for node in [1, 2] {
+        cluster.configure(&format!("node-{node}/node.toml"), "reserve = \"8MiB\"");
+        cluster.cli.run(&format!("node init --config cluster/node-{node}/node.toml")).ok();
+    }
+    (0..=6).for_each(|server| cluster.start_server(server));
+    (cluster, mounts)
+}
+
 fn fill(folder: &Path) {
     let mut file =
         File::options().create(true).append(true).open(folder.join("other data")).unwrap();
@@ -38,13 +50,7 @@ fn fill(folder: &Path) {
 #[test]
 #[ignore = "needs root, to mount small file systems"]
 fn a_full_node_refuses_shares_but_still_starts_reads_deletes_and_truncates() {
-    let mut cluster = Processes::init(crate::staircase());
-    let mounts = [1, 2].map(|node| Mount::new(cluster.data(node)));
-    for node in [1, 2] {
-        cluster.configure(&format!("node-{node}/node.toml"), "reserve = \"8MiB\"");
-        cluster.cli.run(&format!("node init --config cluster/node-{node}/node.toml")).ok();
-    }
-    (0..=6).for_each(|server| cluster.start_server(server));
+    let (mut cluster, mounts) = start_with_small_disks();
     let secret = random_bytes(1, 4 << 20);
     for name in ["kept", "deleted"] {
         cluster.cli.pipe(&format!("put {name}"), &secret).ok();
@@ -88,13 +94,7 @@ fn use_up_inodes(folder: &Path) {
 #[test]
 #[ignore = "needs root, to mount small file systems"]
 fn a_node_without_inodes_is_as_one_with_a_full_disk() {
-    let mut cluster = Processes::init(crate::staircase());
-    let mounts = [1, 2].map(|node| Mount::new(cluster.data(node)));
-    for node in [1, 2] {
-        cluster.configure(&format!("node-{node}/node.toml"), "reserve = \"8MiB\"");
-        cluster.cli.run(&format!("node init --config cluster/node-{node}/node.toml")).ok();
-    }
-    (0..=6).for_each(|server| cluster.start_server(server));
+    let (mut cluster, mounts) = start_with_small_disks();
     cluster.cli.run("repair --quick").ok();
     let secret = random_bytes(1, 1 << 20);
     for name in ["kept", "deleted"] {
