@@ -92,8 +92,12 @@ class Trial:
         return ["put", "object", *args, *(["--direct"] if self.direct else [])]
 
     def report_memory(self, who: str, pid: int) -> None:
-        peak = proc(pid, "status", "VmHWM") / 1024
+        peak = peak_mib(pid)
         self.report(f"the {who}'s peak memory: {peak:.0f} MiB", "at most 128", peak <= 128)
+
+
+def peak_mib(pid: int) -> float:
+    return proc(pid, "status", "VmHWM") / 1024
 
 
 def note(text: str) -> None:
@@ -254,7 +258,7 @@ def restarts(trial: Trial) -> None:
 
 
 def uplink(trial: Trial) -> None:
-    """`aws s3 cp` through a gateway that has a slow link to the nodes."""
+    """`aws s3 cp` up and down, through a gateway that has a slow link to the nodes."""
     file = trial.file(80)
     size = file.stat().st_size
     with trial.cluster() as (links, nodes), s3.gateway(nodes) as gateway:
@@ -275,9 +279,21 @@ def uplink(trial: Trial) -> None:
         cost = (links.uploaded() + links.delivered(HOME) - before) / size
         trial.report(f"{cost:.3f} x the size on the wire, both ways", "at most 3.1", cost <= 3.1)
         trial.report_memory("gateway", gateway.pid)
+
+        copy = trial.work / "copy"
+        before = links.delivered(HOME)
+        seconds = timed(
+            partial(gateway.aws, "s3", "cp", "--no-progress", "s3://bench/object", copy)
+        )
+        if not filecmp.cmp(file, copy, shallow=False):
+            raise SystemExit("the download has other bytes than the upload")
+        attempts = gateway.requests("GetObject")
+        cost = (links.delivered(HOME) - before) / size
+        figure = f"back in {seconds:.0f} s, for {cost:.3f} x the size; attempts: {attempts}"
+        trial.report(figure, "one for each range", attempts == {"206": parts})
+        note(f"the gateway's peak memory with {parts} downloads: {peak_mib(gateway.pid):.0f} MiB")
         links.unlimit()
         run(*nodes.words("verify"))
-        get(nodes, "bench/object", file)
 
 
 def complete(trial: Trial) -> None:

@@ -2,7 +2,7 @@
 
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 
 use bytes::Bytes;
 use futures_util::StreamExt;
@@ -16,6 +16,7 @@ use staircase_dealer::Upload;
 
 use crate::checksum::{Algorithm, Digests, Verifier};
 use crate::error::{OrS3, unsupported};
+use crate::turns::Intake;
 
 /// S3's own limit on one put, part or copy.
 pub(crate) const MAX_PUT_LEN: u64 = 5 << 30;
@@ -33,7 +34,10 @@ const TOO_LONG: &str =
     "a chunk may have 64 MiB; use parts, or AWS_REQUEST_CHECKSUM_CALCULATION=when_required";
 
 /// What has come off the wire for one request, before s3s decodes it.
-pub(crate) struct Tap(Mutex<Seen>);
+pub(crate) struct Tap {
+    seen: Mutex<Seen>,
+    intake: Arc<Intake>,
+}
 
 #[derive(Default)]
 struct Seen {
@@ -56,20 +60,21 @@ impl Tap {
     pub(crate) fn new(method: &Method) -> Self {
         // The XML bodies whose digests we check all come by POST, and content never does.
         let is_xml = method == Method::POST;
-        Self(Seen { xml: is_xml.then(Vec::new), ..Seen::default() }.into())
+        let seen = Seen { xml: is_xml.then(Vec::new), ..Seen::default() };
+        Self { seen: seen.into(), intake: Arc::new(Intake::new()) }
     }
 
     pub(crate) fn watch(self: Arc<Self>, body: Incoming) -> Body {
-        self.0.lock().drained = http_body::Body::is_end_stream(&body);
+        self.seen.lock().drained = http_body::Body::is_end_stream(&body);
         Body::http_body(Tapped { body, tap: self })
     }
 
     pub(crate) fn received(&self) -> usize {
-        self.0.lock().total
+        self.seen.lock().total
     }
 
     pub(crate) fn is_drained(&self) -> bool {
-        self.0.lock().drained
+        self.seen.lock().drained
     }
 }
 
@@ -81,10 +86,16 @@ impl http_body::Body for Tapped {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, StdError>>> {
-        let frame = ready!(Pin::new(&mut self.body).poll_frame(cx)).transpose()?;
-        let seen = &mut *self.tap.0.lock();
+        let Poll::Ready(frame) = Pin::new(&mut self.body).poll_frame(cx) else {
+            self.tap.intake.polled(None);
+            return Poll::Pending;
+        };
+        let frame = frame.transpose()?;
+        let data = frame.as_ref().and_then(Frame::data_ref);
+        self.tap.intake.polled(Some(data.map_or(0, Bytes::len)));
+        let seen = &mut *self.tap.seen.lock();
         seen.drained = frame.is_none() || self.body.is_end_stream();
-        if let Some(data) = frame.as_ref().and_then(Frame::data_ref) {
+        if let Some(data) = data {
             seen.total += data.len();
             seen.held += data.len().max(MIN_FRAME_COST);
             if seen.held > MAX_CHUNK_LEN {
@@ -106,6 +117,10 @@ fn tap<T>(request: &S3Request<T>) -> S3Result<Arc<Tap>> {
     request.extensions.get().cloned().ok_or_else(|| s3_error!(InternalError))
 }
 
+pub(crate) fn intake<T>(request: &S3Request<T>) -> S3Result<Arc<Intake>> {
+    Ok(tap(request)?.intake.clone())
+}
+
 /// Holds an XML body that was parsed already to the digests that came with it.
 pub(crate) fn verify_xml<T>(request: &S3Request<T>) -> S3Result<()> {
     verify_against(request, &request.headers)
@@ -118,7 +133,7 @@ pub(crate) fn verify_md5<T>(request: &S3Request<T>) -> S3Result<()> {
 }
 
 fn verify_against<T>(request: &S3Request<T>, headers: &http::HeaderMap) -> S3Result<()> {
-    let xml = tap(request)?.0.lock().xml.take().unwrap_or_default();
+    let xml = tap(request)?.seen.lock().xml.take().unwrap_or_default();
     // s3s drops such sections, which would make a key another key.
     if xml.windows(9).any(|text| text == b"<![CDATA[") {
         return Err(unsupported("CDATA"));
@@ -149,9 +164,13 @@ fn body_error(error: StdError) -> S3Error {
     }
 }
 
-/// A body in `aws-chunked` form may have this, and no Content-Length.
-fn decoded_length(headers: &http::HeaderMap) -> Option<u64> {
-    headers.get("x-amz-decoded-content-length")?.to_str().ok()?.parse().ok()
+/// The length of a request's content. `length` is its Content-Length, which a body in `aws-chunked`
+/// form may lack.
+pub(crate) fn declared_length<T>(request: &S3Request<T>, length: Option<i64>) -> Option<u64> {
+    match length {
+        Some(length) => u64::try_from(length).ok(),
+        None => request.headers.get("x-amz-decoded-content-length")?.to_str().ok()?.parse().ok(),
+    }
 }
 
 impl Content {
@@ -161,10 +180,7 @@ impl Content {
         length: Option<i64>,
         algorithm: Option<Algorithm>,
     ) -> S3Result<Self> {
-        let length = match length {
-            Some(length) => u64::try_from(length).ok(),
-            None => decoded_length(&request.headers),
-        };
+        let length = declared_length(request, length);
         let length = length.ok_or_else(|| s3_error!(MissingContentLength))?;
         if length > MAX_PUT_LEN {
             return Err(s3_error!(EntityTooLarge, "one request may bring 5 GiB; use more parts"));
@@ -181,7 +197,7 @@ impl Content {
             && let Some(chunk) = blob.next().await
         {
             let chunk = chunk.map_err(body_error)?;
-            self.tap.0.lock().held = 0;
+            self.tap.seen.lock().held = 0;
             self.remaining = self.remaining.checked_sub(chunk.len() as u64).ok_or_else(mismatch)?;
             self.verifier.update(&chunk);
             upload.write(chunk).await.or_s3()?;

@@ -6,7 +6,8 @@
 //! 1. `front` counts it, and `signing` refuses the forms of signature that we do not take.
 //! 2. The s3s crate parses it, and checks the signature.
 //! 3. `access` says who may do what, and refuses what we do not support.
-//! 4. `service` hands it to `buckets`, `objects`, `listing` or `multipart`.
+//! 4. `service` hands it to `buckets`, `objects`, `listing` or `multipart`. An upload first waits
+//!    in `turns`, if the way to the nodes is slow.
 //! 5. Those reach the cluster through `store`.
 //!
 //! This crate owns the translation between S3 and Staircase, and no rule about quorums or
@@ -29,6 +30,7 @@ mod query;
 mod service;
 mod signing;
 mod store;
+mod turns;
 mod xml;
 
 use std::sync::Arc;

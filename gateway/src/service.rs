@@ -4,6 +4,7 @@ use s3s::dto::*;
 use s3s::{S3, S3Request, S3Response, S3Result};
 
 use crate::store::{Store, name_of};
+use crate::turns::Incoming;
 
 type Reply<T> = S3Result<S3Response<T>>;
 
@@ -72,7 +73,8 @@ impl S3 for Store {
     }
 
     async fn put_object(&self, request: S3Request<PutObjectInput>) -> Reply<PutObjectOutput> {
-        self.put(request).await
+        let incoming = Incoming::new(&request, request.input.content_length)?;
+        self.turns.run(incoming, self.put(request)).await
     }
 
     async fn get_object(&self, request: S3Request<GetObjectInput>) -> Reply<GetObjectOutput> {
@@ -118,7 +120,8 @@ impl S3 for Store {
     }
 
     async fn upload_part(&self, request: S3Request<UploadPartInput>) -> Reply<UploadPartOutput> {
-        self.put_part(request).await
+        let incoming = Incoming::new(&request, request.input.content_length)?;
+        self.turns.run(incoming, self.put_part(request)).await
     }
 
     async fn upload_part_copy(

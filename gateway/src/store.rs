@@ -16,6 +16,7 @@ use staircase_dealer::{Dealer, Upload};
 
 use crate::error::OrS3;
 use crate::metadata::Metadata;
+use crate::turns::Turns;
 
 /// Objects that one request looks at, or deletes, at a time.
 pub(crate) const CONCURRENCY: usize = 16;
@@ -24,6 +25,7 @@ pub(crate) const CONCURRENCY: usize = 16;
 pub(crate) struct Store {
     dealer: Dealer,
     pub(crate) region: Arc<str>,
+    pub(crate) turns: Arc<Turns>,
 }
 
 /// One version of an object, whose metadata has been read.
@@ -62,7 +64,7 @@ impl Opened {
 
 impl Store {
     pub(crate) fn new(client: Client, region: String) -> Self {
-        Self { dealer: Dealer::new(client), region: region.into() }
+        Self { dealer: Dealer::new(client), region: region.into(), turns: Arc::new(Turns::new()) }
     }
 
     fn client(&self) -> &Client {

@@ -14,6 +14,7 @@ mod connect;
 mod cuttable;
 pub mod expiry;
 pub mod host;
+pub mod interim;
 mod listen;
 pub mod live;
 pub mod metrics;

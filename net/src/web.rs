@@ -19,6 +19,7 @@ use tokio_util::either::Either;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::AbortOnDropHandle;
 
+use crate::interim::{Interim, WithInterim};
 use crate::listen::{ACCEPT_RETRY, bind};
 use crate::live::Live;
 use crate::transport::CONNECT_TIMEOUT;
@@ -126,7 +127,10 @@ where
         }
         None => Either::Right(stream),
     };
-    let service = hyper::service::service_fn(move |request| {
+    let interim = Interim::default();
+    let stream = WithInterim::new(stream, interim.clone());
+    let service = hyper::service::service_fn(move |mut request| {
+        interim.offer_to(&mut request);
         let response = handler(request);
         async { Ok::<_, Infallible>(response.await) }
     });

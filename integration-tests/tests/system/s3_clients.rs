@@ -1,6 +1,7 @@
 //! The S3 gateway with real clients.
 
-use std::fs;
+use std::time::Duration;
+use std::{fs, thread};
 
 use rustix::process::Signal;
 use staircase_integration_tests::{Outcome, Processes, random_bytes};
@@ -150,4 +151,37 @@ fn restic_backs_up_and_restores_with_two_nodes_down() {
     // A lock is a write, and four nodes are too few for that.
     client(&cluster, "restic restore latest --target back --no-lock --no-cache");
     client(&cluster, "diff -r tree back/tree");
+}
+
+#[test]
+#[ignore = "needs the AWS CLI, rclone and openssl"]
+fn clients_wait_in_the_queue_for_longer_than_their_timeouts() {
+    let cluster = start(true);
+    client(&cluster, "aws s3 mb s3://files");
+    fs::create_dir(cluster.cli.path("tree")).unwrap();
+    for seed in 0..4 {
+        cluster.cli.write(&format!("tree/{seed}"), random_bytes(seed, 3 << 20));
+    }
+    // Neither tries again, and each gives up after 13 seconds of silence.
+    let uploads = [
+        "env AWS_MAX_ATTEMPTS=1 aws s3 cp --cli-read-timeout 13 --cli-connect-timeout 13 \
+         --recursive tree s3://files/aws",
+        "env -u AWS_CA_BUNDLE rclone copy --ca-cert https.pem --timeout 13s --retries 1 \
+         --low-level-retries 1 --s3-no-check-bucket --no-check-dest tree staircase:files/rclone",
+    ];
+    (1..=6).for_each(|node| cluster.signal(node, Signal::STOP));
+    thread::scope(|scope| {
+        for upload in &uploads {
+            scope.spawn(|| client(&cluster, upload));
+        }
+        // The length of the stall is what is tested.
+        thread::sleep(Duration::from_secs(18));
+        (1..=6).for_each(|node| cluster.signal(node, Signal::CONT));
+    });
+    for seed in 0..4 {
+        for client in ["aws", "rclone"] {
+            let stored = cluster.cli.run(&format!("get files/{client}/{seed}")).ok().stdout;
+            assert!(stored == random_bytes(seed, 3 << 20));
+        }
+    }
 }
