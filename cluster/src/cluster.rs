@@ -27,7 +27,7 @@ pub struct Cluster {
 }
 
 fn channel(live: &Live, server: Identity) -> Result<Guarded, Error> {
-    transport::following(live, server).map_err(|error| Error::Transport(error.into()))
+    transport::following(live, server, None).map_err(|error| Error::Transport(error.into()))
 }
 
 impl Cluster {

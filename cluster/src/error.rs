@@ -206,7 +206,7 @@ impl NodeFailure {
         matches!(self.reason, Some(Reason::Damaged | Reason::NotFound))
     }
 
-    /// Whether the connection failed, in which case a new one may work.
+    /// Whether the connection failed or the node is stopping, in which case a new one may work.
     pub(crate) fn is_lost_connection(&self) -> bool {
         self.reason.is_none()
     }
@@ -221,10 +221,12 @@ impl NodeFailure {
     }
 
     pub(crate) fn from_status(node: NodeNumber, status: &tonic::Status) -> Self {
+        // No release has a reason of its own for this, so the node's words have to tell.
+        let is_stopping = status.message() == "the node is stopping";
         Self {
             node: node.get(),
             cause: staircase_proto::internal::describe(status),
-            reason: Reason::of(status),
+            reason: Reason::of(status).filter(|_| !is_stopping),
         }
     }
 }

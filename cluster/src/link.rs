@@ -55,16 +55,10 @@ pub struct Link {
 #[derive(Default)]
 struct Health {
     /// When a quick call went out after which nothing has come back.
-    silent_since: Option<Instant>,
+    asked_at: Option<Instant>,
     unanswered: usize,
     /// Whether the last that we heard came from the right node.
     identified: bool,
-}
-
-impl Health {
-    fn is_silent_for(&self, time: Duration) -> bool {
-        self.silent_since.is_some_and(|since| since.elapsed() > time)
-    }
 }
 
 /// Counts a call as unanswered until it ends or is dropped.
@@ -97,9 +91,48 @@ impl Link {
         self.waits.begin()
     }
 
-    /// Since when the node has left a quick call unanswered.
+    /// Since when the node has left a quick call unanswered, with no transfer moving ahead of it.
     pub fn silent_since(&self) -> Option<Instant> {
-        self.health.lock().silent_since
+        let asked_at = self.health.lock().asked_at?;
+        Some(self.busy_until().map_or(asked_at, |until| until.clamp(asked_at, Instant::now())))
+    }
+
+    fn is_silent(&self) -> bool {
+        self.silent_since().is_some_and(|since| since.elapsed() > self.patience)
+    }
+
+    /// When a transfer to or from the node last made progress. Pings and small calls do not count,
+    /// and time spent waiting for our own limit on the rate does. `None` if none has yet, and always
+    /// in the simulator.
+    pub fn last_moved(&self) -> Option<Instant> {
+        self.channel.traffic().last_moved()
+    }
+
+    /// When bytes last arrived from the node in bulk.
+    pub fn last_arrived(&self) -> Option<Instant> {
+        self.channel.traffic().last_arrived()
+    }
+
+    /// Until when a transfer explains why the node is late: [`last_moved`](Self::last_moved), and on
+    /// a link that is full or loses packets, up to 25 seconds more. It may be in the future.
+    pub fn busy_until(&self) -> Option<Instant> {
+        self.channel.traffic().busy_until()
+    }
+
+    /// Bytes that the node's machine has acknowledged, over all calls and connections.
+    pub fn bytes_sent(&self) -> u64 {
+        self.channel.traffic().bytes_sent()
+    }
+
+    /// Bytes read from the node, over all calls and connections.
+    pub fn bytes_received(&self) -> u64 {
+        self.channel.traffic().bytes_received()
+    }
+
+    /// Completes once no transfer to or from the node has made progress for `limit`, counted from now
+    /// at the earliest. A trickle does not put that off.
+    pub fn until_stalled(&self, limit: Duration) -> impl Future<Output = ()> + use<> {
+        self.channel.traffic().wait().until_stalled(limit)
     }
 
     /// How much later than the others the node may be, and still count as prompt.
@@ -124,6 +157,9 @@ impl Link {
 
     /// Notes that the node has held an operation up from `since` until now.
     pub(crate) fn held_up(&self, duty: Duty, since: Instant) {
+        // An answer that was queued behind a transfer is the link's delay, and not the node's.
+        let queued_until = if duty == Duty::Answer { self.busy_until() } else { None };
+        let since = queued_until.map_or(since, |until| until.max(since));
         self.add_debt(duty, |debts| debts.charge(duty, since, Instant::now()));
     }
 
@@ -154,11 +190,14 @@ impl Link {
         &self,
         call: impl Future<Output = Result<Response<T>, Status>>,
     ) -> Result<T, NodeFailure> {
-        self.health.lock().silent_since.get_or_insert_with(Instant::now);
+        self.health.lock().asked_at.get_or_insert_with(|| {
+            self.channel.traffic().ask();
+            Instant::now()
+        });
         self.call(call).await
     }
 
-    /// Runs a call, for at most [`IDLE_TIMEOUT`].
+    /// Runs a call, for as long as [`wait`](Self::wait) allows.
     pub async fn call<T>(
         &self,
         call: impl Future<Output = Result<Response<T>, Status>>,
@@ -169,21 +208,35 @@ impl Link {
 
     /// Counts one more call, unless too many have piled up behind a silent node.
     fn admit(&self) -> Result<Unanswered<'_>, NodeFailure> {
-        let mut health = self.health.lock();
-        if health.is_silent_for(self.patience) && health.unanswered >= MAX_UNANSWERED {
+        let is_crowded = self.health.lock().unanswered >= MAX_UNANSWERED;
+        if is_crowded && self.is_silent() {
             return Err(self.silent());
         }
-        health.unanswered += 1;
+        self.health.lock().unanswered += 1;
         Ok(Unanswered(self))
     }
 
-    /// Waits for a reply, or the next message of one, for at most [`IDLE_TIMEOUT`].
+    /// Waits for a reply, or the next message of one, until nothing has moved for [`IDLE_TIMEOUT`].
     pub async fn wait<T>(
         &self,
         reply: impl Future<Output = Result<T, Status>>,
     ) -> Result<T, NodeFailure> {
-        let reply = tokio::time::timeout(IDLE_TIMEOUT, reply).await.map_err(|_| self.silent())?;
-        self.heard(reply)
+        tokio::select! {
+            biased;
+            reply = reply => self.heard(reply),
+            () = self.until_stalled(IDLE_TIMEOUT) => Err(self.timed_out()),
+        }
+    }
+
+    /// The failure of a call that was waited for in vain. If not even a ping came meanwhile, the
+    /// connection is at fault, and is about to be cut.
+    fn timed_out(&self) -> NodeFailure {
+        match self.channel.traffic().last_alive() {
+            Some(alive) if alive.elapsed() > IDLE_TIMEOUT / 2 => {
+                NodeFailure { reason: None, ..self.silent() }
+            }
+            _ => self.silent(),
+        }
     }
 
     /// Notes a reply. A connection that fails at once ends the silence too, since it costs no
@@ -193,10 +246,10 @@ impl Link {
         let failure = reply.as_ref().err();
         let lost_connection = failure.is_some_and(NodeFailure::is_lost_connection);
         let wrong_node = failure.is_some_and(|failure| failure.reason == Some(Reason::WrongNode));
+        let timed_out = lost_connection && self.is_silent();
         let mut health = self.health.lock();
-        let timed_out = lost_connection && health.is_silent_for(self.patience);
         if !timed_out {
-            health.silent_since = None;
+            health.asked_at = None;
         }
         // A new connection may lead to another process.
         health.identified = !lost_connection && !wrong_node;
@@ -225,11 +278,8 @@ impl Link {
     /// Makes sure that this address leads to the right node, before a share is sent to it. A node
     /// that has gone silent must answer first too, so that no bytes pile up for it.
     pub async fn identify(&self) -> Result<(), NodeFailure> {
-        let known = {
-            let health = self.health.lock();
-            health.identified && !health.is_silent_for(self.patience)
-        };
-        if !known {
+        let identified = self.health.lock().identified;
+        if !identified || self.is_silent() {
             self.probe(self.node().status(v1::StatusRequest {})).await?;
         }
         Ok(())
@@ -247,11 +297,17 @@ impl Link {
             proof: manifest.proof(),
         };
         let _unanswered = self.admit()?;
-        let reply = if manifest.is_tombstone() {
-            self.wait(self.node().delete(request)).await?
-        } else {
-            self.wait(self.node().commit(request)).await?
+        let call = async {
+            if manifest.is_tombstone() {
+                self.wait(self.node().delete(request)).await
+            } else {
+                self.wait(self.node().commit(request)).await
+            }
         };
+        // This one wait is not drawn out by progress. A node that has lost its disk may join again
+        // only once no writer can still be counting a commit from before, so that needs a bound.
+        let reply =
+            tokio::time::timeout(IDLE_TIMEOUT, call).await.map_err(|_| self.timed_out())??;
         Ok(Receipt::of(&reply))
     }
 
@@ -330,6 +386,11 @@ impl Link {
     /// The failure of a node that was given up on.
     pub fn silent(&self) -> NodeFailure {
         NodeFailure::new(self.number, "was too slow to answer")
+    }
+
+    /// Whether `failure` is that of a call that was waited for in vain, and not a refusal.
+    pub fn is_timeout(&self, failure: &NodeFailure) -> bool {
+        failure.cause == self.silent().cause
     }
 
     /// The failure of a node that was given up on at once, for its past.

@@ -11,7 +11,7 @@ use tokio::sync::mpsc;
 use tokio::task::AbortHandle;
 use tokio::time::Instant;
 
-use crate::stall::Duty;
+use crate::stall::{BUSY_FACTOR, Duty};
 use crate::{Error, Link, NodeFailure};
 
 /// Calls under way. They carry on if the round is dropped, so that a slow node still gets a commit
@@ -149,6 +149,9 @@ impl<T: Send + 'static> Round<T> {
     /// Waits until `count` calls have succeeded, but only while the rest are not lagging: for
     /// `patience`, plus twice what the round has taken. A node that was silent before the round has
     /// used up that much of its time.
+    ///
+    /// With the write patience, it matters that no node is missed. A node whose answer is on its way,
+    /// or behind a transfer, then gets up to [`BUSY_FACTOR`] times as long.
     pub async fn linger(&mut self, count: usize, patience: Duration) {
         self.linger_until(patience, |round| round.tally.successes.len() >= count).await;
     }
@@ -156,14 +159,26 @@ impl<T: Send + 'static> Round<T> {
     async fn linger_until(&mut self, patience: Duration, is_done: impl Fn(&Self) -> bool) {
         let now = Instant::now();
         let allowance = patience + 2 * self.started.elapsed();
+        let deadline_for = |link: &Arc<Link>| {
+            let waiting_since = link.silent_since().unwrap_or(now).min(now);
+            let busy_until = if patience >= link.patience() { link.busy_until() } else { None };
+            let since = busy_until.map_or(waiting_since, |until| until.max(waiting_since));
+            (since + allowance).min(now + BUSY_FACTOR * allowance)
+        };
+        let deadline = |round: &Self| round.pending.iter().map(deadline_for).max();
         while !is_done(self) {
-            let waiting_since = |link: &Arc<Link>| link.silent_since().unwrap_or(now).min(now);
-            let Some(latest) = self.pending.iter().map(waiting_since).max() else { return };
-            let deadline = latest + allowance;
-            if !matches!(tokio::time::timeout_at(deadline, self.advance()).await, Ok(true)) {
-                return;
+            let Some(due) = deadline(self) else { return };
+            match tokio::time::timeout_at(due, self.advance()).await {
+                Ok(true) => {}
+                Err(_) if self.is_any_busy_after(due - allowance) && deadline(self) > Some(due) => {
+                }
+                Ok(false) | Err(_) => return,
             }
         }
+    }
+
+    fn is_any_busy_after(&self, instant: Instant) -> bool {
+        self.pending.iter().any(|link| link.busy_until() > Some(instant))
     }
 
     /// Waits for the rest of the calls, which write to disks: for `limit` plus twice what the round

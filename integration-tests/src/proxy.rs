@@ -64,6 +64,12 @@ impl Proxy {
         self.passage.send_replace(passage);
     }
 
+    /// The connections that are open through it.
+    pub fn connections(&self) -> usize {
+        // Each holds a clone, as do the proxy and its task.
+        Arc::strong_count(&self.carried) - 2
+    }
+
     /// Bytes passed on so far, in both directions.
     pub fn carried(&self) -> u64 {
         self.carried.load(Ordering::Relaxed)

@@ -4,7 +4,8 @@
 //! - A caller opens a connection with [`transport`].
 //! - A node or a dealer takes gRPC calls with [`server`].
 //! - [`web`] serves HTTP/1.1, for the S3 gateway and for the monitoring port, [`monitor`].
-//! - All three take their credentials and addresses from [`live`], which follows the config file.
+//! - Beneath each connection, [`wire`] records when bytes move, and limits their rate.
+//! - Callers and servers take their credentials and addresses from [`live`], which follows the config file.
 //!
 //! This crate is internal to Staircase: any of it may change in any release. It uses only
 //! `staircase-proto`.
@@ -12,6 +13,7 @@
 pub mod config;
 mod connect;
 mod cuttable;
+mod dial;
 pub mod expiry;
 pub mod host;
 pub mod interim;
@@ -22,10 +24,12 @@ pub mod monitor;
 mod pool;
 pub mod reads;
 pub mod request;
+mod route;
 pub mod server;
 pub mod tls;
 pub mod transport;
 pub mod web;
+pub mod wire;
 mod writeback;
 
 pub use pool::Pool;

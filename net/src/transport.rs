@@ -16,10 +16,15 @@ use tower::{BoxError, Service, ServiceExt};
 
 pub use crate::connect::{certificate_at, channel, following};
 
-/// HTTP/2 flow control. One stream fills 300 Mbit/s at a round trip of 50 ms, and a connection can
-/// make its receiver buffer no more than its window.
-pub(crate) const STREAM_WINDOW: u32 = 2 << 20;
-pub(crate) const CONNECTION_WINDOW: u32 = 16 << 20;
+use crate::wire::Traffic;
+
+/// HTTP/2 flow control. One stream fills 100 Mbit/s at a round trip of 150 ms, though its window is
+/// renewed only a third at a time. A connection can make its receiver buffer no more than its window.
+pub(crate) const STREAM_WINDOW: u32 = 4 << 20;
+pub(crate) const CONNECTION_WINDOW: u32 = 32 << 20;
+
+/// Bytes of one upload that wait for its connection.
+pub(crate) const SEND_BUFFER: usize = 512 << 10;
 
 /// An HTTP/2 frame can hold a whole reply. Streams take turns by the frame, so with smaller ones all
 /// of a read's windows would arrive at once, and the link would then lie idle for a round trip.
@@ -28,20 +33,38 @@ pub(crate) const FRAME_LEN: u32 = staircase_proto::limits::MAX_REPLY_LEN as u32;
 /// Bytes of TLS records for each system call; rustls alone would write a quarter of this.
 pub(crate) const WRITE_BUFFER: usize = 272 << 10;
 
-/// A peer that was cut off sends no reset; unanswered pings are how we find out.
+/// A quiet connection is pinged, so that a peer that is alive has something to send. The answer may
+/// wait behind a full link, so its timeout is as good as none: the connection's meter decides.
 pub(crate) const PING_INTERVAL: Duration = Duration::from_secs(10);
-pub(crate) const PING_TIMEOUT: Duration = Duration::from_secs(20);
+pub(crate) const PING_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
 
-/// For the TCP and TLS handshakes together, at either end.
+/// For looking up a name, and for TCP's handshake. A full link may lose several attempts at either.
+pub(crate) const REACH_TIMEOUT: Duration = Duration::from_secs(15);
+
+/// For the TLS handshake at either end, on a link that is not full.
 pub(crate) const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The way to one server. Its calls carry their request id, and its server cannot make the caller
 /// panic.
 ///
-/// This is the one seam between a caller and a node. Beneath it is a [`channel`], or the simulator's
+/// This is the one seam between a caller and a node. Beneath it are connections, or the simulator's
 /// network.
 #[derive(Clone)]
-pub struct Guarded(BoxCloneSyncService<Request<Body>, Response<Body>, Status>);
+pub struct Guarded {
+    service: BoxCloneSyncService<Request<Body>, Response<Body>, Status>,
+    traffic: Traffic,
+}
+
+impl Guarded {
+    /// What has moved to and from the server. It stays empty unless this came from [`following`].
+    pub fn traffic(&self) -> &Traffic {
+        &self.traffic
+    }
+
+    pub(crate) fn with_traffic(self, traffic: Traffic) -> Self {
+        Self { traffic, ..self }
+    }
+}
 
 /// Guards `channel`.
 pub fn guarded<S>(channel: S) -> Guarded
@@ -54,7 +77,7 @@ where
         .map_request(with_id)
         .map_response(without_bad_details)
         .map_err(|error: S::Error| Status::from_error(error.into()));
-    Guarded(BoxCloneSyncService::new(service))
+    Guarded { service: BoxCloneSyncService::new(service), traffic: Traffic::default() }
 }
 
 impl Service<Request<Body>> for Guarded {
@@ -63,11 +86,11 @@ impl Service<Request<Body>> for Guarded {
     type Future = BoxFuture<'static, Result<Response<Body>, Status>>;
 
     fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Status>> {
-        self.0.poll_ready(cx)
+        self.service.poll_ready(cx)
     }
 
     fn call(&mut self, request: Request<Body>) -> Self::Future {
-        self.0.call(request)
+        self.service.call(request)
     }
 }
 

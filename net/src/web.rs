@@ -22,7 +22,11 @@ use tokio_util::task::AbortOnDropHandle;
 use crate::interim::{Interim, WithInterim};
 use crate::listen::{ACCEPT_RETRY, bind};
 use crate::live::Live;
-use crate::transport::CONNECT_TIMEOUT;
+use crate::wire::Socket;
+
+/// Bytes of a request that must arrive in each idle period, so that a trickle cannot hold a
+/// connection for ever.
+const LEAST_PER_PERIOD: usize = 4 << 10;
 
 /// How a [`WebServer`] takes connections.
 #[derive(Clone)]
@@ -118,12 +122,13 @@ where
     F: Future<Output = Response<B>>,
     B: http_body::Body<Error: Into<tower::BoxError>> + 'static,
 {
-    stream.set_nodelay(true)?;
-    let stream = IdleTimeout::new(stream, policy.idle);
+    let socket = Socket::new(stream, None)?;
+    let meter = socket.meter();
+    let stream = IdleTimeout::new(socket, policy.idle);
     let stream = match policy.tls.and_then(|live| live.get().https.clone()) {
         Some(https) => {
             let handshake = tokio_rustls::TlsAcceptor::from(https.config).accept(stream);
-            Either::Left(timeout(CONNECT_TIMEOUT, handshake).await??)
+            Either::Left(meter.handshake(handshake).await??)
         }
         None => Either::Right(stream),
     };
@@ -147,25 +152,26 @@ where
     ended.map_err(io::Error::other)
 }
 
-/// A socket that fails once it has been waited on, with nothing moving either way, for too long.
+/// A socket that fails once it has been waited on, with next to nothing moving, for too long.
 struct IdleTimeout {
-    stream: TcpStream,
+    stream: Socket,
     idle: Duration,
     deadline: Pin<Box<Sleep>>,
+    /// Bytes that must still arrive before a read puts the deadline off.
+    owed: usize,
 }
 
 impl IdleTimeout {
-    fn new(stream: TcpStream, idle: Duration) -> Self {
-        Self { stream, idle, deadline: Box::pin(tokio::time::sleep(idle)) }
+    fn new(stream: Socket, idle: Duration) -> Self {
+        Self { stream, idle, deadline: Box::pin(tokio::time::sleep(idle)), owed: 0 }
     }
 
-    /// Passes on the result of a read or a write. One that is ready puts the deadline off.
-    fn watch<T>(&mut self, cx: &mut Context<'_>, io: Poll<io::Result<T>>) -> Poll<io::Result<T>> {
-        if io.is_pending() {
-            return self.deadline.as_mut().poll(cx).map(|()| Err(io::ErrorKind::TimedOut.into()));
-        }
+    fn poll_deadline<T>(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<T>> {
+        self.deadline.as_mut().poll(cx).map(|()| Err(io::ErrorKind::TimedOut.into()))
+    }
+
+    fn put_deadline_off(&mut self) {
         self.deadline.as_mut().reset(Instant::now() + self.idle);
-        io
     }
 }
 
@@ -175,8 +181,16 @@ impl AsyncRead for IdleTimeout {
         cx: &mut Context<'_>,
         buf: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let read = Pin::new(&mut self.stream).poll_read(cx, buf);
-        self.watch(cx, read)
+        let before = buf.filled().len();
+        if Pin::new(&mut self.stream).poll_read(cx, buf)?.is_pending() {
+            return self.poll_deadline(cx);
+        }
+        self.owed = self.owed.saturating_sub(buf.filled().len() - before);
+        if self.owed == 0 {
+            self.put_deadline_off();
+            self.owed = LEAST_PER_PERIOD;
+        }
+        Poll::Ready(Ok(()))
     }
 }
 
@@ -194,8 +208,14 @@ impl AsyncWrite for IdleTimeout {
         cx: &mut Context<'_>,
         bufs: &[io::IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let written = Pin::new(&mut self.stream).poll_write_vectored(cx, bufs);
-        self.watch(cx, written)
+        let Poll::Ready(written) = Pin::new(&mut self.stream).poll_write_vectored(cx, bufs) else {
+            return self.poll_deadline(cx);
+        };
+        // A socket takes more only once the peer has taken kilobytes, so writes need no floor.
+        self.put_deadline_off();
+        // The next request gets a whole period.
+        self.owed = 0;
+        Poll::Ready(written)
     }
 
     fn is_write_vectored(&self) -> bool {

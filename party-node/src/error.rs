@@ -138,6 +138,7 @@ pub enum Error {
     Disk(io::Error),
     #[error("the node could not sync its disk earlier, and must be restarted")]
     SyncFailed,
+    /// Callers know this error by its words, and take it for a lost connection.
     #[error("the node is stopping")]
     Stopping,
 }

@@ -1,6 +1,7 @@
 //! Nodes that are down, slow, full or cut off, and writers that race or die.
 #![allow(clippy::unwrap_used)]
 
+mod connections;
 mod down;
 mod forgetting;
 mod history;

@@ -4,6 +4,7 @@
 mod decade;
 mod examples;
 mod full_disk;
+mod liveness;
 mod own_ca;
 mod page;
 mod power_cut;

@@ -9,6 +9,7 @@ use std::io;
 use std::pin::Pin;
 use std::sync::{Arc, Weak};
 use std::task::Poll;
+use std::time::Duration;
 
 use staircase_proto::internal::TlsParts;
 use staircase_proto::v1::Reason;
@@ -26,10 +27,15 @@ use super::policy::Policy;
 use crate::listen::ACCEPT_RETRY;
 use crate::live::Settings;
 use crate::tls::{self, End};
-use crate::transport::{CONNECT_TIMEOUT, WRITE_BUFFER};
+use crate::transport::WRITE_BUFFER;
+use crate::wire::{Socket, Traffic};
 
 /// When there are more, the oldest is cut, so strangers cannot keep callers out by sitting still.
 const MAX_UNADMITTED: usize = 256;
+
+/// How long a caller may give no sign of life. It is longer than a caller waits, since a server cannot
+/// see that an upload is losing its packets, and loses little by waiting.
+const MAX_SILENCE: Duration = Duration::from_secs(55);
 
 /// The connections for tonic to serve. They end, and the socket closes, as soon as draining starts.
 pub(super) fn incoming(
@@ -83,7 +89,7 @@ async fn accept(
 }
 
 /// Takes one connection through its handshake, passes it to `out`, and cuts it once it is idle or
-/// its caller is no longer accepted.
+/// dead, or its caller is no longer accepted.
 async fn supervise(
     stream: TcpStream,
     while_unadmitted: Arc<CancellationToken>,
@@ -92,6 +98,10 @@ async fn supervise(
     out: mpsc::Sender<Connection>,
 ) {
     let from = stream.peer_addr().ok();
+    let Ok(stream) = Socket::new(stream, None) else { return };
+    let meter = stream.meter();
+    let traffic = Traffic::default();
+    traffic.add(meter.clone());
     let cut = CancellationToken::clone(&while_unadmitted);
     let _cut_at_the_end = cut.clone().drop_guard();
     let settings = policy.live.get();
@@ -108,7 +118,7 @@ async fn supervise(
                 (Err(refusal), None)
             }
         };
-        let peer = Arc::new(Peer::new(caller));
+        let peer = Arc::new(Peer::new(caller, traffic));
         // If the server has stopped, this drops the connection, and so cuts it.
         let _ = out.send(connection::open(stream, peer.clone(), cut.clone())).await;
         match permit {
@@ -117,7 +127,7 @@ async fn supervise(
             None => std::future::pending().await,
         }
     };
-    let admitted = cut.run_until_cancelled(tokio::time::timeout(CONNECT_TIMEOUT, admit)).await;
+    let admitted = cut.run_until_cancelled(meter.handshake(admit)).await;
     drop(while_unadmitted);
 
     // Cut or timed out.
@@ -127,6 +137,7 @@ async fn supervise(
             tokio::select! {
                 () = cut.cancelled() => {}
                 () = peer.until_idle(policy.idle()) => {}
+                cause = meter.until_dead(MAX_SILENCE) => tracing::debug!(?from, %cause, "cut a connection"),
                 reason = policy.live.clone().until_refused(settings, &chain, End::Caller) => {
                     tracing::warn!(?from, %reason, "cut a connection");
                 }
@@ -140,10 +151,9 @@ async fn supervise(
 /// Gives the stream, and who is calling or why that caller is refused. It fails only if there is no
 /// stream left on which to say so.
 async fn handshake(
-    stream: TcpStream,
+    stream: Socket,
     settings: &Settings,
 ) -> io::Result<(Stream, Result<Caller, Status>)> {
-    stream.set_nodelay(true)?;
     let Some(own) = TlsParts::of(&settings.security) else {
         return Ok((Either::Right(stream), Ok(Caller::unauthenticated())));
     };

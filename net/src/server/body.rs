@@ -20,15 +20,19 @@ use super::admission::Admission;
 use super::connection::Side;
 use super::meter::Metered;
 use super::policy::Weight;
+use crate::wire::{Traffic, Wait};
 
 type NextFrame = Poll<Option<Result<Frame<Bytes>, Status>>>;
 
 /// A request. A small one has at most [`MAX_REQUEST_LEN`] bytes, and must arrive whole in one period.
 /// An upload must bring that many bytes in every period, so a trickle cannot keep it open.
+/// A period is drawn out while the connection makes progress, since a request may be waiting its turn.
 pub(super) struct Incoming {
     body: Body,
     weight: Weight,
     period: Duration,
+    traffic: Traffic,
+    wait: Wait,
     deadline: Pin<Box<Sleep>>,
     /// Bytes since this period began.
     received: usize,
@@ -40,6 +44,7 @@ impl Incoming {
         body: Body,
         weight: Weight,
         idle: Duration,
+        traffic: Traffic,
         received_metric: Counter,
     ) -> Self {
         let period = match weight {
@@ -47,7 +52,20 @@ impl Incoming {
             Weight::Light | Weight::Download => idle.min(IDLE_TIMEOUT),
         };
         let deadline = Box::pin(tokio::time::sleep(period));
-        Self { body, weight, period, deadline, received: 0, received_metric }
+        let wait = traffic.wait();
+        Self { body, weight, period, traffic, wait, deadline, received: 0, received_metric }
+    }
+
+    /// Ready once the period is over.
+    fn poll_period(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        loop {
+            ready!(self.deadline.as_mut().poll(cx));
+            let deadline = self.wait.deadline(self.period);
+            if deadline <= Instant::now() {
+                return Poll::Ready(());
+            }
+            self.deadline.as_mut().reset(deadline);
+        }
     }
 }
 
@@ -58,7 +76,7 @@ impl http_body::Body for Incoming {
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> NextFrame {
         let refuse = |message| Poll::Ready(Some(Err(Reason::Invalid.status(message))));
         let Poll::Ready(frame) = Pin::new(&mut self.body).poll_frame(cx) else {
-            ready!(self.deadline.as_mut().poll(cx));
+            ready!(self.poll_period(cx));
             let period = self.period;
             return refuse(format!(
                 "the request neither ended nor brought {MAX_REQUEST_LEN} bytes in {period:?}"
@@ -75,6 +93,7 @@ impl http_body::Body for Incoming {
             }
             let deadline = Instant::now() + self.period;
             self.deadline.as_mut().reset(deadline);
+            self.wait = self.traffic.wait();
             self.received = 0;
         }
         Poll::Ready(frame)

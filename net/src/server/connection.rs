@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use parking_lot::Mutex;
-use tokio::net::TcpStream;
 use tokio::time::Instant;
 use tokio_util::either::Either;
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -16,21 +15,23 @@ use tonic::transport::server::Connected;
 
 use super::caller::Caller;
 use crate::cuttable::Cuttable;
+use crate::wire::{Socket, Traffic, Wait};
 
 /// A socket, with TLS or without.
-pub(super) type Stream = Either<Box<tokio_rustls::server::TlsStream<TcpStream>>, TcpStream>;
+pub(super) type Stream = Either<Box<tokio_rustls::server::TlsStream<Socket>>, Socket>;
 
 /// The other end of a connection.
 pub(super) struct Peer {
     /// Who it is, or why all its calls are refused.
     pub(super) caller: Result<Caller, Status>,
+    pub(super) traffic: Traffic,
     activity: Mutex<Activity>,
 }
 
 struct Activity {
     next_call: u64,
-    /// Each call under way, and since when its reply has waited for the peer to take more of it.
-    calls: HashMap<u64, Option<Instant>>,
+    /// Each call under way, and its reply's wait for the peer to take more of it.
+    calls: HashMap<u64, Option<Wait>>,
     last_call_ended: Instant,
 }
 
@@ -49,10 +50,10 @@ pub(super) struct Call {
 }
 
 impl Peer {
-    pub(super) fn new(caller: Result<Caller, Status>) -> Self {
+    pub(super) fn new(caller: Result<Caller, Status>, traffic: Traffic) -> Self {
         let activity =
             Activity { next_call: 0, calls: HashMap::new(), last_call_ended: Instant::now() };
-        Self { caller, activity: Mutex::new(activity) }
+        Self { caller, traffic, activity: Mutex::new(activity) }
     }
 
     pub(super) fn start_call(self: &Arc<Self>) -> Call {
@@ -63,12 +64,13 @@ impl Peer {
         Call { peer: self.clone(), id }
     }
 
-    /// Completes when the peer has made no call for `limit`, or left a reply untaken for that long.
+    /// Completes when the peer has made no call for `limit`, or left a reply untaken for that long
+    /// while nothing moved ahead of it.
     /// A reply that nobody polls cannot time itself out, so its whole connection has to go.
     pub(super) async fn until_idle(&self, limit: Duration) {
         loop {
-            let since = self.activity.lock().idle_since();
-            let deadline = since.unwrap_or_else(Instant::now) + limit;
+            let deadline = self.activity.lock().deadline(limit);
+            let deadline = deadline.unwrap_or_else(|| Instant::now() + limit);
             if deadline <= Instant::now() {
                 return;
             }
@@ -78,23 +80,29 @@ impl Peer {
 }
 
 impl Activity {
-    /// Since when the peer has kept the server waiting. `None` if all its calls wait for the server.
-    fn idle_since(&self) -> Option<Instant> {
+    /// When the peer will have kept the server waiting for `limit`. `None` if all its calls wait for
+    /// the server.
+    fn deadline(&self, limit: Duration) -> Option<Instant> {
         if self.calls.is_empty() {
-            return Some(self.last_call_ended);
+            return Some(self.last_call_ended + limit);
         }
-        self.calls.values().flatten().copied().min()
+        self.calls.values().flatten().map(|wait| wait.deadline(limit)).min()
     }
 }
 
 impl Call {
+    /// The traffic of the call's connection.
+    pub(super) fn traffic(&self) -> Traffic {
+        self.peer.traffic.clone()
+    }
+
     /// Only time spent waiting for the peer counts as idle.
     pub(super) fn waits_for(&self, side: Side) {
-        let since = match side {
+        let wait = match side {
             Side::Server => None,
-            Side::Peer => Some(Instant::now()),
+            Side::Peer => Some(self.peer.traffic.wait()),
         };
-        self.peer.activity.lock().calls.insert(self.id, since);
+        self.peer.activity.lock().calls.insert(self.id, wait);
     }
 }
 

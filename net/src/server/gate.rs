@@ -111,8 +111,9 @@ impl Service<Request<Body>> for Gate {
                     return Ok(response);
                 }
             };
+            let traffic = admission.call.traffic();
             let request =
-                request.map(|body| Body::new(Incoming::new(body, weight, idle, received)));
+                request.map(|body| Body::new(Incoming::new(body, weight, idle, traffic, received)));
             let response = routes.oneshot(request).await?;
             metered.saw(response.headers());
             Ok(response.map(|body| Body::new(Outgoing::new(body, admission, metered, sent))))
