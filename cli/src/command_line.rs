@@ -127,17 +127,29 @@ impl Cli {
         let format = if self.json { Format::Json } else { Format::Text };
         let config = self.config.as_deref();
         match self.command {
-            Command::Put(args) => put::run(client(config)?, args, format).await,
-            Command::Get(args) => get::run(&client(config)?, args, format).await,
+            Command::Put(args) => {
+                put::run(args.rate.applied_to(client(config)?)?, args, format).await
+            }
+            Command::Get(args) => {
+                get::run(&args.rate.applied_to(client(config)?)?, args, format).await
+            }
             Command::Ls(args) => inspect::ls(&client(config)?, &args, format).await,
             Command::Stat(args) => inspect::stat(&client(config)?, &args, format).await,
             Command::Rm(args) => remove::run(client(config)?, &args, format).await,
-            Command::Threshold(args) => threshold::run(&client(config)?, &args, format).await,
+            Command::Threshold(args) => {
+                threshold::run(&args.rate.applied_to(client(config)?)?, &args, format).await
+            }
 
             Command::Status(args) => status::run(&client(config)?, &args, format).await,
-            Command::Verify(args) => repair::verify(client(config)?, &args, format).await,
-            Command::Repair(args) => repair::repair(client(config)?, &args, format).await,
-            Command::Refresh(args) => repair::refresh(client(config)?, args, format).await,
+            Command::Verify(args) => {
+                repair::verify(args.rate.applied_to(client(config)?)?, &args, format).await
+            }
+            Command::Repair(args) => {
+                repair::repair(args.verify.rate.applied_to(client(config)?)?, &args, format).await
+            }
+            Command::Refresh(args) => {
+                repair::refresh(args.rate.applied_to(client(config)?)?, args, format).await
+            }
             Command::Replace(args) => replacement::run(&args, format).await,
             Command::Upgrade(yes) => cluster_record::upgrade(&client(config)?, &yes, format).await,
             Command::RecordScheme(yes) => {

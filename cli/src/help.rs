@@ -45,6 +45,7 @@ pub(crate) const EXAMPLES: &[&str] = &[
     "staircase status",
     "staircase verify backups/ --quick",
     "staircase repair --dry-run",
+    "staircase repair --limit-rate 2MiB",
     "staircase refresh",
     "staircase refresh keys/ -k 1 -z 3",
     "staircase replace cluster --node 3 --out new-node-3",

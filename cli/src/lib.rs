@@ -23,6 +23,7 @@ mod command_line;
 mod help;
 mod maintenance;
 mod objects;
+mod rate_arg;
 mod redundancy;
 mod replacement;
 mod reports;

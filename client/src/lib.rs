@@ -63,6 +63,17 @@ impl Client {
         Ok(Self { cluster, dealer })
     }
 
+    /// A client of the same cluster whose transfers move at most `bytes_per_second`: to and from all
+    /// nodes together, with all that its clones do. It has connections of its own, so `self` is not
+    /// slowed. A put by way of a dealer asks the dealer to keep to the same rate for that put.
+    ///
+    /// It fails with [`Error::RateTooLow`] below 10 KiB a second for each node.
+    pub fn with_rate_limit(&self, bytes_per_second: u64) -> Result<Self, Error> {
+        let cluster = Arc::new(self.cluster.limited_to(bytes_per_second)?);
+        let dealer = if self.dealer.is_some() { cluster.dealer_channel()? } else { None };
+        Ok(Self { cluster, dealer: dealer.map(DealerClient::new) })
+    }
+
     /// The config that the client was made with.
     pub fn config(&self) -> &ClientConfig {
         &self.cluster.config

@@ -11,8 +11,9 @@ use staircase_proto::limits::CHUNK_LEN;
 use staircase_proto::v1::{self, put_request::Part};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
+use tonic::Code;
 
-use crate::{Client, Error, NodeFailure, PutOptions, PutReport};
+use crate::{Client, Error, ErrorKind, NodeFailure, PutOptions, PutReport};
 
 impl Client {
     /// Stores a small object, replacing any of that name.
@@ -44,7 +45,13 @@ impl Client {
         let start = Part::Start(v1::PutStart { name: name.as_str().to_owned(), k, z, steps });
         let finish = Part::Finish(v1::PutFinish { attributes: Some(options.attributes.into()) });
         let parts = stream::iter([start]).chain(ReceiverStream::new(parts));
-        let mut call = pin!(dealer.put(parts.map(|part| v1::PutRequest { part: Some(part) })));
+        let requests = parts.map(|part| v1::PutRequest { part: Some(part) });
+        let rate_limit = self.cluster.rate_limit();
+        let mut call = pin!(async {
+            let Some(bytes_per_second) = rate_limit else { return dealer.put(requests).await };
+            let limited = move |put| v1::PutLimitedRequest { bytes_per_second, put: Some(put) };
+            dealer.put_limited(requests.map(limited)).await
+        });
         // The dealer may refuse the put while the input is still waiting for data. If the input fails,
         // the call is dropped without its finish, and the dealer stores nothing.
         let (reply, sent) = tokio::select! {
@@ -55,6 +62,14 @@ impl Client {
                 (call.await, sent)
             }
         };
+        let is_unknown = reply.as_ref().is_err_and(|status| status.code() == Code::Unimplemented);
+        if is_unknown && rate_limit.is_some() {
+            let message = format!(
+                "nothing was stored: the dealer at {address} runs an older release, which cannot \
+                 limit its rate; upgrade it, or put directly"
+            );
+            return Err(Error::Dealer { kind: ErrorKind::Other, message });
+        }
         let call = DealerCall { cluster: &self.cluster, address, name: &name };
         put_report_from_wire(reply.map_err(|status| call.error(&status, sent))?.into_inner())
     }

@@ -1,16 +1,22 @@
 //! The handle that every operation starts from.
 
+use std::num::NonZeroU64;
 use std::sync::Arc;
 use std::time::Duration;
 
 use staircase_net::host::{self, Host};
 use staircase_net::live::{Live, Settings};
 use staircase_net::transport::{self, Guarded};
+use staircase_net::wire::Limiter;
 use staircase_proto::v1::Version;
 use staircase_proto::{Identity, Name, NodeNumber, Role};
 
 use crate::stall::BUSY_FACTOR;
 use crate::{ClientConfig, Error, Link, Quorums};
+
+/// The lowest limit on the rate, in bytes a second for each node. Nodes take turns under a limit, and
+/// at this rate each has one several times a second, so that none takes us for dead, nor we it.
+const LEAST_RATE_PER_NODE: u64 = 10 << 10;
 
 /// The connections of one client.
 pub struct Cluster {
@@ -24,10 +30,12 @@ pub struct Cluster {
     pub quorums: Quorums,
     /// The source of the wall clock, of randomness and of threads.
     pub host: Arc<dyn Host>,
+    /// What all of its connections share, if their rate is limited.
+    limiter: Option<Limiter>,
 }
 
-fn channel(live: &Live, server: Identity) -> Result<Guarded, Error> {
-    transport::following(live, server, None).map_err(|error| Error::Transport(error.into()))
+fn channel(live: &Live, server: Identity, limiter: Option<Limiter>) -> Result<Guarded, Error> {
+    transport::following(live, server, limiter).map_err(|error| Error::Transport(error.into()))
 }
 
 impl Cluster {
@@ -40,9 +48,36 @@ impl Cluster {
     /// The same with the addresses and the credentials of `live`, which a server shares with it.
     pub fn following(config: ClientConfig, live: Live) -> Result<Self, Error> {
         staircase_net::tls::check_own(&config.security, &config.cluster, None)?;
-        let nodes = (1..=config.nodes.len()).map(|node| channel(&live, Identity::Node(node)));
-        let nodes = nodes.collect::<Result<_, _>>()?;
-        Ok(Self { live, ..Self::over(config, nodes, host::system())? })
+        Self::connecting(config, live, None)
+    }
+
+    /// The same cluster over connections of its own, which together move at most `rate` bytes a
+    /// second.
+    pub fn limited_to(&self, rate: u64) -> Result<Self, Error> {
+        let least = LEAST_RATE_PER_NODE * self.quorums.n as u64;
+        let allowed = NonZeroU64::new(rate).filter(|_| rate >= least);
+        let limiter = Limiter::new(allowed.ok_or(Error::RateTooLow { rate, least })?);
+        let mut limited = Self::connecting(self.config.clone(), self.live.clone(), Some(limiter))?;
+        // A dealer names the nodes that any of its transfers awaits. Nobody else has these links yet.
+        for link in limited.links.iter_mut().filter_map(Arc::get_mut) {
+            link.waits = self.link(link.number).waits.clone();
+        }
+        Ok(limited)
+    }
+
+    /// The limit on its rate, in bytes a second.
+    pub fn rate_limit(&self) -> Option<u64> {
+        self.limiter.as_ref().map(Limiter::rate)
+    }
+
+    fn connecting(
+        config: ClientConfig,
+        live: Live,
+        limiter: Option<Limiter>,
+    ) -> Result<Self, Error> {
+        let to_node = |node| channel(&live, Identity::Node(node), limiter.clone());
+        let nodes = (1..=config.nodes.len()).map(to_node).collect::<Result<_, _>>()?;
+        Ok(Self { live, limiter, ..Self::over(config, nodes, host::system())? })
     }
 
     /// A cluster that is reached through `nodes`, node 1 first, and that runs on `host`.
@@ -58,12 +93,16 @@ impl Cluster {
         let link = |(node, channel)| Arc::new(Link::new(node, channel, config.write_patience));
         let links = NodeNumber::all(quorums.n).zip(nodes).map(link).collect();
         let live = Live::fixed(Settings::from(&config));
-        Ok(Self { config, live, links, quorums, host })
+        Ok(Self { config, live, links, quorums, host, limiter: None })
     }
 
     /// A new channel to the dealer that the config names, if it names one.
     pub fn dealer_channel(&self) -> Result<Option<Guarded>, Error> {
-        self.config.dealer.as_ref().map(|_| channel(&self.live, Identity::Dealer)).transpose()
+        self.config
+            .dealer
+            .as_ref()
+            .map(|_| channel(&self.live, Identity::Dealer, self.limiter.clone()))
+            .transpose()
     }
 
     /// The config, with the addresses and the credentials that are in use now.

@@ -42,6 +42,12 @@ pub enum Error {
     LowerThreshold { name: Name, current: usize, wanted: usize },
     #[error("the config names no dealer")]
     NoDealer,
+    #[error(
+        "a limit of {rate} bytes a second is too low to keep in touch with every node; the least is \
+         {}KiB",
+        least >> 10
+    )]
+    RateTooLow { rate: u64, least: u64 },
 
     #[error("there is no object named {0}")]
     NotFound(Name),
@@ -140,7 +146,7 @@ impl Error {
                 ErrorKind::Invalid
             }
             BackwardRange { .. } | LowerThreshold { .. } | NoDealer => ErrorKind::Invalid,
-            OtherScheme { .. } => ErrorKind::Invalid,
+            OtherScheme { .. } | RateTooLow { .. } => ErrorKind::Invalid,
             RecordUnfinished { .. } => ErrorKind::TooFewNodes,
             NotFound(_) => ErrorKind::NotFound,
             Range { .. } => ErrorKind::Range,

@@ -7,8 +7,8 @@ use std::time::Duration;
 use serde::Deserialize;
 use staircase_client::ClientConfig;
 use staircase_cluster::ClientFile;
-use staircase_net::config;
 use staircase_net::live::{Settings, Source};
+use staircase_net::{config, rate};
 use staircase_proto::{Address, ConfigError, Limits};
 
 use crate::RepairOptions;
@@ -29,6 +29,8 @@ pub struct DealerConfig {
     pub repair: bool,
     /// The longest time between two such repairs.
     pub repair_interval: Duration,
+    /// The most bytes a second that those repairs move, to and from all nodes together.
+    pub repair_limit_rate: Option<u64>,
     /// How often it asks the nodes how they are, to see whether one is due sooner.
     pub watch_interval: Duration,
     /// See [`RepairOptions::grace`].
@@ -44,6 +46,8 @@ struct ConfigFile {
     monitor: Option<Address>,
     repair: Option<bool>,
     repair_interval_seconds: Option<NonZeroU32>,
+    #[serde(default, deserialize_with = "rate::deserialize")]
+    repair_limit_rate: Option<u64>,
     watch_interval_seconds: Option<NonZeroU32>,
     grace_seconds: Option<NonZeroU32>,
     #[serde(default)]
@@ -61,6 +65,7 @@ impl DealerConfig {
             limits: Limits::default(),
             repair: true,
             repair_interval: Duration::from_secs(3600),
+            repair_limit_rate: None,
             watch_interval: Duration::from_secs(5),
             grace: RepairOptions::default().grace,
             source: None,
@@ -85,6 +90,7 @@ impl DealerConfig {
             limits: file.limits,
             repair: file.repair.unwrap_or(default.repair),
             repair_interval: file.repair_interval_seconds.map_or(default.repair_interval, seconds),
+            repair_limit_rate: file.repair_limit_rate,
             watch_interval: file.watch_interval_seconds.map_or(default.watch_interval, seconds),
             grace: file.grace_seconds.map_or(default.grace, seconds),
             ..default

@@ -60,6 +60,10 @@ impl DealerServer {
             rule: crate::service::rule,
         };
         let dealer = Dealer::new(Client::from(cluster));
+        let repairer = match config.repair_limit_rate {
+            Some(rate) => Dealer::new(dealer.client().with_rate_limit(rate)?),
+            None => dealer.clone(),
+        };
         let doubts = Doubts::default();
         let mut registry = metrics::registry();
         let activity = Arc::new(Activity::new(&mut registry));
@@ -73,8 +77,9 @@ impl DealerServer {
         let monitor = monitor::serve(config.monitor.as_ref(), registry, live, watched).await?;
         let page = monitor.as_ref().map(|monitor| format!("http://{}/", monitor.address()));
         tracing::info!(address = %server.address(), page, "dealer is serving");
-        let repairs =
-            config.repair.then(|| tokio::spawn(schedule::run(dealer, doubts, activity, config)));
+        let repairs = config
+            .repair
+            .then(|| tokio::spawn(schedule::run(dealer, repairer, doubts, activity, config)));
         Ok(Self { server, monitor, _repairs: repairs.map(AbortOnDropHandle::new) })
     }
 

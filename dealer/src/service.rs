@@ -9,6 +9,7 @@ use staircase_client::{
 };
 use staircase_net::server::{Caller, Rule, Weight};
 use staircase_proto::limits::{CHUNK_LEN, page_len};
+use staircase_proto::v1::walk_limited_request::Walk as WalkRequest;
 use staircase_proto::v1::{self, Reason, dealer_server, get_response, put_request};
 use tonic::{Request, Response, Status, Streaming};
 
@@ -33,18 +34,22 @@ pub(crate) fn rule(method: &str) -> Option<Rule> {
         "Stat" | "List" | "ListPastUndecided" | "Status" | "Describe" => {
             (&[Role::Reader, Role::Writer], Weight::Light)
         }
-        "Get" => (&[Role::Reader], Weight::Download),
-        "Put" => (&[Role::Writer], Weight::Upload),
+        "Get" | "GetLimited" => (&[Role::Reader], Weight::Download),
+        "Put" | "PutLimited" => (&[Role::Writer], Weight::Upload),
         "Delete" => (&[Role::Writer], Weight::Light),
-        "RaiseThreshold" | "Verify" | "Repair" | "Refresh" => (&[Role::Admin], Weight::Download),
+        "RaiseThreshold" | "Verify" | "Repair" | "Refresh" | "WalkLimited" => {
+            (&[Role::Admin], Weight::Download)
+        }
         "EndJoining" | "Upgrade" | "RecordScheme" => (&[Role::Admin], Weight::Light),
         _ => return None,
     };
     Some(Rule { roles, weight })
 }
 
-async fn next_part(parts: &mut Streaming<v1::PutRequest>) -> Result<put_request::Part, Status> {
-    parts.message().await?.and_then(|message| message.part).ok_or_else(out_of_order)
+type Parts = BoxStream<'static, Result<v1::PutRequest, Status>>;
+
+async fn next_part(parts: &mut Parts) -> Result<put_request::Part, Status> {
+    parts.next().await.transpose()?.and_then(|message| message.part).ok_or_else(out_of_order)
 }
 
 fn out_of_order() -> Status {
@@ -96,6 +101,32 @@ async fn change_record(
 }
 
 impl Service {
+    /// The service for one call that moves at most `rate` bytes a second to and from the nodes.
+    fn limited_to(&self, rate: u64) -> Result<Self, Error> {
+        let dealer = Dealer::new(self.dealer.client().with_rate_limit(rate)?);
+        Ok(Self { dealer, doubts: self.doubts.clone(), activity: self.activity.clone() })
+    }
+
+    async fn store(&self, caller: Caller, mut parts: Parts) -> Reply<v1::WriteResponse> {
+        let put_request::Part::Start(start) = next_part(&mut parts).await? else {
+            return Err(out_of_order());
+        };
+        let options = scheme_options(start.k, start.z, &start.steps);
+        self.log_if_no_redundancy(&caller, &options);
+        let mut upload = self.dealer.upload(&start.name, &options).await?;
+        let finish = loop {
+            match next_part(&mut parts).await? {
+                put_request::Part::Data(data) => upload.write(data).await?,
+                put_request::Part::Finish(finish) => break finish,
+                put_request::Part::Start(_) => return Err(out_of_order()),
+            }
+        };
+        tracing::info!(%caller, name = ?start.name, "put");
+        let report = upload.finish(finish.attributes.unwrap_or_default().into()).await?;
+        let object = Some(report.object.into());
+        Ok(Response::new(v1::WriteResponse { object, missed: self.missed(report.missed) }))
+    }
+
     async fn page(
         &self,
         request: v1::ListObjectsRequest,
@@ -166,7 +197,9 @@ fn body(
 #[tonic::async_trait]
 impl dealer_server::Dealer for Service {
     type GetStream = BoxStream<'static, Result<v1::GetResponse, Status>>;
+    type GetLimitedStream = Self::GetStream;
 
+    type WalkLimitedStream = Reports;
     type VerifyStream = Reports;
     type RepairStream = Reports;
     type RefreshStream = Reports;
@@ -237,24 +270,36 @@ impl dealer_server::Dealer for Service {
 
     async fn put(&self, request: Request<Streaming<v1::PutRequest>>) -> Reply<v1::WriteResponse> {
         let caller = Caller::of(&request)?;
-        let mut parts = request.into_inner();
-        let put_request::Part::Start(start) = next_part(&mut parts).await? else {
-            return Err(out_of_order());
-        };
-        let options = scheme_options(start.k, start.z, &start.steps);
-        self.log_if_no_redundancy(&caller, &options);
-        let mut upload = self.dealer.upload(&start.name, &options).await?;
-        let finish = loop {
-            match next_part(&mut parts).await? {
-                put_request::Part::Data(data) => upload.write(data).await?,
-                put_request::Part::Finish(finish) => break finish,
-                put_request::Part::Start(_) => return Err(out_of_order()),
-            }
-        };
-        tracing::info!(%caller, name = ?start.name, "put");
-        let report = upload.finish(finish.attributes.unwrap_or_default().into()).await?;
-        let object = Some(report.object.into());
-        Ok(Response::new(v1::WriteResponse { object, missed: self.missed(report.missed) }))
+        self.store(caller, request.into_inner().boxed()).await
+    }
+
+    async fn put_limited(
+        &self,
+        request: Request<Streaming<v1::PutLimitedRequest>>,
+    ) -> Reply<v1::WriteResponse> {
+        let caller = Caller::of(&request)?;
+        let mut messages = request.into_inner();
+        let first = messages.message().await?.ok_or_else(out_of_order)?;
+        let limited = self.limited_to(first.bytes_per_second)?;
+        let messages = stream::iter([Ok(first)]).chain(messages);
+        let parts = messages.map(|message| message?.put.ok_or_else(out_of_order));
+        limited.store(caller, parts.boxed()).await
+    }
+
+    async fn get_limited(&self, request: Request<v1::GetLimitedRequest>) -> Reply<Self::GetStream> {
+        let limited = self.limited_to(request.get_ref().bytes_per_second)?;
+        limited.get(request.map(|request| request.get.unwrap_or_default())).await
+    }
+
+    async fn walk_limited(&self, request: Request<v1::WalkLimitedRequest>) -> Reply<Reports> {
+        let v1::WalkLimitedRequest { bytes_per_second, walk } = request.get_ref().clone();
+        let limited = self.limited_to(bytes_per_second)?;
+        match walk {
+            Some(WalkRequest::Verify(walk)) => limited.verify(request.map(|_| walk)).await,
+            Some(WalkRequest::Repair(walk)) => limited.repair(request.map(|_| walk)).await,
+            Some(WalkRequest::Refresh(walk)) => limited.refresh(request.map(|_| walk)).await,
+            None => Err(Reason::Invalid.status("set one of verify, repair and refresh")),
+        }
     }
 
     async fn get(&self, request: Request<v1::GetRequest>) -> Reply<Self::GetStream> {

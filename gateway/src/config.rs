@@ -10,9 +10,9 @@ use serde::de::Error as _;
 use serde::{Deserialize, Deserializer};
 use staircase_client::ClientConfig;
 use staircase_cluster::ClientFile;
-use staircase_net::config;
 use staircase_net::live::{Settings, Source};
 use staircase_net::tls::Https;
+use staircase_net::{config, rate};
 use staircase_proto::{Address, ConfigError};
 
 /// Whoever sees one signed request can try secrets against it for as long as they like.
@@ -30,6 +30,8 @@ pub struct GatewayConfig {
     pub(crate) region: String,
     pub(crate) keys: Vec<AccessKey>,
     pub(crate) connections: usize,
+    /// Bytes a second, to and from all nodes together.
+    pub(crate) limit_rate: Option<u64>,
     pub(crate) upload_expiry: Duration,
     pub(crate) client: ClientConfig,
     /// The file to follow.
@@ -70,6 +72,8 @@ struct ConfigFile {
     region: Option<String>,
     keys: Vec<AccessKey>,
     connections: Option<NonZeroU16>,
+    #[serde(default, deserialize_with = "rate::deserialize")]
+    limit_rate: Option<u64>,
     upload_expiry_seconds: Option<NonZeroU32>,
     client: ClientFile,
 }
@@ -152,6 +156,7 @@ impl GatewayConfig {
             region,
             keys,
             connections: file.connections.map_or(DEFAULT_CONNECTIONS, NonZeroU16::get).into(),
+            limit_rate: file.limit_rate,
             upload_expiry: Duration::from_secs(expiry.into()),
             client: file.client.resolve(path)?,
             source: None,

@@ -80,7 +80,10 @@ impl Gateway {
     /// Starts serving. The nodes need not be up yet.
     pub async fn start(config: GatewayConfig) -> Result<Self, StartError> {
         let live = Live::start(config.settings(), config.source);
-        let client = Client::from(Cluster::following(config.client, live.clone())?);
+        let mut client = Client::from(Cluster::following(config.client, live.clone())?);
+        if let Some(rate) = config.limit_rate {
+            client = client.with_rate_limit(rate)?;
+        }
         client.as_ref().require(Role::Reader)?;
         if config.keys.iter().any(|key| key.may_write()) {
             client.as_ref().require(Role::Writer)?;

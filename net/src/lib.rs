@@ -22,6 +22,7 @@ pub mod live;
 pub mod metrics;
 pub mod monitor;
 mod pool;
+pub mod rate;
 pub mod reads;
 pub mod request;
 mod route;

@@ -11,6 +11,7 @@ use serde_json::{Value, json};
 use staircase_client::{Client, Error, NodeFailure};
 use staircase_dealer::{Dealer, Finding, ObjectReport, RepairOptions, Scrutiny, Walk};
 
+use crate::rate_arg::RateArg;
 use crate::redundancy;
 use crate::reports::failures_json;
 use crate::scheme_args::SchemeArgs;
@@ -26,6 +27,8 @@ pub(crate) struct VerifyArgs {
     /// Use the nodes' own checksums to find damage; that moves no share bytes, and misses lies
     #[arg(long)]
     quick: bool,
+    #[command(flatten)]
+    pub(crate) rate: RateArg,
 }
 
 impl VerifyArgs {
@@ -42,7 +45,7 @@ pub(crate) async fn verify(client: Client, args: &VerifyArgs, format: Format) ->
 #[derive(Args)]
 pub(crate) struct RepairArgs {
     #[command(flatten)]
-    verify: VerifyArgs,
+    pub(crate) verify: VerifyArgs,
     /// Only say what would be done
     #[arg(long)]
     dry_run: bool,
@@ -99,6 +102,8 @@ pub(crate) struct RefreshArgs {
     scheme: SchemeArgs,
     #[command(flatten)]
     yes: YesArg,
+    #[command(flatten)]
+    pub(crate) rate: RateArg,
 }
 
 pub(crate) async fn refresh(client: Client, args: RefreshArgs, format: Format) -> Result<()> {

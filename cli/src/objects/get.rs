@@ -6,6 +6,7 @@ use anyhow::Result;
 use clap::Args;
 use staircase_client::{Client, ReadOptions};
 
+use crate::rate_arg::RateArg;
 use crate::reports::{ReadSummary, finish_read};
 use crate::shell::console::Format;
 use crate::shell::files::Output;
@@ -24,6 +25,8 @@ pub(crate) struct GetArgs {
     /// Read share bytes from exactly these nodes
     #[arg(long, value_delimiter = ',', value_name = "NODE,…")]
     from: Vec<usize>,
+    #[command(flatten)]
+    pub(crate) rate: RateArg,
 }
 
 #[derive(Clone)]

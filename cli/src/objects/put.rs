@@ -8,6 +8,7 @@ use indicatif::HumanBytes;
 use staircase_client::{Client, PutReport};
 
 use super::writer::{WriterArgs, suggest_direct};
+use crate::rate_arg::RateArg;
 use crate::redundancy;
 use crate::reports::{failures_json, object_json};
 use crate::scheme_args::SchemeArgs;
@@ -27,6 +28,8 @@ pub(crate) struct PutArgs {
     scheme: SchemeArgs,
     #[command(flatten)]
     yes: YesArg,
+    #[command(flatten)]
+    pub(crate) rate: RateArg,
 }
 
 pub(crate) async fn run(client: Client, args: PutArgs, format: Format) -> Result<()> {

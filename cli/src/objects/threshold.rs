@@ -8,6 +8,7 @@ use clap::Args;
 use serde_json::json;
 use staircase_client::{Client, Error, Name, ThresholdPlan};
 
+use crate::rate_arg::RateArg;
 use crate::reports::failures_json;
 use crate::shell::ask;
 use crate::shell::console::{self, Format, count, list, note, print};
@@ -26,6 +27,8 @@ pub(crate) struct ThresholdArgs {
     /// Do not ask first
     #[arg(short, long)]
     yes: bool,
+    #[command(flatten)]
+    pub(crate) rate: RateArg,
 }
 
 pub(crate) async fn run(client: &Client, args: &ThresholdArgs, format: Format) -> Result<()> {

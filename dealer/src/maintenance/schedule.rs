@@ -73,9 +73,11 @@ async fn watch_nodes(dealer: &Dealer, doubts: &Doubts, seen: &mut [Option<Sighti
     repair_needed
 }
 
-/// Repairs whenever that is due, until it is dropped.
+/// Repairs whenever that is due, until it is dropped. `dealer` watches the nodes, and `repairer`, whose
+/// rate may be limited, does the work.
 pub(crate) async fn run(
     dealer: Dealer,
+    repairer: Dealer,
     doubts: Doubts,
     activity: Arc<Activity>,
     config: DealerConfig,
@@ -99,7 +101,7 @@ pub(crate) async fn run(
         let nodes_up = seen.iter().flatten().count();
         if due && nodes_up >= config.client.scheme().threshold() {
             let started = Instant::now();
-            let result = in_request(pass(&dealer, &options, &activity)).await;
+            let result = in_request(pass(&repairer, &options, &activity)).await;
             due = result.is_err();
             // If objects are lost, only an admin can end the joining, and more passes are no use.
             joining_pause = match result {

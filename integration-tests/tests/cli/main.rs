@@ -6,6 +6,7 @@ mod costs;
 mod crashes;
 mod docs;
 mod frozen;
+mod limit_rate;
 mod monitoring;
 mod objects;
 mod servers;

@@ -43,3 +43,12 @@ fn a_listing_passes_a_large_common_prefix_and_keeps_odd_keys_whole() {
     assert_eq!((page.element("KeyCount"), page.element("Key")), ("2", "a0&#13;"));
     s3.send("GET /bucket/a/1?tagging=", "").is(200, "<TagSet");
 }
+
+#[test]
+fn the_gateway_keeps_to_its_limit_on_the_rate() {
+    let (_cluster, s3) = start("limit_rate = \"300KiB\"");
+    let started = std::time::Instant::now();
+    // Its shares are three times as large, so they take a second, less the limit's first burst.
+    s3.send("PUT /bucket/key", "x".repeat(100 << 10)).is(200, "");
+    assert!(started.elapsed().as_millis() >= 700, "{:?}", started.elapsed());
+}

@@ -24,6 +24,16 @@ fn current_nodes_serve_an_old_dealer_and_gateway() {
     exercise(Mix { nodes: [Current; 6], dealer: Old, gateway: Old });
 }
 
+#[test]
+#[ignore = "needs .ci/build-0.1.0"]
+fn an_old_dealer_refuses_a_limit_on_the_rate_and_old_nodes_need_not_know_of_one() {
+    let cluster = MixedCluster::start(Mix::all(Old));
+    let run = |args| cluster.callers.run(Current, args);
+    run("put name --limit-rate 1MiB").exits(1, "which cannot limit its rate");
+    run("stat name").exits(3, "there is no object");
+    run("put name --limit-rate 1MiB --direct").ok();
+}
+
 // Three nodes are too few to read or to write, so in these two every quorum has both releases.
 
 #[test]

@@ -26,7 +26,7 @@ const ADMIN: u8 = 4;
 const ANY: u8 = READER | WRITER | ADMIN;
 
 /// The service, the method, what is special about the request, and who may make it.
-const TABLE: [(&str, &str, &str, u8); 34] = [
+const TABLE: [(&str, &str, &str, u8); 37] = [
     ("PartyNode", "Status", "", ANY),
     ("PartyNode", "Stat", "", ANY),
     ("PartyNode", "List", "", ANY),
@@ -59,6 +59,9 @@ const TABLE: [(&str, &str, &str, u8); 34] = [
     ("Dealer", "ListPastUndecided", "", ANY),
     ("Dealer", "Get", "", READER | ADMIN),
     ("Dealer", "Put", "", WRITER | ADMIN),
+    ("Dealer", "GetLimited", "", READER | ADMIN),
+    ("Dealer", "PutLimited", "", WRITER | ADMIN),
+    ("Dealer", "WalkLimited", "", ADMIN),
     ("Dealer", "Delete", "", WRITER | ADMIN),
     ("Dealer", "RaiseThreshold", "", ADMIN),
 ];
@@ -147,6 +150,29 @@ async fn call(
             .await
             .map(drop),
         (_, "Get", _) => dealer.get(v1::GetRequest { name, ..Default::default() }).await.map(drop),
+        (_, "GetLimited", _) => {
+            let get = Some(v1::GetRequest { name, ..Default::default() });
+            dealer
+                .get_limited(v1::GetLimitedRequest { bytes_per_second: u64::MAX, get })
+                .await
+                .map(drop)
+        }
+        (_, "PutLimited", _) => {
+            let start = Part::Start(v1::PutStart { name, ..Default::default() });
+            let messages = [start, Part::Finish(Default::default())].map(|part| {
+                let put = Some(v1::PutRequest { part: Some(part) });
+                v1::PutLimitedRequest { bytes_per_second: u64::MAX, put }
+            });
+            dealer.put_limited(tokio_stream::iter(messages)).await.map(drop)
+        }
+        (_, "WalkLimited", _) => {
+            let verify = v1::VerifyRequest { prefix: name, quick: true };
+            let walk = Some(v1::walk_limited_request::Walk::Verify(verify));
+            dealer
+                .walk_limited(v1::WalkLimitedRequest { bytes_per_second: u64::MAX, walk })
+                .await
+                .map(drop)
+        }
         (_, "Put", _) => {
             let parts = [
                 Part::Start(v1::PutStart { name, ..Default::default() }),

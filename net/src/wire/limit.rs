@@ -36,6 +36,11 @@ impl Limiter {
         Self { rate, paid_at: Arc::new(Mutex::new(Instant::now())) }
     }
 
+    /// Bytes a second.
+    pub fn rate(&self) -> u64 {
+        self.rate.get()
+    }
+
     fn turn_len(&self) -> usize {
         (self.rate.get() / TURNS_PER_SECOND).clamp(MIN_TURN, MAX_TURN) as usize
     }
