@@ -11,6 +11,7 @@ use staircase_net::wire::Limiter;
 use staircase_proto::v1::Version;
 use staircase_proto::{Identity, Name, NodeNumber, Role};
 
+use crate::staging::{SLICE_LEN, Windows};
 use crate::stall::BUSY_FACTOR;
 use crate::{ClientConfig, Error, Link, Quorums};
 
@@ -30,6 +31,9 @@ pub struct Cluster {
     pub quorums: Quorums,
     /// The source of the wall clock, of randomness and of threads.
     pub host: Arc<dyn Host>,
+    /// The share bytes in a message on a slow link. The simulator lowers it, to suit its small shares.
+    pub slice_len: u64,
+    pub(crate) windows: Windows,
     /// What all of its connections share, if their rate is limited.
     limiter: Option<Limiter>,
 }
@@ -93,7 +97,16 @@ impl Cluster {
         let link = |(node, channel)| Arc::new(Link::new(node, channel, config.write_patience));
         let links = NodeNumber::all(quorums.n).zip(nodes).map(link).collect();
         let live = Live::fixed(Settings::from(&config));
-        Ok(Self { config, live, links, quorums, host, limiter: None })
+        Ok(Self {
+            config,
+            live,
+            links,
+            quorums,
+            host,
+            limiter: None,
+            slice_len: SLICE_LEN,
+            windows: Windows::default(),
+        })
     }
 
     /// A new channel to the dealer that the config names, if it names one.

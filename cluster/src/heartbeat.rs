@@ -6,6 +6,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use staircase_net::in_request;
 use staircase_proto::limits::IDLE_TIMEOUT;
 use staircase_proto::v1;
@@ -23,10 +24,21 @@ pub(crate) struct Heartbeat {
 }
 
 impl Heartbeat {
-    pub(crate) fn start(links: &[Arc<Link>], manifest: &Manifest) -> Self {
+    /// Each of `links` is told from its one of `arrivals` on. Until its share has arrived, a node has
+    /// nothing that could be taken for a leftover, and a slow link has better things to carry.
+    pub(crate) fn start(
+        links: &[Arc<Link>],
+        arrivals: Vec<BoxFuture<'static, ()>>,
+        manifest: &Manifest,
+    ) -> Self {
         let alive = CancellationToken::new();
-        for link in links {
-            tokio::spawn(in_request(beat(link.clone(), manifest.clone(), alive.clone())));
+        for (link, arrival) in links.iter().zip(arrivals) {
+            let beats = beat(link.clone(), manifest.clone(), alive.clone());
+            let alive = alive.clone();
+            tokio::spawn(in_request(async move {
+                alive.run_until_cancelled(arrival).await;
+                beats.await;
+            }));
         }
         Self { _alive: alive.drop_guard() }
     }

@@ -30,7 +30,6 @@ mod list;
 mod lookup;
 mod object;
 mod overtaken;
-mod pace;
 mod pages;
 mod per_node;
 #[cfg(test)]

@@ -26,9 +26,9 @@ use crate::protection::Coding;
 use crate::sealing::Sealing;
 use crate::staging::{Stragglers, wait_for_disks};
 use crate::{
-    Abandonment, Attributes, Cluster, CommitKind, Depth, Error, Found, Lowering, Manifest,
-    NodeFailure, ObjectInfo, PutOptions, Round, StageReply, Staging, Survey, Tally, named_scheme,
-    seal_context, share_end,
+    Abandonment, Attributes, Cluster, Depth, Error, Found, Lowering, Manifest, NodeFailure,
+    ObjectInfo, PutOptions, Round, StageReply, Staging, Survey, Tally, named_scheme, seal_context,
+    share_end,
 };
 
 impl Cluster {
@@ -220,7 +220,7 @@ impl Write {
         last: Vec<v1::StageRequest>,
         manifest: Manifest,
     ) -> Result<Staged, Error> {
-        let heartbeat = Heartbeat::start(&self.cluster.links, &manifest);
+        let heartbeat = Heartbeat::start(&self.cluster.links, staging.arrivals(), &manifest);
         let (mut tally, stragglers) = staging.finish_write(last).await;
         // A node that has a later tombstone takes no share. A delete has none to lose, and must go on
         // to its commit whatever a node says here, since it is the commit that erases.
@@ -288,9 +288,8 @@ impl Staged {
         }
         let Write { cluster, quorum, .. } = self.write;
         let holders = cluster.links_to(self.tally.nodes());
-        let round =
-            Round::start(&holders, |link| link.commit(self.manifest.clone(), CommitKind::ByWriter));
-        let mut commits = wait_for_disks(&cluster, round, quorum).await;
+        let mut commits =
+            self.stragglers.commit_on(&cluster, &holders, &self.manifest, quorum).await;
         let overtaken = commits.overtaken(|receipt| *receipt);
         if !overtaken.is_empty() && !cluster.has_stand_in(&self.manifest, &overtaken).await {
             commits.count_as_missed(&overtaken);

@@ -26,6 +26,9 @@ pub(crate) enum Duty {
     Store,
     /// Committing a version, or giving one up.
     Commit,
+    /// Coming back after its connection broke. A node that was merely down owes this too, so it does
+    /// not count as stalling.
+    Return,
 }
 
 #[derive(Default, Clone, Copy)]
@@ -38,7 +41,7 @@ struct Debt {
 /// The debts of one node.
 pub(crate) struct Debts {
     write_patience: Duration,
-    by_duty: [Debt; 4],
+    by_duty: [Debt; 5],
 }
 
 impl Debts {

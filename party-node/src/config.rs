@@ -43,6 +43,8 @@ pub struct NodeConfig {
     pub reserve: u64,
     /// How long an overwritten version stays after it was last read.
     pub retention: Duration,
+    /// How long the node keeps the part of a share whose stream broke, for its writer to resume.
+    pub keep_uploads: Duration,
     /// How long the node keeps a tombstone, whoever asks it to forget. Restoring a backup that is
     /// older than this can bring a deleted name back.
     pub keep_tombstones: Duration,
@@ -78,6 +80,7 @@ struct ConfigFile {
     #[serde(default, deserialize_with = "size")]
     reserve: Option<u64>,
     retention_seconds: Option<u32>,
+    keep_uploads_seconds: Option<u32>,
     keep_tombstones_days: Option<u16>,
     #[serde(default, deserialize_with = "size")]
     scrub_rate: Option<u64>,
@@ -200,6 +203,8 @@ impl NodeConfig {
             inline_limit: InlineLimit::default(),
             reserve,
             retention,
+            // Twice as long as a writer waits by default.
+            keep_uploads: Duration::from_secs(600),
             keep_tombstones: 90 * DAY,
             scrub_rate,
             scrub_interval,
@@ -244,6 +249,7 @@ impl NodeConfig {
             inline_limit: file.inline_limit,
             reserve: file.reserve.unwrap_or(default.reserve),
             retention: file.retention_seconds.map_or(default.retention, seconds),
+            keep_uploads: file.keep_uploads_seconds.map_or(default.keep_uploads, seconds),
             keep_tombstones: file
                 .keep_tombstones_days
                 .map_or(default.keep_tombstones, |days| DAY * days.into()),

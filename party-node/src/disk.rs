@@ -124,7 +124,7 @@ pub enum Table {
     Records,
     /// The blocks of small shares.
     Blocks,
-    /// The counter floor, the membership, the mark and the scrubber's place.
+    /// The counter floor, the membership, the mark, the scrubber's place and the checkpoints.
     Meta,
 }
 

@@ -83,6 +83,12 @@ pub enum Error {
     Counter(u64),
     #[error("the stream ended before its finish message, so nothing was stored")]
     Unfinished,
+    #[error("an upload's id must have 16 bytes")]
+    UploadId,
+    #[error("the node has no such upload from this caller")]
+    NoUpload,
+    #[error("the stream would begin beyond what the node has of the upload")]
+    UploadGap,
     #[error("the commit lacks the proof that its manifest asks for")]
     Proof,
     #[error("every message of a share must have the same number of steps, at most {MAX_NODES}")]
@@ -180,6 +186,7 @@ impl From<Error> for tonic::Status {
             | NoVersion
             | Counter(_)
             | Unfinished
+            | UploadId
             | Proof
             | StepCount
             | StepLengths
@@ -191,8 +198,8 @@ impl From<Error> for tonic::Status {
             | WrongKind
             | NotAStep { .. }
             | TooManyRanges => Reason::Invalid,
-            Range { .. } | Raised(_) => Reason::Range,
-            NoShare => Reason::NotFound,
+            Range { .. } | Raised(_) | UploadGap => Reason::Range,
+            NoShare | NoUpload => Reason::NotFound,
             ReaderCommit => Reason::Denied,
             OtherManifest | NotStaged | Committed | TombstoneKept | OtherJoining => {
                 Reason::Conflict

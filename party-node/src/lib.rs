@@ -8,6 +8,7 @@
 //   node, simulation   put a node together, on a real machine or in the simulator
 //   compact, salvage   rewrite the database of a node that is stopped
 //   service, chores    turn calls and timers into blocking operations on the store
+//   receive            reads the stream of a share
 //   store              keeps versions, and decides what is synced and erased, and when
 //   folder             the real disk: sled and files
 //   mark               shows that the database has lost records
@@ -23,6 +24,7 @@ mod folder;
 mod mark;
 mod metrics;
 mod node;
+mod receive;
 mod salvage;
 mod service;
 #[cfg(feature = "simulation")]

@@ -7,8 +7,8 @@ use bytes::Bytes;
 use futures_util::stream::{self, BoxStream, StreamExt, TryStreamExt};
 use staircase_net::live::Live;
 use staircase_net::server::{Caller, Rule, Weight};
-use staircase_proto::internal::{Ceiling, CheckedManifest};
-use staircase_proto::limits::NEWEST_LEVEL;
+use staircase_proto::internal::{Ceiling, CheckedManifest, UploadId};
+use staircase_proto::limits::{MAX_NODES, NEWEST_LEVEL};
 use staircase_proto::v1::party_node_server::PartyNode;
 use staircase_proto::v1::{self, Version};
 use staircase_proto::{Name, Role};
@@ -18,8 +18,9 @@ use tonic::{Request, Response, Status, Streaming};
 use crate::config::NodeConfig;
 use crate::error::Error;
 use crate::metrics::Metrics;
+use crate::receive::{self, End, Messages, upload_key, upload_key_in};
 use crate::store::{
-    AbandonMode, Committed, Committer, KeyShares, Opened, ShareReader, Store, Unsynced,
+    AbandonMode, Committed, Committer, Intake, KeyShares, Opened, ShareReader, Store, Unsynced,
 };
 use crate::threads::{Lane, Lanes};
 
@@ -55,8 +56,8 @@ pub(crate) fn rule(method: &str) -> Option<Rule> {
             (&[Role::Reader, Role::Writer], Weight::Light)
         }
         "Open" | "Read" => (&[Role::Reader], Weight::Light),
-        "Stage" => (&[Role::Writer], Weight::Upload),
-        "Abandon" | "Touch" => (&[Role::Writer], Weight::Light),
+        "Stage" | "Resume" => (&[Role::Writer], Weight::Upload),
+        "Abandon" | "Touch" | "Checkpoint" | "Discard" => (&[Role::Writer], Weight::Light),
         "SetClusterRecord" => (&[Role::Admin], Weight::Light),
         "Check" | "Truncate" | "Forget" | "CatchUp" => (&[Role::Admin], Weight::Light),
         _ => return None,
@@ -129,6 +130,41 @@ impl Service {
         self.run(&self.lanes.syncs, |store| answer.synced(store)).await
     }
 
+    /// Stores the rest of a share, and stages it.
+    async fn receive(
+        &self,
+        caller: Caller,
+        intake: Intake,
+        messages: Messages,
+        ceiling: Option<Ceiling>,
+    ) -> Reply<v1::StageResponse> {
+        let End { mut intake, rest, finish } =
+            receive::until_finish(&self.lanes.writes, intake, messages).await?;
+        let is_repair = finish.replace;
+        if is_repair {
+            if let Err(denied) = caller.require(&[Role::Admin]) {
+                let refuse = |_: &Arc<Store>| {
+                    intake.refuse();
+                    Ok(Err(denied))
+                };
+                return self.run(&self.lanes.writes, refuse).await?;
+            }
+            // The name has not been checked yet, so it may be of any length.
+            let name = finish.manifest.as_ref().map(|manifest| format!("{:.1024}", manifest.name));
+            tracing::info!(%caller, ?name, "replacing a share");
+        }
+        let stage = move |_: &Arc<Store>| {
+            rest.iter().try_for_each(|steps| intake.append(steps))?;
+            intake.finish(finish, ceiling)
+        };
+        let (receipt, current_threshold) = self.run(&self.lanes.writes, stage).await?;
+        if is_repair {
+            self.metrics.repairs.inc();
+            self.dealer_repairs.fetch_add(caller.is_dealer().into(), Ordering::Relaxed);
+        }
+        Ok(receipt.reply(v1::StageResponse { current_threshold }))
+    }
+
     async fn make_current(
         &self,
         request: Request<v1::CommitRequest>,
@@ -175,35 +211,47 @@ impl PartyNode for Service {
     ) -> Reply<v1::StageResponse> {
         let caller = Caller::of(&request)?;
         let ceiling = Ceiling::of(&request);
-        let mut messages = request.into_inner();
-        let mut writer = self.store.writer();
-        let (last_steps, finish) = loop {
-            let v1::StageRequest { steps, finish } =
-                messages.message().await?.ok_or(Error::Unfinished)?;
-            if let Some(finish) = finish {
-                break (steps, finish);
-            }
-            // The writer goes to a thread for each message, and comes back.
-            writer = self.lanes.writes.run(move || writer.append(&steps).map(|()| writer)).await?;
-        };
+        let intake = self.store.begin(UploadId::of(&request).map(|id| upload_key(&caller, id)));
+        self.receive(caller, intake, request.into_inner().boxed(), ceiling).await
+    }
 
-        let is_repair = finish.replace;
-        if is_repair {
-            caller.require(&[Role::Admin])?;
-            // The name has not been checked yet, so it may be of any length.
-            let name = finish.manifest.as_ref().map(|manifest| format!("{:.1024}", manifest.name));
-            tracing::info!(%caller, ?name, "replacing a share");
+    #[tracing::instrument(skip_all, fields(node = self.config.number))]
+    async fn resume(
+        &self,
+        request: Request<Streaming<v1::ResumeRequest>>,
+    ) -> Reply<v1::StageResponse> {
+        let caller = Caller::of(&request)?;
+        let ceiling = Ceiling::of(&request);
+        let mut messages = request.into_inner();
+        let v1::ResumeRequest { upload, offsets, next } =
+            messages.message().await?.ok_or(Error::Unfinished)?;
+        if offsets.len() >= MAX_NODES {
+            return Err(Error::StepCount.into());
         }
-        let stage = move |store: &Arc<Store>| {
-            writer.append(&last_steps)?;
-            store.stage(writer, finish, ceiling)
-        };
-        let (receipt, current_threshold) = self.run(&self.lanes.writes, stage).await?;
-        if is_repair {
-            self.metrics.repairs.inc();
-            self.dealer_repairs.fetch_add(caller.is_dealer().into(), Ordering::Relaxed);
-        }
-        Ok(receipt.reply(v1::StageResponse { current_threshold }))
+        let intake = self.store.resume(upload_key_in(&caller, &upload)?, offsets)?;
+        tracing::info!(%caller, "resuming an upload");
+        let rest = messages.map_ok(|message| message.next.unwrap_or_default());
+        self.receive(caller, intake, stream::iter(next.map(Ok)).chain(rest).boxed(), ceiling).await
+    }
+
+    #[tracing::instrument(skip_all, fields(node = self.config.number))]
+    async fn checkpoint(
+        &self,
+        request: Request<v1::CheckpointRequest>,
+    ) -> Reply<v1::CheckpointResponse> {
+        let key = upload_key_in(&Caller::of(&request)?, &request.get_ref().upload)?;
+        let step_lengths = self.run(&self.lanes.writes, |store| store.checkpoint(key)).await?;
+        Ok(Response::new(v1::CheckpointResponse { step_lengths }))
+    }
+
+    #[tracing::instrument(skip_all, fields(node = self.config.number))]
+    async fn discard(&self, request: Request<v1::DiscardRequest>) -> Reply<v1::DiscardResponse> {
+        let key = upload_key_in(&Caller::of(&request)?, &request.get_ref().upload)?;
+        self.run(&self.lanes.writes, |store| {
+            store.discard(key);
+            Ok(Response::new(v1::DiscardResponse {}))
+        })
+        .await
     }
 
     #[tracing::instrument(skip_all, fields(node = self.config.number))]

@@ -10,6 +10,7 @@ pub use crate::request::with_request_id;
 pub use crate::security::{Trust, certificates};
 pub use crate::status::{facts_of, status_with_facts};
 pub use crate::text::{Escaped, describe};
+pub use crate::upload_id::UploadId;
 use crate::v1::Version;
 use crate::{Certificate, KeyId, Security};
 

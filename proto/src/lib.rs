@@ -21,6 +21,7 @@ mod security;
 mod settings;
 mod status;
 mod text;
+mod upload_id;
 
 pub use address::{Address, AddressError};
 pub use certificate::{Certificate, CertificateError, KeyId};

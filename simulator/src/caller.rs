@@ -23,6 +23,9 @@ const HUNG: Duration = Duration::from_secs(3600);
 /// [`MAX_OUTAGE`](faults::MAX_OUTAGE), so some are waited out and some are not.
 pub(crate) const OUTAGE_PATIENCE: Duration = Duration::from_secs(10);
 
+/// So low that the simulator's larger shares take several messages, and can be resumed.
+const SLICE_LEN: u64 = 2000;
+
 pub(crate) struct Caller {
     world: Arc<World>,
     role: Role,
@@ -47,8 +50,9 @@ impl Caller {
             let config = config.with_outage_patience(OUTAGE_PATIENCE);
             Cluster::over(config, channels, host::new(&world.dice, &world.calendar))
         });
-        let dealer =
-            Dealer::new(Client::from(cluster.expect("there is one address for each node")));
+        let mut cluster = cluster.expect("there is one address for each node");
+        cluster.slice_len = SLICE_LEN;
+        let dealer = Dealer::new(Client::from(cluster));
         Self { world: world.clone(), role, process, dealer }
     }
 

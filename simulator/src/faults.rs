@@ -14,6 +14,8 @@ use crate::{Check, checks, forgetting};
 /// The longest that a node stays down, or a partition lasts.
 pub(crate) const MAX_OUTAGE: Duration = Duration::from_secs(30);
 
+const SHORT_OUTAGE: Duration = Duration::from_secs(1);
+
 /// A put makes about this many calls to each node, so a death can come at any of its steps.
 const CALLS_PER_NODE: usize = 4;
 
@@ -92,7 +94,7 @@ fn power_cut(world: &Arc<World>) {
 pub(crate) fn crash_if_disk_failed(world: &Arc<World>, node: NodeNumber) {
     if world.site(node).is_up() && world.site(node).disk().has_failed() {
         world.journal.count("crash between two writes");
-        crash(world, node);
+        crash_for(world, node, *world.dice.pick(&[SHORT_OUTAGE, MAX_OUTAGE, MAX_OUTAGE]));
     }
 }
 
@@ -104,12 +106,26 @@ pub(crate) fn call_off_power_cut(world: &Arc<World>, node: NodeNumber) {
 
 /// The node starts again by itself, after a while.
 pub(crate) fn crash(world: &Arc<World>, node: NodeNumber) {
+    crash_for(world, node, MAX_OUTAGE);
+}
+
+/// A power cut so short that a writer waits for it to end: now, or between two of the next writes.
+pub(crate) fn restart(world: &Arc<World>, node: NodeNumber) {
+    let site = world.site(node);
+    if world.dice.chance(0.6) {
+        crash_for(world, node, SHORT_OUTAGE);
+    } else if site.is_up() {
+        site.disk().fail_after(world.dice.number(0..=DISK_CHANGES) as u32);
+    }
+}
+
+fn crash_for(world: &Arc<World>, node: NodeNumber, longest: Duration) {
     let site = world.site(node);
     if !site.is_up() {
         return;
     }
     site.crash(&world.dice);
-    let outage = world.dice.time_up_to(MAX_OUTAGE);
+    let outage = world.dice.time_up_to(longest);
     world.journal.count("crash");
     world.journal.note(None, format!("node {node} crashes, and is down for {outage:?}"));
 

@@ -93,8 +93,8 @@ impl History {
 
     /// Content that no put has had.
     pub(crate) fn new_content(&self, dice: &Dice) -> Content {
-        // Shares in the database, shares in files, too large for a lookup's reply, and two stripes.
-        let most = dice.weighted(&[(600, 300), (370, 3000), (29, 50_000), (1, 400_000)]);
+        // Shares in the database, shares in files, shares of several blocks, and two stripes.
+        let most = dice.weighted(&[(570, 300), (340, 3000), (89, 70_000), (1, 400_000)]);
         let mut size = dice.number(0..=most) as u64;
         let mut record = self.0.lock();
         while !record.sizes.insert(size) {

@@ -81,6 +81,8 @@ pub(crate) struct Rates {
     pub(crate) lost_if_flaky: f64,
     pub(crate) late: f64,
     pub(crate) repeated: f64,
+    /// For each stream of a share that takes several messages.
+    pub(crate) cut: f64,
     // For each operation.
     pub(crate) partition: f64,
     pub(crate) crash: f64,
@@ -222,6 +224,7 @@ impl Rates {
             lost_if_flaky: *dice.pick(&[0.1, 0.25]),
             late: rate(&[0.005, 0.03, 0.12]),
             repeated: rate(&[0.02, 0.1]),
+            cut: rate(&[0.2, 0.6]),
             partition: rate(&[0.05, 0.2]),
             crash: rate(&[0.03, 0.15]),
             death: rate(&[0.1, 0.3]),

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use staircase_proto::NodeNumber;
 
 use crate::Options;
-use crate::checks::Ledger;
+use crate::checks::{Checkpoints, Ledger};
 use crate::dice::Dice;
 use crate::forgetting::Forgetting;
 use crate::history::History;
@@ -25,6 +25,7 @@ pub(crate) struct World {
     pub(crate) journal: Journal,
     pub(crate) history: History,
     pub(crate) ledger: Ledger,
+    pub(crate) checkpoints: Checkpoints,
     pub(crate) partitions: Partitions,
     pub(crate) liars: Liars,
     pub(crate) forgetting: Forgetting,
@@ -50,6 +51,7 @@ impl World {
             journal: Journal::new(),
             history: History::default(),
             ledger: Ledger::default(),
+            checkpoints: Checkpoints::default(),
             partitions: Partitions::default(),
             liars: Liars::default(),
             forgetting: Forgetting::default(),

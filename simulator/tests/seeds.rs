@@ -4,15 +4,21 @@ use std::collections::BTreeSet;
 
 use staircase_simulator::{Options, Run, run, run_twice};
 
-/// Enough to reach every scheme and every kind of event.
+/// Enough to reach every scheme and nearly every kind of event.
 const SEEDS: std::ops::Range<u64> = 0..32;
 
+/// Any change to the code deals the faults anew, so a rare event may take a few more seeds.
+const SPARE_SEEDS: std::ops::Range<u64> = 32..100;
+
 /// Each of these must happen in some run. If one never did, the checks on it would prove nothing.
-const EVENTS: [&str; 26] = [
+const EVENTS: &[&str] = &[
     "lost message",
     "late message",
     "repeated message",
     "message stopped by a partition",
+    "cut stream",
+    "resume",
+    "resume after a crash",
     "crash",
     "crash between two writes",
     "death of a caller",
@@ -47,15 +53,19 @@ fn fixed_seeds_keep_every_promise_and_reach_every_fault() {
     let every_other = |first| -> Vec<_> {
         SEEDS.skip(first).step_by(2).map(|seed| run(seed, &Options::default())).collect()
     };
-    let runs = std::thread::scope(|scope| {
+    let mut runs = std::thread::scope(|scope| {
         let odd = scope.spawn(|| every_other(1));
         [every_other(0), odd.join().expect("a run catches its panics")].concat()
     });
+    let mut spare = SPARE_SEEDS;
+    for &event in EVENTS {
+        while !runs.iter().any(|run| run.counts.contains_key(event)) {
+            let seed = spare.next().unwrap_or_else(|| panic!("no run has a {event}"));
+            runs.push(run(seed, &Options::default()));
+        }
+    }
     runs.iter().for_each(assert_passes);
 
-    for event in EVENTS {
-        assert!(runs.iter().any(|run| run.counts.contains_key(event)), "no run has a {event}");
-    }
     let schemes: BTreeSet<_> = runs.iter().map(|run| run.scheme).collect();
     assert!(schemes.contains(&[6, 2, 2]) && schemes.contains(&[2, 1, 1]), "{schemes:?}");
     assert!(schemes.iter().any(|[_, k, z]| z > k), "{schemes:?}");

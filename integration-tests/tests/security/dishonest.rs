@@ -226,6 +226,26 @@ impl PartyNode for Dishonest {
         self.real().await?.delete(request.into_inner()).await
     }
 
+    async fn resume(
+        &self,
+        request: Request<Streaming<v1::ResumeRequest>>,
+    ) -> Reply<v1::StageResponse> {
+        let mut real = self.real().await?;
+        let messages: Vec<_> = request.into_inner().try_collect().await?;
+        real.resume(tokio_stream::iter(messages)).await
+    }
+
+    async fn checkpoint(
+        &self,
+        request: Request<v1::CheckpointRequest>,
+    ) -> Reply<v1::CheckpointResponse> {
+        self.real().await?.checkpoint(request.into_inner()).await
+    }
+
+    async fn discard(&self, request: Request<v1::DiscardRequest>) -> Reply<v1::DiscardResponse> {
+        self.real().await?.discard(request.into_inner()).await
+    }
+
     async fn touch(&self, request: Request<v1::TouchRequest>) -> Reply<v1::TouchResponse> {
         self.real().await?.touch(request.into_inner()).await
     }

@@ -12,6 +12,7 @@ use staircase_dealer::{Dealer, DealerConfig, DealerServer};
 use staircase_integration_tests::{Dealt, TestCluster};
 use staircase_net::transport;
 use staircase_party_node::Node;
+use staircase_proto::internal::UploadId;
 use staircase_proto::v1::dealer_client::DealerClient;
 use staircase_proto::v1::party_node_client::PartyNodeClient;
 use staircase_proto::v1::put_request::Part;
@@ -26,7 +27,7 @@ const ADMIN: u8 = 4;
 const ANY: u8 = READER | WRITER | ADMIN;
 
 /// The service, the method, what is special about the request, and who may make it.
-const TABLE: [(&str, &str, &str, u8); 37] = [
+const TABLE: &[(&str, &str, &str, u8)] = &[
     ("PartyNode", "Status", "", ANY),
     ("PartyNode", "Stat", "", ANY),
     ("PartyNode", "List", "", ANY),
@@ -34,6 +35,9 @@ const TABLE: [(&str, &str, &str, u8); 37] = [
     ("PartyNode", "Read", "", READER | ADMIN),
     ("PartyNode", "Check", "", ADMIN),
     ("PartyNode", "Stage", "", WRITER | ADMIN),
+    ("PartyNode", "Checkpoint", "", WRITER | ADMIN),
+    ("PartyNode", "Resume", "", WRITER | ADMIN),
+    ("PartyNode", "Discard", "", WRITER | ADMIN),
     ("PartyNode", "Commit", "as the author", WRITER | ADMIN),
     ("PartyNode", "Commit", "finishing a staged version", ANY),
     ("PartyNode", "Commit", "of a version that is not staged", WRITER | ADMIN),
@@ -93,6 +97,23 @@ async fn call(
             let mut share = current.shares[0].clone();
             share.finish.as_mut().unwrap().replace = true;
             node.stage(tokio_stream::iter([share])).await.map(drop)
+        }
+        (_, "Checkpoint" | "Resume" | "Discard", _) => {
+            // A caller that may not stage has no upload, and must be refused for its role all the same.
+            let id = UploadId(rand::random());
+            let mut broken = tonic::Request::new(tokio_stream::empty());
+            id.attach(&mut broken);
+            node.stage(broken).await.unwrap_err();
+            let upload = id.to_field();
+            match row.1 {
+                "Checkpoint" => node.checkpoint(v1::CheckpointRequest { upload }).await.map(drop),
+                "Discard" => node.discard(v1::DiscardRequest { upload }).await.map(drop),
+                _ => {
+                    let next = Some(unstaged.shares[0].clone());
+                    let whole = v1::ResumeRequest { upload, offsets: Vec::new(), next };
+                    node.resume(tokio_stream::iter([whole])).await.map(drop)
+                }
+            }
         }
         (_, "Touch", _) => node.touch(v1::TouchRequest { name, version }).await.map(drop),
         (_, "Forget", _) => node.forget(v1::ForgetRequest { name, version }).await.map(drop),

@@ -24,8 +24,19 @@ use crate::connect::Target;
 use crate::wire::Traffic;
 
 /// The methods of a node whose requests and replies are small.
-const SMALL_CALLS: [&str; 11] = [
-    "Abandon", "Check", "Commit", "Delete", "Forget", "List", "Open", "Stat", "Status", "Touch",
+const SMALL_CALLS: &[&str] = &[
+    "Abandon",
+    "Check",
+    "Checkpoint",
+    "Commit",
+    "Delete",
+    "Discard",
+    "Forget",
+    "List",
+    "Open",
+    "Stat",
+    "Status",
+    "Touch",
     "Truncate",
 ];
 

@@ -46,6 +46,12 @@ impl Caller {
             .is_some_and(|certificate| certificate.identity == Identity::Dealer)
     }
 
+    /// Who holds its certificate. That stays the same when the certificate is renewed. `None` without
+    /// TLS.
+    pub fn identity(&self) -> Option<&Identity> {
+        self.certificate.as_ref().map(|certificate| &certificate.identity)
+    }
+
     /// Whether the caller may act as `role`.
     pub fn has(&self, role: Role) -> bool {
         self.certificate.as_ref().is_none_or(|certificate| certificate.identity.has(role))

@@ -80,22 +80,28 @@ pub(super) struct Framer {
 
 impl Framer {
     pub(super) fn new(share: ShareId, step: usize) -> Self {
-        Self {
-            first: BlockId { share, step, index: 0 },
-            pending: Vec::new(),
-            data_len: 0,
-            is_finished: false,
-        }
+        Self::at(BlockId { share, step, index: 0 })
+    }
+
+    /// For a step that has all the blocks before `first`.
+    pub(super) fn at(first: BlockId) -> Self {
+        let data_len = first.index * DATA_LEN as u64;
+        Self { first, pending: Vec::new(), data_len, is_finished: false }
+    }
+
+    /// How many blocks were handed over.
+    pub(super) fn blocks_written(&self) -> u64 {
+        self.first.index
+    }
+
+    /// Gives back the memory that the next bytes would have used.
+    pub(super) fn shrink(&mut self) {
+        self.pending.shrink_to_fit();
     }
 
     /// The data bytes so far.
     pub(super) fn data_len(&self) -> u64 {
         self.data_len
-    }
-
-    /// Whether any block was handed over yet.
-    pub(super) fn has_written(&self) -> bool {
-        self.first.index > 0
     }
 
     pub(super) fn push(&mut self, mut data: &[u8]) {

@@ -10,8 +10,11 @@ use crate::error::Error;
 use crate::mark::{self, Marks};
 
 impl Store {
-    /// Erases the superseded versions that are due, and all other garbage.
+    /// Erases the superseded versions and broken uploads that are due, and all other garbage.
     pub(crate) fn collect(&self) -> Result<(), Error> {
+        for upload in self.uploads.take_expired(self.config.keep_uploads) {
+            upload.discard(self);
+        }
         let mut result = Ok(());
         for (name, version) in self.collector.take_due() {
             // Nobody waits for these removals, so they share the sync that erasing begins with.

@@ -3,13 +3,15 @@
 //! A record in the database describes each version, and owns that version's share bytes and key
 //! slots. Those are synced before the record that owns them is written, and erased only after the
 //! record that gave them up is synced. So a crash can leave things that no record owns, which the
-//! next start erases, but never a record without its things.
+//! next start erases, but never a record without its things. A share that is still arriving may be
+//! owned by a checkpoint instead.
 
 // The layers, from the top. No module uses one that uses it.
 //
 //   start, scrub, change, reader,    the operations, each a set of methods of `Store`
 //   query, writer, collect, status,
-//   cluster_record
+//   cluster_record, intake
+//   uploads, upload, checkpoint      shares that are on their way, and can be resumed
 //   salvage                          refills an empty database, with no `Store` open
 //   damage                           what is known to be wrong with a share
 //   versions                         one name's records, under its lock
@@ -23,6 +25,7 @@
 mod activity;
 mod blocks;
 mod change;
+mod checkpoint;
 mod cluster_record;
 mod collect;
 #[cfg(test)]
@@ -34,6 +37,7 @@ mod group_sync;
 mod health;
 #[cfg(feature = "simulation")]
 pub(crate) mod inspect;
+mod intake;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod invariants;
 pub(crate) mod membership;
@@ -54,10 +58,14 @@ pub(crate) mod space;
 mod start;
 mod state;
 mod status;
+mod upload;
+mod uploads;
 mod versions;
 mod writer;
 
 pub(crate) use change::Committed;
+pub(crate) use checkpoint::UploadKey;
+pub(crate) use intake::Intake;
 pub(crate) use query::Unsynced;
 pub(crate) use reader::{KeyShares, Opened, ReadCost, ShareReader};
 pub(crate) use rules::{AbandonMode, Committer};

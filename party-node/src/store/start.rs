@@ -22,6 +22,8 @@ use super::record::{self, Record};
 use super::shares::Shares;
 use super::slots::{SlotSet, Slots};
 use super::state::{FLOOR_KEY, Store};
+use super::upload::Upload;
+use super::uploads::Uploads;
 use crate::config::NodeConfig;
 use crate::disk::{Disk, Table};
 use crate::error::Error;
@@ -112,6 +114,7 @@ impl Store {
             read_buffers: Pool::new(SPARE_READ_BUFFERS),
             slots,
             collector: Collector::default(),
+            uploads: Uploads::default(),
             activity: Activity::default(),
             health: Health::default(),
             mark_is_stale: AtomicBool::new(true),
@@ -124,7 +127,8 @@ impl Store {
             store.join_after_damage()?;
         }
         store.load_cluster_record()?;
-        let owned = store.scan_records()?;
+        let mut owned = store.scan_records()?;
+        store.restore_uploads(&mut owned)?;
         store.erase_leftovers(&owned)?;
         Ok(store)
     }
@@ -197,7 +201,26 @@ impl Store {
         Ok(owned)
     }
 
-    /// No upload is under way yet, so whatever has no record will never get one.
+    /// Keeps the unfinished shares that have checkpoints, and adds them to what is `owned`.
+    fn restore_uploads(&self, owned: &mut Owned) -> Result<(), Error> {
+        let mut last_steps = Vec::new();
+        for (key, checkpoint) in self.checkpoints()? {
+            match checkpoint {
+                Some(checkpoint) if !owned.has_step(checkpoint.place, 0) => {
+                    last_steps.push(fingerprint(checkpoint.place, checkpoint.blocks.len() - 1));
+                    self.uploads.restore(key.clone(), Upload::found(key, checkpoint));
+                }
+                // A crash came just after the share got its record. Were the upload kept, its expiry
+                // would erase that share.
+                _ => self.remove_checkpoint(&key),
+            }
+        }
+        owned.last_steps.append(&mut last_steps);
+        owned.last_steps.sort_unstable();
+        Ok(())
+    }
+
+    /// No stream is under way yet, so whatever has no owner will never get one.
     fn erase_leftovers(&self, owned: &Owned) -> Result<(), Error> {
         self.slots.erase(&self.slots.unowned(&owned.slots))?;
         self.shares.for_each_step(|place, step| {

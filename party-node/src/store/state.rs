@@ -19,6 +19,7 @@ use super::membership::Membership;
 use super::shares::Shares;
 use super::slots::Slots;
 use super::space;
+use super::uploads::Uploads;
 use crate::config::NodeConfig;
 use crate::disk::Disk;
 use crate::error::Error;
@@ -37,6 +38,7 @@ pub(crate) struct Store {
     pub(super) read_buffers: Pool<Vec<u8>>,
     pub(super) slots: Slots,
     pub(super) collector: Collector,
+    pub(super) uploads: Uploads,
     pub(super) activity: Activity,
     pub(super) health: Health,
     /// The highest counter of a forgotten tombstone.

@@ -107,7 +107,7 @@ fn connect(node: &Node) -> PartyNodeClient<Channel> {
     PartyNodeClient::new(channel.unwrap())
 }
 
-fn reason(status: Status) -> Reason {
+pub(crate) fn reason(status: Status) -> Reason {
     Reason::of(&status).unwrap_or_else(|| panic!("{status}"))
 }
 

@@ -6,4 +6,5 @@ mod folder;
 mod harness;
 mod salvage;
 mod shares;
+mod uploads;
 mod versions;

@@ -54,7 +54,7 @@ impl Ledger {
     pub(crate) fn observe_call(&self, node: NodeNumber, call: &Call, now: Moment) {
         let mut entries = self.0.lock();
         match call.method() {
-            "Stage" => {
+            "Stage" | "Resume" => {
                 for share in key_shares_in(node, call, now).unwrap_or_default() {
                     entries.first_staged.entry((share.name.clone(), share.version)).or_insert(now);
                     entries.key_shares.insert((node, share.bytes.clone()), share);
@@ -113,7 +113,7 @@ impl Ledger {
 }
 
 fn key_shares_in(node: NodeNumber, stage: &Call, arrived: Moment) -> Option<Vec<KeyShare>> {
-    let finish = stage.last_message::<v1::StageRequest>()?.finish?;
+    let finish = stage.share_finish()?;
     let manifest = finish.manifest?;
     let version = manifest.version?;
     let steps = manifest.content?.scheme?.steps;

@@ -65,12 +65,17 @@ impl Liars {
                 open.first_step.iter_mut().for_each(|share| corrupt(world, share));
             }),
             "Read" => reply.alter(|share| corrupt(world, share)),
-            "Stage" => reply.alter(|staged: &mut v1::StageResponse| {
+            "Checkpoint" => reply.alter(|safe: &mut v1::CheckpointResponse| {
+                for len in &mut safe.step_lengths {
+                    *len = *dice.pick(&[*len, *len, *len / 2, u64::MAX]);
+                }
+            }),
+            "Stage" | "Resume" => reply.alter(|staged: &mut v1::StageResponse| {
                 staged.current_threshold = dice.number(0..=world.scenario.scheme.n()) as u32;
             }),
             _ => {}
         }
-        if matches!(call.method(), "Stage" | "Commit" | "Delete") && dice.chance(0.1) {
+        if matches!(call.method(), "Stage" | "Resume" | "Commit" | "Delete") && dice.chance(0.1) {
             reply.claim_to_be_overtaken();
         }
     }

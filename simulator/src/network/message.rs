@@ -6,9 +6,10 @@ use http_body::Frame;
 use http_body_util::{BodyExt, Full, StreamBody};
 use prost::Message;
 use staircase_net::server::Caller;
-use staircase_proto::internal::Receipt;
+use staircase_proto::internal::{Receipt, UploadId};
 use staircase_proto::v1;
 use tonic::body::Body;
+use tonic::metadata::MetadataMap;
 use tonic::{Code, Status};
 
 /// Each gRPC message follows a flag for compression, and its length in four bytes.
@@ -46,6 +47,38 @@ impl Call {
     /// The last message of the call. For most methods it is the only one.
     pub(crate) fn last_message<M: Message + Default>(&self) -> Option<M> {
         decode(&self.body).pop()
+    }
+
+    /// The messages of a share that the call brings, whether it begins or resumes that.
+    pub(crate) fn share_messages(&self) -> Vec<v1::StageRequest> {
+        match self.method() {
+            "Stage" => decode(&self.body),
+            "Resume" => {
+                let messages = decode::<v1::ResumeRequest>(&self.body);
+                messages.into_iter().filter_map(|message| message.next).collect()
+            }
+            _ => Vec::new(),
+        }
+    }
+
+    /// The end of that share, if the call brings it.
+    pub(crate) fn share_finish(&self) -> Option<v1::StageFinish> {
+        self.share_messages().pop()?.finish
+    }
+
+    /// The upload that the call is about.
+    pub(crate) fn upload(&self) -> Option<UploadId> {
+        match self.method() {
+            "Stage" => {
+                let metadata = MetadataMap::from_headers(self.headers.clone());
+                UploadId::of(&tonic::Request::from_parts(metadata, Default::default(), ()))
+            }
+            // The first message of each begins with the id.
+            "Resume" | "Checkpoint" | "Discard" => {
+                UploadId::from_field(&decode::<v1::CheckpointRequest>(&self.body).first()?.upload)
+            }
+            _ => None,
+        }
     }
 
     /// The version that the call commits, if it is a commit by that version's own writer.

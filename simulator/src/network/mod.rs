@@ -53,6 +53,10 @@ impl Route {
                 self.deliver_part_of_share(&call).await;
                 return Err(lost);
             }
+            if call.share_messages().len() > 1 && self.world.strikes(|rates| rates.cut) {
+                self.cut(&call).await;
+                return Err(Lost);
+            }
             let reply = self.deliver(&call).await?;
             self.travel(&mut trip).await?;
             Ok(reply)
@@ -103,9 +107,20 @@ impl Route {
         let _unheard = self.deliver(&call).await;
     }
 
+    /// Breaks the stream of a share, often by a power cut: one in mid-stream, or one that strikes as the
+    /// writer resumes.
+    async fn cut(&self, call: &Call) {
+        let world = &self.world;
+        world.journal.count("cut stream");
+        self.deliver_part_of_share(call).await;
+        if world.scenario.rates.crash > 0.0 && world.dice.chance(0.5) {
+            faults::restart(world, self.node);
+        }
+    }
+
     /// A stream that breaks may have brought the node its first bytes.
     async fn deliver_part_of_share(&self, call: &Call) {
-        if call.method() == "Stage" && !call.body.is_empty() {
+        if matches!(call.method(), "Stage" | "Resume") && !call.body.is_empty() {
             let mut part = call.clone();
             part.body.truncate(self.world.dice.number(0..=call.body.len() - 1));
             let _unheard = self.deliver(&part).await;
@@ -124,12 +139,14 @@ impl Route {
         }
 
         world.ledger.observe_call(self.node, call, world.history.next_moment());
+        world.checkpoints.observe_call(self.node, call);
         erasure::was_asked_for(world, call);
         let crashes_before = site.crashes();
         let Ok(response) = routes.oneshot(call.to_request(self.process.identity())).await;
         let reply = Reply::gather(response).await;
         faults::crash_if_disk_failed(world, self.node);
         let mut reply = reply.filter(|_| site.crashes() == crashes_before).ok_or(Lost)?;
+        world.checkpoints.observe_reply(world, self.node, call, &reply);
 
         if is_lying {
             world.liars.distort(world, call, &mut reply);

@@ -28,7 +28,7 @@ pub(super) fn call(route: &Route, call: &Call, reply: Option<&Reply>) {
 fn subject(call: &Call) -> Option<String> {
     let of_manifest = |manifest: v1::Manifest| format!("{} {}", manifest.name, label(&manifest));
     Some(match call.method() {
-        "Stage" => of_manifest(call.last_message::<v1::StageRequest>()?.finish?.manifest?),
+        "Stage" | "Resume" => of_manifest(call.share_finish()?.manifest?),
         "Commit" | "Delete" => {
             let request: v1::CommitRequest = call.last_message()?;
             let kind = if request.seen_committed { " (write-back)" } else { "" };
@@ -64,6 +64,10 @@ fn answer(call: &Call, reply: &Reply) -> String {
         }
         "List" => {
             reply.messages().into_iter().flat_map(|page: v1::ListResponse| page.names).collect()
+        }
+        "Checkpoint" => {
+            let safe: Option<v1::CheckpointResponse> = reply.messages().pop();
+            return format!("{:?}", safe.unwrap_or_default().step_lengths);
         }
         _ => return "ok".to_owned(),
     };

@@ -1,0 +1,274 @@
+//! Getting one share to one node, over as many connections as that takes.
+//!
+//! 1. **Stage** the share, as an upload with a random id.
+//! 2. Now and then ask for a **checkpoint**, and free the bytes that the node has on disk.
+//! 3. If the stream breaks, ask for a checkpoint until the node answers, and **resume** from there.
+//!
+//! A node of release 0.1.0 has no checkpoints. It is sent the share again if all of it is still held.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::future::BoxFuture;
+use staircase_net::in_request;
+use staircase_proto::internal::{Ceiling, Receipt, UploadId};
+use staircase_proto::v1::{self, Reason};
+use tokio::time::{Instant, sleep};
+use tokio_util::sync::CancellationToken;
+use tonic::{Code, Request, Response, Status};
+
+use super::backlog::Offsets;
+use super::outbox::{Outbox, Phase};
+use super::retry::Retry;
+use crate::{Link, NodeFailure};
+
+/// The least time between checkpoints. Each costs the node a few syncs.
+const CHECKPOINT_PAUSE: Duration = Duration::from_millis(500);
+
+/// The least that is sent between checkpoints, while messages are being taken.
+const CHECKPOINT_LEN: u64 = 256 << 10;
+
+/// If no message has been taken for this long, a checkpoint shows whether the last ones are arriving.
+const QUIET: Duration = Duration::from_secs(10);
+
+/// Less than this is no progress, so that a node cannot draw a write out a byte at a time.
+const LEAST_PROGRESS: u64 = 16 << 10;
+
+/// What a node says once it has a whole share.
+pub struct StageReply {
+    pub(crate) receipt: Receipt,
+    /// The threshold of the version that is current on the node, or 0.
+    pub(crate) current_threshold: usize,
+}
+
+pub(super) struct Delivery {
+    pub(super) link: Arc<Link>,
+    pub(super) outbox: Arc<Outbox>,
+    pub(super) id: UploadId,
+    pub(super) ceiling: Option<Ceiling>,
+    /// How long the node is looked for. The write may give it up sooner.
+    pub(super) outage_patience: Duration,
+}
+
+/// What a node has of an upload.
+enum Holding {
+    Nothing,
+    Part(Offsets),
+}
+
+/// Whether another try may succeed. A node may count the broken stream against its limits for a while.
+fn may_pass(failure: &NodeFailure) -> bool {
+    failure.is_lost_connection() || failure.reason == Some(Reason::Busy)
+}
+
+impl Delivery {
+    /// Sends the share, until it is on the node's disk or the write has `given_up` the node.
+    pub(super) async fn run(self, given_up: CancellationToken) -> Result<StageReply, NodeFailure> {
+        let mut loss = None;
+        let outcome = given_up.run_until_cancelled(self.send(&mut loss)).await;
+        let outcome = outcome.unwrap_or_else(|| Err(loss.unwrap_or_else(|| self.link.silent())));
+        let may_hold_part = self.outbox.state().was_reached && !self.outbox.is_small();
+        if outcome.is_err() && may_hold_part {
+            self.discard();
+        }
+        self.outbox.enter(if outcome.is_ok() { Phase::Stored } else { Phase::Failed });
+        outcome
+    }
+
+    /// `loss` says why the node is lost, for as long as it is.
+    async fn send(&self, loss: &mut Option<NodeFailure>) -> Result<StageReply, NodeFailure> {
+        self.link.identify().await?;
+        let mut holding = Holding::Nothing;
+        let mut retry = Retry::begin();
+        // The most that the node has had, at the start of a stream.
+        let mut confirmed = None;
+        loop {
+            let opened_at = Instant::now();
+            let failure = match self.stream(holding).await {
+                Ok(reply) => return Ok(reply),
+                Err(failure) => failure,
+            };
+            // A node that was down from the start is not waited for.
+            let is_first = confirmed.is_none();
+            let was_lost = if is_first { failure.is_lost_connection() } else { may_pass(&failure) };
+            if !was_lost || !self.outbox.state().was_reached {
+                return Err(failure);
+            }
+            tracing::debug!(%failure, "looking for a node that was lost in mid-stream");
+            self.outbox.enter(Phase::Lost);
+            // Streams that break as soon as they are opened are all one outage.
+            if is_first || (opened_at.elapsed() > QUIET && !self.outbox.is_small()) {
+                retry = Retry::begin();
+            }
+
+            holding = self.find_again(&mut retry, loss.insert(failure)).await?;
+            let offsets = match &holding {
+                Holding::Nothing => &[][..],
+                Holding::Part(offsets) => offsets,
+            };
+            if !self.outbox.state().backlog.rewind(offsets) {
+                return self.reply_that_was_lost().await.ok_or_else(|| self.cannot_resume());
+            }
+            self.outbox.release(offsets);
+            let has = offsets.iter().sum::<u64>();
+            if confirmed.is_none_or(|before| has >= before + LEAST_PROGRESS) {
+                confirmed = Some(has);
+                if has >= LEAST_PROGRESS {
+                    retry = Retry::begin();
+                }
+            }
+            *loss = None;
+            self.outbox.enter(Phase::Sending);
+        }
+    }
+
+    /// Sends what the node lacks, on one stream.
+    async fn stream(&self, holding: Holding) -> Result<StageReply, NodeFailure> {
+        let mut node = self.link.node();
+        let messages = self.outbox.messages();
+        let call: BoxFuture<'_, _> = match holding {
+            Holding::Nothing => {
+                let mut request = self.request(messages);
+                self.id.attach(&mut request);
+                Box::pin(node.stage(request))
+            }
+            Holding::Part(offsets) => {
+                let first = v1::ResumeRequest { upload: self.id.to_field(), offsets, next: None };
+                let rest = messages
+                    .map(|next| v1::ResumeRequest { next: Some(next), ..Default::default() });
+                let messages = futures_util::stream::iter([first]).chain(rest).boxed();
+                Box::pin(node.resume(self.request(messages)))
+            }
+        };
+        let reply = tokio::select! {
+            biased;
+            reply = call => self.link.heard(reply)?,
+            never = self.keep_checkpointing() => match never {},
+        };
+        let current_threshold = reply.get_ref().current_threshold as usize;
+        Ok(StageReply { receipt: Receipt::of(&reply), current_threshold })
+    }
+
+    fn request<T>(&self, messages: T) -> Request<T> {
+        let mut request = Request::new(messages);
+        if let Some(ceiling) = self.ceiling {
+            ceiling.attach(&mut request);
+        }
+        request
+    }
+
+    /// Asks the node to make the upload durable. `None` if its release cannot.
+    async fn checkpoint(&self) -> Result<Response<Option<Holding>>, Status> {
+        let request = v1::CheckpointRequest { upload: self.id.to_field() };
+        match self.link.node().checkpoint(request).await {
+            Ok(reply) => Ok(reply.map(|reply| Some(Holding::Part(reply.step_lengths)))),
+            Err(refusal) => match refusal.code() {
+                Code::NotFound => Ok(Response::new(Some(Holding::Nothing))),
+                Code::Unimplemented | Code::PermissionDenied => Ok(Response::new(None)),
+                _ => Err(refusal),
+            },
+        }
+    }
+
+    /// Step 2. What comes of these calls says nothing of the node's health: the stream shows that.
+    async fn keep_checkpointing(&self) -> Infallible {
+        let mut sent_at_last = self.outbox.state().backlog.sent();
+        let mut confirmed = sent_at_last;
+        let mut last = Instant::now();
+        // Until a first checkpoint, a node that restarts erases the upload.
+        let mut is_first = true;
+        loop {
+            tokio::select! {
+                biased;
+                () = self.outbox.window_is_filling.notified(), if is_first => {}
+                () = sleep(CHECKPOINT_PAUSE) => {}
+            }
+            {
+                let state = self.outbox.state();
+                let backlog = &state.backlog;
+                // One batch is held in any case, and is soon sent again.
+                let has_sent_more = backlog.sent() > backlog.largest_batch()
+                    && backlog.sent() >= sent_at_last + CHECKPOINT_LEN;
+                let is_under_way = backlog.unsent() > 0 || backlog.has_sent_finish();
+                let is_quiet = is_under_way && state.moved_at.max(last).elapsed() >= QUIET;
+                if !has_sent_more && !is_quiet {
+                    continue;
+                }
+                sent_at_last = backlog.sent();
+            }
+            is_first = false;
+            match self.checkpoint().await.map(Response::into_inner) {
+                Ok(Some(Holding::Part(safe))) => {
+                    self.outbox.release(&safe);
+                    let mut state = self.outbox.state();
+                    let claimed = safe.iter().copied().fold(0, u64::saturating_add);
+                    let arrived = claimed.min(state.backlog.sent());
+                    if arrived >= confirmed + LEAST_PROGRESS {
+                        confirmed = arrived;
+                        state.moved_at = Instant::now();
+                    }
+                }
+                Ok(None) => return std::future::pending().await,
+                // The stream has not arrived yet, has ended, or is about to fail too.
+                Ok(Some(Holding::Nothing)) | Err(_) => {}
+            }
+            last = Instant::now();
+        }
+    }
+
+    /// Step 3: waits for the node to answer again. `loss` becomes the latest reason that it has not.
+    async fn find_again(
+        &self,
+        retry: &mut Retry,
+        loss: &mut NodeFailure,
+    ) -> Result<Holding, NodeFailure> {
+        let _awaited = self.link.awaited();
+        loop {
+            let is_small = self.outbox.is_small();
+            let patience = if is_small { Duration::ZERO } else { self.outage_patience };
+            if !retry.next(patience).await {
+                return Err(loss.clone());
+            }
+            let answer = if is_small {
+                self.link.identify().await.map(|()| None)
+            } else {
+                self.link.call(self.checkpoint()).await
+            };
+            match answer {
+                Ok(holding) => return Ok(holding.unwrap_or(Holding::Nothing)),
+                Err(failure) if may_pass(&failure) || self.link.is_timeout(&failure) => {
+                    *loss = failure;
+                }
+                Err(failure) => return Err(failure),
+            }
+        }
+    }
+
+    /// A node that no longer has the upload may have finished it, just before the stream broke.
+    async fn reply_that_was_lost(&self) -> Option<StageReply> {
+        let finish = self.outbox.state().backlog.finish().cloned()?;
+        // The share that a repair was to replace would look just the same.
+        let manifest = finish.manifest.filter(|_| !finish.replace)?;
+        let request = v1::StatRequest { name: manifest.name.clone() };
+        let state = self.link.call(self.link.node().stat(request)).await.ok()?;
+        let is_ours = |held: &v1::Holding| held.staged && held.manifest.as_ref() == Some(&manifest);
+        let current_threshold = state.committed.map_or(0, |current| current.threshold as usize);
+        let reply = StageReply { receipt: Receipt::Kept, current_threshold };
+        state.staged.iter().any(is_ours).then_some(reply)
+    }
+
+    fn cannot_resume(&self) -> NodeFailure {
+        let cause = "its connection broke, and it kept too little of its share to resume";
+        NodeFailure::new(self.link.number, cause)
+    }
+
+    /// Tells the node that it need not keep its part. If it does not hear, the part expires.
+    fn discard(&self) {
+        let link = self.link.clone();
+        let request = v1::DiscardRequest { upload: self.id.to_field() };
+        let call = async move { link.node().discard(request).await };
+        tokio::spawn(in_request(tokio::time::timeout(staircase_proto::limits::IDLE_TIMEOUT, call)));
+    }
+}
