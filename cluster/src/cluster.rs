@@ -66,6 +66,7 @@ impl Cluster {
         for link in limited.links.iter_mut().filter_map(Arc::get_mut) {
             link.waits = self.link(link.number).waits.clone();
         }
+        limited.windows = self.windows.clone();
         Ok(limited)
     }
 

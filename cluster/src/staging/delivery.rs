@@ -98,12 +98,15 @@ impl Delivery {
             }
             tracing::debug!(%failure, "looking for a node that was lost in mid-stream");
             self.outbox.enter(Phase::Lost);
+            let loss_now = loss.insert(failure);
+            // While the write waits for its input, the node holds nothing up, and uses no patience.
+            self.outbox.until_needed().await;
             // Streams that break as soon as they are opened are all one outage.
             if is_first || (opened_at.elapsed() > QUIET && !self.outbox.is_small()) {
                 retry = Retry::begin();
             }
 
-            holding = self.find_again(&mut retry, loss.insert(failure)).await?;
+            holding = self.find_again(&mut retry, loss_now).await?;
             let offsets = match &holding {
                 Holding::Nothing => &[][..],
                 Holding::Part(offsets) => offsets,

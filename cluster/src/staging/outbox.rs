@@ -69,8 +69,15 @@ impl State {
         match self.phase {
             Phase::Sending => self.backlog.unsent() <= QUEUE * self.backlog.largest_batch(),
             Phase::Stored => true,
-            Phase::Lost | Phase::Failed => false,
+            Phase::Lost => !self.is_needed(),
+            Phase::Failed => false,
         }
+    }
+
+    /// Whether there is something new to send, or the share has ended. Until then a lost node is
+    /// neither looked for nor waited for.
+    fn is_needed(&self) -> bool {
+        self.backlog.unsent() > 0 || self.backlog.finish().is_some()
     }
 
     /// Whether the node is waiting for the write.
@@ -126,6 +133,17 @@ impl Outbox {
     /// Whether the whole share fits one message, so that it is not worth waiting for a lost node.
     pub(super) fn is_small(&self) -> bool {
         self.state().is_small
+    }
+
+    /// Completes once a lost node is needed again.
+    pub(super) async fn until_needed(&self) {
+        loop {
+            let filled = self.filled.notified();
+            if self.state().is_needed() {
+                return;
+            }
+            filled.await;
+        }
     }
 
     /// Ends the present stream.

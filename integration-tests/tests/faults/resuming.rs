@@ -35,15 +35,22 @@ async fn a_put_outlasts_cut_connections_and_sends_little_twice() {
     let (dealer, proxies) = cluster.behind_proxies(LONG).await;
     let data = random_bytes(1, 24 << 20);
     let mut upload = dealer.upload("name", &Default::default()).await.unwrap();
-    for part in data.chunks(6 << 20) {
-        upload.write(data.slice_ref(part)).await.unwrap();
+    upload.write(data.slice(..4 << 20)).await.unwrap();
+    for part in data[4 << 20..].chunks(4 << 20) {
         proxies.iter().for_each(|proxy| proxy.set(Passage::Cut));
-        let are_awaited = async || dealer.client().as_ref().awaited_nodes().len() == 6;
-        eventually("all six are lost", are_awaited).await;
-        proxies.iter().for_each(|proxy| proxy.set(Passage::Open));
+        let mend = async {
+            let has_lost_all = async || {
+                let statuses = dealer.client().node_status().await;
+                statuses.iter().all(Result::is_err)
+            };
+            eventually("all six are lost", has_lost_all).await;
+            proxies.iter().for_each(|proxy| proxy.set(Passage::Open));
+        };
+        let (written, ()) = tokio::join!(upload.write(data.slice_ref(part)), mend);
+        written.unwrap();
     }
     finish_on_all(upload, &cluster, &data).await;
-    // Starting again each time would take two and a half times the shares.
+    // Starting again each time would take three and a half times the shares.
     let carried: u64 = proxies.iter().map(Proxy::carried).sum();
     assert!(carried < 3 * data.len() as u64 * 3 / 2, "{carried}");
 }
@@ -51,7 +58,7 @@ async fn a_put_outlasts_cut_connections_and_sends_little_twice() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_put_outlasts_restarts_and_waits_for_a_quorum_that_is_down() {
     let mut cluster = patient_cluster().await;
-    // More for each node than the writer holds.
+    // The first part is more for each node than the writer holds.
     let data = random_bytes(1, 24 << 20);
     let mut upload = cluster.dealer.upload("name", &Default::default()).await.unwrap();
     upload.write(data.slice(..20 << 20)).await.unwrap();
