@@ -52,14 +52,14 @@ pub use staircase_proto::{
 #[derive(Clone)]
 pub struct Client {
     cluster: Arc<Cluster>,
-    dealer: Option<DealerClient<Guarded>>,
+    dealer: Option<Guarded>,
 }
 
 impl Client {
     /// A client that connects on first use. Call this inside a Tokio runtime.
     pub fn new(config: ClientConfig) -> Result<Self, Error> {
         let cluster = Arc::new(Cluster::new(config)?);
-        let dealer = cluster.dealer_channel()?.map(DealerClient::new);
+        let dealer = cluster.dealer_channel()?;
         Ok(Self { cluster, dealer })
     }
 
@@ -71,7 +71,7 @@ impl Client {
     pub fn with_rate_limit(&self, bytes_per_second: u64) -> Result<Self, Error> {
         let cluster = Arc::new(self.cluster.limited_to(bytes_per_second)?);
         let dealer = if self.dealer.is_some() { cluster.dealer_channel()? } else { None };
-        Ok(Self { cluster, dealer: dealer.map(DealerClient::new) })
+        Ok(Self { cluster, dealer })
     }
 
     /// The config that the client was made with.
@@ -86,7 +86,8 @@ impl Client {
 
     /// The dealer's address, and the way to it.
     fn dealer(&self) -> Result<(Address, DealerClient<Guarded>), Error> {
-        self.cluster.live.get().dealer.clone().zip(self.dealer.clone()).ok_or(Error::NoDealer)
+        let dealer = self.dealer.clone().map(DealerClient::new);
+        self.cluster.live.get().dealer.clone().zip(dealer).ok_or(Error::NoDealer)
     }
 
     /// Describes an object. No share bytes move.

@@ -103,7 +103,7 @@ impl Client {
     /// The same for puts by way of the dealer, which it asks. The answer covers all of the dealer's
     /// transfers, whoever began them. It is `None` if the dealer does not say, as 0.1.0 does not.
     pub async fn nodes_awaited_by_dealer(&self) -> Option<Vec<AwaitedNode>> {
-        let mut dealer = self.dealer.clone()?;
+        let (_, mut dealer) = self.dealer().ok()?;
         let call = dealer.describe(v1::DescribeRequest {});
         let reply = tokio::time::timeout(DEALER_PATIENCE, call).await.ok()?.ok()?;
         let from_wire = |awaited: v1::AwaitedNode| AwaitedNode {

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use staircase_proto::internal::describe;
 use staircase_proto::v1;
+use staircase_proto::v1::dealer_client::DealerClient;
 use tonic::{Code, Status};
 
 use crate::{Client, ClusterStatus, DealerStatus, Error};
@@ -39,14 +40,19 @@ impl Client {
     }
 
     async fn ask_dealer(&self) -> Option<Result<DealerStatus, Status>> {
-        let mut dealer = self.dealer.clone()?;
-        let call = dealer.describe(v1::DescribeRequest {});
-        Some(match tokio::time::timeout(DEALER_PATIENCE, call).await {
-            Ok(Ok(reply)) => Ok(reply.into_inner().into()),
+        let channel = self.dealer.clone()?;
+        let stalled = channel.traffic().wait().until_stalled(DEALER_PATIENCE);
+        let mut dealer = DealerClient::new(channel);
+        let reply = tokio::select! {
+            biased;
+            reply = dealer.describe(v1::DescribeRequest {}) => reply,
+            () = stalled => Err(Status::deadline_exceeded("it was too slow")),
+        };
+        Some(match reply {
+            Ok(reply) => Ok(reply.into_inner().into()),
             // Release 0.1.0 is up, and has no more to say.
-            Ok(Err(status)) if status.code() == Code::Unimplemented => Ok(DealerStatus::default()),
-            Ok(Err(status)) => Err(status),
-            Err(_) => Err(Status::deadline_exceeded("it was too slow")),
+            Err(status) if status.code() == Code::Unimplemented => Ok(DealerStatus::default()),
+            Err(status) => Err(status),
         })
     }
 }

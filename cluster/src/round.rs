@@ -3,7 +3,8 @@
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use futures_util::future::join_all;
+use futures_util::FutureExt;
+use futures_util::future::{FusedFuture, join_all};
 use staircase_net::in_request;
 use staircase_proto::NodeNumber;
 use staircase_proto::v1::Reason;
@@ -141,6 +142,30 @@ impl<T: Send + 'static> Round<T> {
             let possible = self.tally.successes.len() + self.pending.len();
             if possible < count || !self.advance().await {
                 return false;
+            }
+        }
+        true
+    }
+
+    /// Like [`reach`](Self::reach), but it also gives up once none of the nodes that are left has
+    /// moved any bytes for `limit`.
+    pub(crate) async fn reach_while_moving(&mut self, count: usize, limit: Duration) -> bool {
+        let mut stalls: Vec<_> = self
+            .pending
+            .iter()
+            .map(|link| (link.number, Box::pin(link.until_stalled(limit).fuse())))
+            .collect();
+        while self.tally.successes.len() < count {
+            stalls.retain(|(node, stall)| {
+                !stall.is_terminated() && self.pending().any(|other| other == *node)
+            });
+            if self.tally.successes.len() + self.pending.len() < count {
+                return false;
+            }
+            tokio::select! {
+                biased;
+                more = self.advance() => if !more { return false },
+                _ = join_all(stalls.iter_mut().map(|(_, stall)| stall)) => return false,
             }
         }
         true

@@ -239,7 +239,9 @@ impl Cluster {
         // Opening connections can be slow for all of them at once, which is no sign that any is down.
         let quorums = self.quorums;
         let patience = self.config.write_patience;
-        if tokio::time::timeout(5 * patience, round.reach(quorums.t)).await.is_ok() {
+        let reached = round.reach_while_moving(quorums.t, 5 * patience).await;
+        // If so many have failed that t are out of reach, the others may still be about to answer.
+        if reached || round.tally.failures.len() > quorums.n - quorums.t {
             round.linger(quorums.n, patience).await;
         }
         let tally = round.end();

@@ -47,7 +47,7 @@ pub fn channel(
         .max_frame_size(FRAME_LEN)
         .http2_keep_alive_interval(PING_INTERVAL)
         .keep_alive_timeout(PING_TIMEOUT);
-    let target = Target { address: Some(address.clone()), live, server, limiter: None };
+    let target = Target { address: Some(address.clone()), live, server, wiring: Wiring::default() };
     let open = move |_| {
         let target = target.clone();
         async move { target.open().await.map(|(stream, _)| TokioIo::new(stream)) }
@@ -70,9 +70,9 @@ pub fn following(
     let origin: http::Uri = origin(&settings.cluster, &server).parse()?;
     let live = live.clone();
     let traffic = Traffic::default();
+    let wiring = Wiring { traffic: traffic.clone(), limiter };
     let route_for = {
         let live = live.clone();
-        let traffic = traffic.clone();
         move |settings: &Settings| {
             let address = match server {
                 Identity::Node(number) => settings.nodes.get(number.wrapping_sub(1)),
@@ -82,9 +82,9 @@ pub fn following(
                 address: address.cloned(),
                 live: live.clone(),
                 server: server.clone(),
-                limiter: limiter.clone(),
+                wiring: wiring.clone(),
             };
-            Arc::new(Route::new(target, origin.clone(), traffic.clone()))
+            Arc::new(Route::new(target, origin.clone(), wiring.traffic.clone()))
         }
     };
     let route = route_for(&settings);
@@ -108,7 +108,7 @@ pub async fn certificate_at(
     settings: &Settings,
     server: &Identity,
 ) -> io::Result<Option<Certificate>> {
-    match connect(address, settings, server, None).await?.0 {
+    match connect(address, settings, server, &Wiring::default()).await?.0 {
         Either::Left(stream) => {
             tls::peer_of(stream.get_ref().1).map(Some).map_err(io::Error::other)
         }
@@ -126,16 +126,23 @@ pub(crate) struct Target {
     address: Option<Address>,
     live: Live,
     server: Identity,
+    wiring: Wiring,
+}
+
+/// What each new socket is tied to.
+#[derive(Clone, Default)]
+struct Wiring {
+    traffic: Traffic,
     limiter: Option<Limiter>,
 }
 
 impl Target {
     /// A connection that lasts for as long as its server is alive, and the settings accept it.
     pub(crate) async fn open(self) -> io::Result<(Cuttable<Stream>, Arc<Meter>)> {
-        let Self { address, live, server, limiter } = self;
+        let Self { address, live, server, wiring } = self;
         let address = address.ok_or_else(|| io::Error::other("the config has no such server"))?;
         let settings = live.get();
-        let (stream, meter) = connect(&address, &settings, &server, limiter).await?;
+        let (stream, meter) = connect(&address, &settings, &server, &wiring).await?;
         let chain = match &stream {
             Either::Left(tls) => tls.get_ref().1.peer_certificates().map(<[_]>::to_vec),
             Either::Right(_) => None,
@@ -162,11 +169,11 @@ async fn connect(
     address: &Address,
     settings: &Settings,
     server: &Identity,
-    limiter: Option<Limiter>,
+    wiring: &Wiring,
 ) -> io::Result<(Stream, Arc<Meter>)> {
     let addresses = timeout(REACH_TIMEOUT, dial::resolve(address)).await;
     let addresses = addresses.map_err(|_| timed_out("looking up its name timed out"))??;
-    dial::race(addresses, |address| connect_at(address, settings, server, limiter.clone())).await
+    dial::race(addresses, |address| connect_at(address, settings, server, wiring)).await
 }
 
 fn timed_out(what: &str) -> io::Error {
@@ -178,11 +185,13 @@ async fn connect_at(
     address: SocketAddr,
     settings: &Settings,
     server: &Identity,
-    limiter: Option<Limiter>,
+    wiring: &Wiring,
 ) -> io::Result<(Stream, Arc<Meter>)> {
     let stream = timeout(REACH_TIMEOUT, TcpStream::connect(address)).await;
-    let socket = Socket::new(stream.map_err(|_| timed_out("connecting timed out"))??, limiter)?;
+    let stream = stream.map_err(|_| timed_out("connecting timed out"))??;
+    let socket = Socket::new(stream, wiring.limiter.clone())?;
     let meter = socket.meter();
+    wiring.traffic.add(meter.clone());
     let Some(own) = TlsParts::of(&settings.security) else {
         return Ok((Either::Right(socket), meter));
     };

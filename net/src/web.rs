@@ -123,6 +123,7 @@ where
     B: http_body::Body<Error: Into<tower::BoxError>> + 'static,
 {
     let socket = Socket::new(stream, None)?;
+    socket.probe_when_quiet();
     let meter = socket.meter();
     let stream = IdleTimeout::new(socket, policy.idle);
     let stream = match policy.tls.and_then(|live| live.get().https.clone()) {

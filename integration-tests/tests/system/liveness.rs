@@ -58,5 +58,5 @@ async fn a_call_to_a_dealer_that_is_cut_off_ends(cluster: &TestCluster) {
     proxy.set(Passage::Held);
     let error = timeout(2 * IDLE_TIMEOUT, client.delete("other")).await.unwrap().unwrap_err();
     assert!(matches!(error, Error::Unconfirmed { .. }), "{error}");
-    assert!(error.to_string().contains("nothing moved on it for 30 seconds"), "{error}");
+    assert!(error.to_string().contains("nothing moved on it"), "{error}");
 }

@@ -21,7 +21,7 @@ use crate::connect::Target;
 use crate::transport::{
     CONNECTION_WINDOW, FRAME_LEN, PING_INTERVAL, PING_TIMEOUT, SEND_BUFFER, STREAM_WINDOW,
 };
-use crate::wire::{Meter, Traffic};
+use crate::wire::Meter;
 
 /// It closes once its clones are dropped and its calls have ended.
 #[derive(Clone)]
@@ -39,9 +39,8 @@ pub(super) struct Unanswered {
 }
 
 impl Connection {
-    pub(super) async fn open(target: Target, origin: Uri, traffic: Traffic) -> io::Result<Self> {
+    pub(super) async fn open(target: Target, origin: Uri) -> io::Result<Self> {
         let (stream, meter) = target.open().await?;
-        traffic.add(meter.clone());
         let (sender, connection) = Builder::new(TokioExecutor::new())
             .timer(TokioTimer::new())
             .initial_stream_window_size(STREAM_WINDOW)
@@ -117,11 +116,15 @@ fn lost(error: &hyper::Error) -> Status {
     let error: &dyn Error = error;
     let root = std::iter::successors(Some(error), |&error| error.source()).last().unwrap_or(error);
     let cause = root.to_string();
-    let is_closed = WORDS_FOR_CLOSED.iter().any(|words| cause.contains(words));
-    Status::unavailable(format!(
-        "the connection was lost: {}",
-        if is_closed { CLOSED } else { &cause }
-    ))
+    let cause = if WORDS_FOR_CLOSED.iter().any(|words| cause.contains(words)) {
+        CLOSED
+    } else if cause.contains("timed out") {
+        // The kernel gave up, or we did and h2 kept only the kind of our error.
+        "nothing moved on it for too long"
+    } else {
+        &cause
+    };
+    Status::unavailable(format!("the connection was lost: {cause}"))
 }
 
 /// A request, in pieces that suit the link.

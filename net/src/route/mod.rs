@@ -150,7 +150,7 @@ impl Route {
     }
 
     fn open(&self) -> impl Future<Output = io::Result<Connection>> + use<> {
-        Connection::open(self.target.clone(), self.origin.clone(), self.traffic.clone())
+        Connection::open(self.target.clone(), self.origin.clone())
     }
 
     fn open_spare(&self) -> Option<Connection> {

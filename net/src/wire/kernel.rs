@@ -80,6 +80,20 @@ pub(super) fn limit_backoff(stream: &TcpStream, pause: Duration) {
     unsafe { libc::setsockopt(stream.as_raw_fd(), libc::IPPROTO_TCP, TCP_RTO_MAX_MS, value, len) };
 }
 
+/// Has the kernel probe a quiet connection, and end it after a minute with no answer.
+#[cfg(target_os = "linux")]
+pub(super) fn probe_when_quiet(stream: &TcpStream) {
+    let probes = socket2::TcpKeepalive::new()
+        .with_time(Duration::from_secs(20))
+        .with_interval(Duration::from_secs(5))
+        .with_retries(8);
+    // Without it, a dead connection lasts until its idle timeout.
+    let _ = socket2::SockRef::from(stream).set_tcp_keepalive(&probes);
+}
+
+#[cfg(not(target_os = "linux"))]
+pub(super) fn probe_when_quiet(_: &TcpStream) {}
+
 #[cfg(not(target_os = "linux"))]
 pub(super) fn limit_backoff(_: &TcpStream, _: Duration) {}
 

@@ -38,6 +38,11 @@ impl Socket {
         })
     }
 
+    /// For a protocol that has no pings: has the kernel find out whether the peer is still there.
+    pub(crate) fn probe_when_quiet(&self) {
+        kernel::probe_when_quiet(&self.stream.lock());
+    }
+
     pub(crate) fn meter(&self) -> Arc<Meter> {
         self.meter.clone()
     }
