@@ -11,6 +11,7 @@ use staircase_net::wire::Limiter;
 use staircase_proto::v1::Version;
 use staircase_proto::{Identity, Name, NodeNumber, Role};
 
+use crate::read::Arrivals;
 use crate::staging::{SLICE_LEN, Windows};
 use crate::stall::BUSY_FACTOR;
 use crate::{ClientConfig, Error, Link, Quorums};
@@ -36,6 +37,7 @@ pub struct Cluster {
     pub(crate) windows: Windows,
     /// What all of its connections share, if their rate is limited.
     limiter: Option<Limiter>,
+    pub(crate) arrivals: Arrivals,
 }
 
 fn channel(live: &Live, server: Identity, limiter: Option<Limiter>) -> Result<Guarded, Error> {
@@ -107,6 +109,7 @@ impl Cluster {
             limiter: None,
             slice_len: SLICE_LEN,
             windows: Windows::default(),
+            arrivals: Arrivals::default(),
         })
     }
 

@@ -197,6 +197,8 @@ pub struct NodeFailure {
 }
 
 impl NodeFailure {
+    pub(crate) const SILENCE: &str = "was too slow to answer";
+
     /// The node, from 1.
     pub fn node(&self) -> usize {
         self.node
@@ -215,6 +217,11 @@ impl NodeFailure {
     /// Whether the connection failed or the node is stopping, in which case a new one may work.
     pub(crate) fn is_lost_connection(&self) -> bool {
         self.reason.is_none()
+    }
+
+    /// Whether the node was given up on for not answering.
+    pub(crate) fn is_silence(&self) -> bool {
+        self.cause == Self::SILENCE
     }
 
     pub(crate) fn new(node: NodeNumber, cause: &str) -> Self {

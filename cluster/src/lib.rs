@@ -40,6 +40,7 @@ mod quorum;
 mod read;
 mod record;
 mod round;
+mod round_trip;
 mod sealing;
 mod staging;
 mod stall;

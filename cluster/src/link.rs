@@ -15,6 +15,7 @@ use tokio::time::Instant;
 use tonic::{Response, Status};
 
 use crate::awaited::{Awaited, Waits};
+use crate::round_trip::RoundTrip;
 use crate::stall::{Debts, Duty};
 use crate::{Manifest, NodeFailure};
 
@@ -50,6 +51,7 @@ pub struct Link {
     health: Mutex<Health>,
     debts: Mutex<Debts>,
     pub(crate) waits: Waits,
+    pub(crate) round_trip: RoundTrip,
 }
 
 #[derive(Default)]
@@ -73,7 +75,15 @@ impl Drop for Unanswered<'_> {
 impl Link {
     pub(crate) fn new(number: NodeNumber, channel: Guarded, patience: Duration) -> Self {
         let debts = Mutex::new(Debts::new(patience));
-        Self { number, channel, patience, health: Mutex::default(), debts, waits: Waits::default() }
+        Self {
+            number,
+            channel,
+            patience,
+            health: Mutex::default(),
+            debts,
+            waits: Waits::default(),
+            round_trip: RoundTrip::default(),
+        }
     }
 
     /// The gRPC client. Pass its calls to [`call`](Self::call) or [`probe`](Self::probe).
@@ -83,7 +93,10 @@ impl Link {
 
     /// Starts a read. Pass the wait for each reply to [`wait`](Self::wait).
     pub(crate) async fn read(&self, request: v1::ReadRequest) -> Result<Replies, NodeFailure> {
-        self.call(reads::call(self.channel.clone(), request)).await
+        let asked = Instant::now();
+        let replies = self.call(reads::call(self.channel.clone(), request)).await?;
+        self.round_trip.note(asked);
+        Ok(replies)
     }
 
     /// Hold this while a transfer waits for this node, because it is down or behind the others.
@@ -385,12 +398,12 @@ impl Link {
 
     /// The failure of a node that was given up on.
     pub fn silent(&self) -> NodeFailure {
-        NodeFailure::new(self.number, "was too slow to answer")
+        NodeFailure::new(self.number, NodeFailure::SILENCE)
     }
 
     /// Whether `failure` is that of a call that was waited for in vain, and not a refusal.
     pub fn is_timeout(&self, failure: &NodeFailure) -> bool {
-        failure.cause == self.silent().cause
+        failure.is_silence()
     }
 
     /// The failure of a node that was given up on at once, for its past.

@@ -60,6 +60,16 @@ impl Caller {
         self.role
     }
 
+    /// For work that is no part of the history.
+    pub(crate) fn dealer(&self) -> &Dealer {
+        &self.dealer
+    }
+
+    /// Completes when the caller next asks a node for share bytes.
+    pub(crate) async fn began_to_read(&self) {
+        self.process.reads.notified().await;
+    }
+
     /// `None` if the operation failed, or the process died.
     pub(crate) async fn perform(&mut self, operation: Operation) -> Option<Outcome> {
         let number = self.process.caller;

@@ -17,6 +17,7 @@ mod identities;
 mod journal;
 mod network;
 mod operation;
+mod outage;
 mod panics;
 mod process;
 mod scenario;

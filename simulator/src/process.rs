@@ -6,6 +6,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use staircase_net::server::Caller;
 use staircase_proto::{NodeNumber, Role, v1};
+use tokio::sync::Notify;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
@@ -17,6 +18,8 @@ use crate::network::message::Call;
 pub(crate) struct Process {
     /// Which of the run's callers it is. A caller whose process dies starts another.
     pub(crate) caller: usize,
+    /// Told of each call of `Read` that it makes.
+    pub(crate) reads: Notify,
     identity: Caller,
     death: CancellationToken,
     state: Mutex<State>,
@@ -61,6 +64,7 @@ impl Process {
         let identity = Caller::new(identities::credentials(role).certificate().clone());
         Arc::new(Self {
             caller,
+            reads: Notify::new(),
             identity,
             death: CancellationToken::new(),
             state: Mutex::default(),

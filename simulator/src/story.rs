@@ -5,6 +5,7 @@
 //! 2. **Calm.** The faults stop, and what was under way arrives or is lost.
 //! 3. **Repairs**, until one finds nothing to do.
 //! 4. **Checks** of the disks and of the whole history.
+//! 5. In some runs, a read through an **outage**.
 //!
 //! `decade` repeats the first three many times over.
 
@@ -23,7 +24,7 @@ use crate::operation::{Operation, Outcome};
 use crate::scenario::MAX_LATENESS;
 use crate::site::RETENTION;
 use crate::world::World;
-use crate::{Check, decade, forgetting};
+use crate::{Check, decade, forgetting, outage};
 
 /// One repair spreads a delete, the next forgets its tombstone, and the last finds nothing. An
 /// abandoned write can hold the tombstone up for one more, and a joining node for two.
@@ -67,6 +68,10 @@ pub(crate) async fn play(world: &Arc<World>) {
     durability::still_holds(world);
     redundancy::check(world);
     erasure::at_the_end(world);
+
+    if world.journal.violation().is_none() && world.dice.chance(0.5) {
+        outage::play(world).await;
+    }
 }
 
 impl Callers {

@@ -35,6 +35,8 @@ const EVENTS: &[&str] = &[
     "unconfirmed write",
     "linearizable read",
     "weaker read",
+    "read that sat out an outage",
+    "read that an outage ended",
     "threshold change",
     "refresh",
     // What repairs put right.

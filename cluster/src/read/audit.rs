@@ -9,6 +9,7 @@ use staircase_proto::v1::Reason;
 
 use super::ReadOptions;
 use super::job::{Delivery, Job, Window};
+use super::resume::Attendance;
 use super::salvage::Salvage;
 use crate::per_node::PerNode;
 use crate::{Cluster, Error, Failures, Found, Link, NodeFailure, Round, Tally};
@@ -22,6 +23,7 @@ pub struct Audit {
     owed: PerNode<usize>,
     /// The next window, and the calls that are already fetching it.
     next: Option<(u64, Round<Delivery>)>,
+    attendance: Attendance,
     /// The nodes that sent something wrong, or could not send it for damage.
     pub damaged: Failures,
     /// The nodes that could not be asked.
@@ -44,6 +46,7 @@ impl Audit {
             found.manifest.checked().steps_at(threshold as u32).unwrap_or(0)
         });
         let mut audit = Self {
+            attendance: Attendance::new(cluster, job.threshold(), nodes.len()),
             job,
             owed,
             opener: None,
@@ -57,7 +60,9 @@ impl Audit {
 
     /// A damaged share is still asked for, since most of it may be all that some stripe has left.
     fn nodes_to_ask(&self) -> Vec<NodeNumber> {
-        self.job.sources().into_iter().filter(|node| !self.unchecked.contains(*node)).collect()
+        let is_asked =
+            |&node: &_| !self.unchecked.contains(node) || self.attendance.is_worth_asking(node);
+        self.job.sources().into_iter().filter(is_asked).collect()
     }
 
     fn fetch(&mut self, window: u64) {
@@ -100,7 +105,10 @@ impl Audit {
         let needed = job.threshold();
         round.reach(needed).await;
         round.linger_while_alive(job.cluster.busy_patience()).await;
-        let tally = round.end();
+        let again = |link: Arc<Link>| {
+            job.clone().fetch_rest(link.number, job.stripes_of(window), Delivery::default())
+        };
+        let tally = self.attendance.complete(round.end(), again).await;
         self.note_shortfalls(&tally);
         let Tally { successes, failures } = tally;
         // A share that a threshold change has cut shorter is of no use here, and is not damaged.

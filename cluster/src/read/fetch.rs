@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use staircase_net::in_request;
 use staircase_proto::NodeNumber;
 use staircase_proto::limits::HEARTBEAT;
@@ -12,14 +13,14 @@ use tokio::sync::mpsc;
 use tokio::task::{AbortHandle, JoinError, JoinSet};
 use tokio::time::Instant;
 
+use super::flight::{Cutter, WINDOWS_AHEAD};
 use super::job::{Delivery, Job, Window};
-use super::plan::{Action, Fault, Planner, Purpose, Retry, Stuck};
+use super::plan::{Action, Patience, Planner, Purpose, Stuck};
+use super::resume::retry_after;
+use super::standing::Fault;
 use crate::per_node::PerNode;
 use crate::stall::Duty;
-use crate::{Error, Failures, NodeFailure, Survey};
-
-/// Windows under way or waiting. Together they cover the round trip of a fast, distant link.
-const WINDOWS_AHEAD: u64 = 6;
+use crate::{Awaited, Error, Failures, NodeFailure, Survey};
 
 /// A window that the fetcher is done with.
 pub(super) enum Fetched {
@@ -32,6 +33,7 @@ pub(super) enum Fetched {
 /// A window that cannot be decoded yet.
 #[derive(Default)]
 struct Gathering {
+    stripes: Range<u64>,
     deliveries: BTreeMap<NodeNumber, Delivery>,
     requests: Vec<AbortHandle>,
 }
@@ -85,6 +87,9 @@ impl Outlook {
 pub(super) struct Fetcher {
     job: Arc<Job>,
     planner: Planner,
+    cutter: Cutter,
+    /// How many windows have been opened.
+    opened: u64,
     requests: JoinSet<Reply>,
     gathering: BTreeMap<u64, Gathering>,
     complete: BTreeMap<u64, Fetched>,
@@ -92,10 +97,11 @@ pub(super) struct Fetcher {
     failures: Failures,
     /// The job's sources, as the planner knows them.
     sources: Vec<NodeNumber>,
+    awaited: BTreeMap<NodeNumber, Awaited>,
 }
 
 impl Fetcher {
-    /// Starts from what the survey showed of each node, with the first window open.
+    /// Starts from what the survey showed of each node.
     pub(super) fn new(job: Arc<Job>, survey: &Survey) -> Result<Self, Error> {
         let n = job.cluster.quorums.n;
         let sources = job.sources();
@@ -108,41 +114,67 @@ impl Fetcher {
             }
         }
 
+        let config = &job.cluster.config;
         let mut planner = Planner::new(
-            job.object.scheme.steps(),
+            &job.object.scheme,
             job.allowed.clone(),
             &PerNode::new(n, |node| outlooks[node].steps),
-            job.cluster.config.read_patience,
+            Patience { lag: config.read_patience, outage: config.outage_patience },
         );
+        let has_answered = |node: &&NodeNumber| {
+            survey.tally.reply(**node).is_some() && outlooks[**node].doubt.is_none()
+        };
+        let needed = job.object.scheme.steps()[job.allowed.end - 1];
+        planner.has_begun = sources.iter().filter(has_answered).count() >= needed;
         for &node in &sources {
             if let Some(fault) = outlooks[node].doubt {
                 planner.rest(node, fault, Instant::now());
             }
         }
 
-        let mut first = Gathering::default();
-        planner.open(0);
-        for (node, answer) in &survey.tally.successes {
-            if let Some(delivery) = job.sent_early(*node, answer) {
-                planner.has_first_step(0, *node, Instant::now());
-                first.deliveries.insert(*node, delivery);
-            }
-        }
-        Ok(Self {
+        let mut fetcher = Self {
+            cutter: Cutter::new(&job),
             job,
             planner,
+            opened: 0,
             requests: JoinSet::new(),
-            gathering: BTreeMap::from([(0, first)]),
+            gathering: BTreeMap::new(),
             complete: BTreeMap::new(),
             failures,
             sources,
-        })
+            awaited: BTreeMap::new(),
+        };
+        fetcher.take_early_bytes(survey);
+        Ok(fetcher)
+    }
+
+    /// Opens the only window of a small read with what nodes sent of it unasked, if any did.
+    fn take_early_bytes(&mut self, survey: &Survey) {
+        let early =
+            |(node, answer): &(NodeNumber, _)| Some((*node, self.job.sent_early(*node, answer)?));
+        let deliveries: BTreeMap<_, _> = survey.tally.successes.iter().filter_map(early).collect();
+        if !deliveries.is_empty()
+            && let Some(stripes) = self.cutter.next_whole(&self.job)
+        {
+            let nodes: Vec<_> = deliveries.keys().copied().collect();
+            self.open(Gathering { stripes, deliveries, requests: Vec::new() });
+            for node in nodes {
+                self.planner.has_first_step(0, node, Instant::now());
+            }
+        }
+    }
+
+    fn open(&mut self, window: Gathering) {
+        self.planner.open(self.opened, window.stripes.end - window.stripes.start);
+        self.gathering.insert(self.opened, window);
+        self.opened += 1;
     }
 
     /// Sends `out` every window in order, or an error in place of the first that cannot be had.
     pub(super) async fn run(mut self, out: mpsc::Sender<Result<Fetched, Error>>) {
         if let Err(stuck) = self.fetch_all(&out).await {
             self.requests.abort_all();
+            self.awaited.clear();
             let _ = out.send(Err(self.explain(stuck).await)).await;
         }
     }
@@ -154,14 +186,13 @@ impl Fetcher {
     }
 
     async fn fetch_all(&mut self, out: &mpsc::Sender<Result<Fetched, Error>>) -> Result<(), Stuck> {
-        let mut opened = 1;
         let mut sent = 0;
         let mut heartbeat = Instant::now() + HEARTBEAT;
-        while sent < self.job.windows() {
-            while opened < self.job.windows().min(sent + WINDOWS_AHEAD) {
-                self.planner.open(opened);
-                self.gathering.insert(opened, Gathering::default());
-                opened += 1;
+        while sent < self.opened || !self.cutter.is_done(&self.job) {
+            while self.opened < sent + WINDOWS_AHEAD
+                && let Some(stripes) = self.cutter.next(&self.job, Instant::now())
+            {
+                self.open(Gathering { stripes, ..Gathering::default() });
             }
             // Replies that are in already must count before anyone is judged late.
             while let Some(reply) = self.requests.try_join_next() {
@@ -169,10 +200,13 @@ impl Fetcher {
             }
             self.exclude_liars();
             self.planner.may_salvage = self.job.may_salvage();
+            self.observe_links();
             let now = Instant::now();
             for action in self.planner.poll(now)? {
                 self.perform(action);
             }
+            self.planner.is_reader_behind = self.complete.contains_key(&sent);
+            self.show_awaited(now);
             if heartbeat <= now {
                 self.job.keep_alive();
                 heartbeat = now + HEARTBEAT;
@@ -195,6 +229,27 @@ impl Fetcher {
         Ok(())
     }
 
+    /// Tells the planner what the connections show between one reply and the next.
+    fn observe_links(&mut self) {
+        for &node in &self.sources {
+            let link = self.job.cluster.link(node);
+            if let Some(time) = link.round_trip.shortest() {
+                self.planner.lag.saw_round_trip(time);
+            }
+            if let Some(at) = link.last_moved() {
+                self.planner.lag.saw_bytes(node, at);
+            }
+        }
+    }
+
+    fn show_awaited(&mut self, now: Instant) {
+        let nodes = self.planner.awaited(now);
+        self.awaited.retain(|node, _| nodes.contains(node));
+        for node in nodes {
+            self.awaited.entry(node).or_insert_with(|| self.job.cluster.link(node).awaited());
+        }
+    }
+
     /// Tells the planner of the nodes that the decoder has caught sending wrong bytes.
     fn exclude_liars(&mut self) {
         let trusted = self.job.sources();
@@ -206,6 +261,7 @@ impl Fetcher {
     fn take_in(&mut self, reply: Result<Reply, JoinError>) {
         // A request is cancelled when its window decodes without it.
         let Ok(Reply { window, node, steps, result }) = reply else { return };
+        self.observe_links();
         let now = Instant::now();
         match result {
             Ok(delivery) => {
@@ -219,10 +275,7 @@ impl Fetcher {
             Err(failure) => {
                 match failure.reason {
                     Some(Reason::Range) => self.planner.truncated(window, node, steps - 1),
-                    None | Some(Reason::Busy) => {
-                        self.planner.failed(window, node, Retry::MayWork, now);
-                    }
-                    Some(_) => self.planner.failed(window, node, Retry::Useless, now),
+                    _ => self.planner.failed(window, node, retry_after(&failure), now),
                 }
                 self.failures.insert(failure);
             }
@@ -239,20 +292,20 @@ impl Fetcher {
             Action::Salvage { window } => {
                 let gathering = self.gathering.remove(&window).unwrap_or_default();
                 gathering.requests.iter().for_each(AbortHandle::abort);
-                self.complete.insert(window, Fetched::Damaged(self.job.stripes_of(window)));
+                self.complete.insert(window, Fetched::Damaged(gathering.stripes));
             }
         }
     }
 
     fn request(&mut self, window: u64, node: NodeNumber, steps: Range<usize>, purpose: Purpose) {
+        let Some(gathering) = self.gathering.get_mut(&window) else { return };
         let job = self.job.clone();
+        let stripes = gathering.stripes.clone();
         let request = self.requests.spawn(in_request(async move {
-            let result = job.fetch(node, job.stripes_of(window), steps.clone()).await;
+            let result = job.fetch(node, stripes, steps.clone()).await;
             Reply { window, node, steps: steps.end, result }
         }));
-        if purpose == Purpose::Window
-            && let Some(gathering) = self.gathering.get_mut(&window)
-        {
+        if purpose == Purpose::Window {
             gathering.requests.push(request);
         }
     }
@@ -266,8 +319,10 @@ impl Fetcher {
             delivery.steps.truncate(steps);
             Some((*node, delivery))
         };
-        let deliveries = nodes.iter().filter_map(take).collect();
-        let stripes = self.job.stripes_of(window);
+        let deliveries: Vec<_> = nodes.iter().filter_map(take).collect();
+        let bytes = deliveries.iter().flat_map(|(_, sent)| &sent.steps).map(Bytes::len).sum();
+        self.cutter.arrived(bytes, Instant::now());
+        let stripes = gathering.stripes;
         self.complete.insert(window, Fetched::Whole(Window { stripes, deliveries }));
     }
 }

@@ -2,17 +2,23 @@
 //! the replies into verified plaintext. Where many shares are damaged, [`salvage`] takes over.
 
 mod audit;
+mod choice;
 mod decode;
+mod evenness;
 mod fetch;
+mod flight;
 mod handle;
 mod job;
 mod lag;
 mod options;
+mod outage;
 mod plan;
 mod ranges;
+mod resume;
 mod salvage;
 #[cfg(test)]
 mod simulation;
+mod standing;
 
 use std::ops::Range;
 use std::pin::Pin;
@@ -31,6 +37,7 @@ use crate::{Attributes, Cluster, Error, Found, NodeFailure, ObjectInfo};
 pub use audit::Audit;
 use decode::Piece;
 use fetch::Fetcher;
+pub(crate) use flight::Arrivals;
 pub use handle::OpenObject;
 use job::Job;
 pub use options::ReadOptions;

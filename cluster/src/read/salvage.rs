@@ -13,6 +13,7 @@ use staircase_proto::NodeNumber;
 use staircase_proto::v1::Reason;
 
 use super::job::{Delivery, Job, KeyShares, Window};
+use super::resume::Attendance;
 use crate::{Error, Failures, Link, NodeFailure, Round, Tally};
 
 /// The stripes of one window that are still to be fetched. It holds one stripe at a time.
@@ -21,6 +22,7 @@ pub(super) struct Salvage {
     stripes: Range<u64>,
     /// A node that fails for any cause but damage is taken out, so that it is waited for only once.
     nodes: Vec<NodeNumber>,
+    attendance: Attendance,
     /// The nodes that were taken out.
     pub(super) lost: Failures,
     /// The nodes that could not send something for damage.
@@ -74,7 +76,15 @@ async fn remains(job: Arc<Job>, link: Arc<Link>, stripe: u64) -> Result<Remains,
 impl Salvage {
     pub(super) fn new(job: &Arc<Job>, stripes: Range<u64>, nodes: Vec<NodeNumber>) -> Self {
         let job = job.clone();
-        Self { job, stripes, nodes, lost: Failures::default(), damaged: Failures::default() }
+        let attendance = Attendance::new(&job.cluster, job.threshold(), job.bytes_received().len());
+        Self {
+            job,
+            stripes,
+            nodes,
+            attendance,
+            lost: Failures::default(),
+            damaged: Failures::default(),
+        }
     }
 
     /// All that the nodes have of the next stripe, or `None` after the last. It fails if that is too
@@ -83,9 +93,11 @@ impl Salvage {
         let Some(stripe) = self.stripes.next() else { return Ok(None) };
         let job = &self.job;
         let links = job.cluster.links_to(self.nodes.iter().copied());
-        let mut round = Round::start(&links, |link| remains(job.clone(), link, stripe)).scoped();
+        let call = |link| remains(job.clone(), link, stripe);
+        let mut round = Round::start(&links, call).scoped();
         round.reach(job.threshold()).await;
         let tally = round.all(job.cluster.busy_patience()).await;
+        let tally = self.attendance.complete(tally, call).await;
         self.nodes = tally.nodes();
         let Tally { successes, failures } = tally;
         self.lost.extend(failures);

@@ -6,6 +6,7 @@ mod down;
 mod forgetting;
 mod history;
 mod joining;
+mod outages;
 mod resuming;
 mod routes;
 mod slow;

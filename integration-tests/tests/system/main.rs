@@ -4,6 +4,7 @@
 mod decade;
 mod examples;
 mod full_disk;
+mod killed_reads;
 mod liveness;
 mod own_ca;
 mod page;

@@ -23,6 +23,11 @@ async fn send(route: Route, request: http::Request<Body>) -> Result<http::Respon
     if !route.process.lives_to_send(&call, &route.world.dice) {
         return Err(broken());
     }
+    if call.method() == "Read" {
+        route.process.reads.notify_waiters();
+        // What waits for that comes before the call.
+        tokio::task::yield_now().await;
+    }
     // As a task, a message stays under way even if its sender stops waiting for the reply.
     match tokio::spawn(route.exchange(call)).await {
         Ok(Ok(reply)) => Ok(reply.into_response()),
