@@ -34,7 +34,9 @@ def run(*words: Word) -> str:
         [str(word) for word in words], capture_output=True, text=True, check=False
     )
     if done.returncode:
-        raise SystemExit(f"{words[0]} failed: {done.stderr}{done.stdout}")
+        # What ran in a namespace, and not `ip netns exec SPACE`.
+        program = words[4] if words[:3] == ("ip", "netns", "exec") else words[0]
+        raise SystemExit(f"{program} failed: {done.stderr}{done.stdout}")
     return done.stdout
 
 

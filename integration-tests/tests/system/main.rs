@@ -9,6 +9,7 @@ mod liveness;
 mod own_ca;
 mod page;
 mod power_cut;
+mod progress;
 mod s3_clients;
 mod syncs;
 mod terminal;
