@@ -11,8 +11,8 @@ from links import HOME, NODES, Network, address, entered
 Direction = Literal["up", "down"]
 
 
-def mbit_per_second(network: Network, direction: Direction, seconds: float) -> float:
-    """All six send as fast as they can, and the receivers count what arrives in that time."""
+def mbit_per_second(network: Network, direction: Direction, seconds: float) -> list[float]:
+    """Of each stream. All send as fast as they can, and the receivers count what arrives."""
     with ExitStack() as stack:
         selector = stack.enter_context(selectors.DefaultSelector())
         for node in NODES:
@@ -27,18 +27,19 @@ def mbit_per_second(network: Network, direction: Direction, seconds: float) -> f
                 end.setblocking(False)
                 # Closing then drops what is unsent, which would slow the next measurement.
                 end.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, (1).to_bytes(8, "little"))
-                selector.register(end, event, end)
+                selector.register(end, event, (node, end))
 
         buffer = bytearray(1 << 18)
-        received = 0
+        received = dict.fromkeys(NODES, 0)
         deadline = time.monotonic() + seconds
         while time.monotonic() < deadline:
             for key, event in selector.select(0.1):
+                node, end = key.data
                 with suppress(BlockingIOError):
                     if event == selectors.EVENT_WRITE:
-                        key.data.send(buffer)
+                        end.send(buffer)
                     else:
-                        received += key.data.recv_into(buffer)
+                        received[node] += end.recv_into(buffer)
             # Fewer and larger reads leave the processors to the other cases.
             time.sleep(0.002)
-    return received * 8 / seconds / 1e6
+    return [count * 8 / seconds / 1e6 for count in received.values()]

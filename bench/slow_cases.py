@@ -168,9 +168,18 @@ def far(trial: Trial) -> None:
     """A put and a get with delay or loss, against six bare TCP streams."""
     with trial.cluster() as (links, nodes):
         trial.limit(links)
-        up = bare_tcp.mbit_per_second(links, "up", trial.bare_for)
-        down = bare_tcp.mbit_per_second(links, "down", trial.bare_for)
-        note(f"bare TCP: {up:.3g} Mbit/s up, {down:.3g} down")
+
+        def bare(direction: bare_tcp.Direction) -> float:
+            rates = bare_tcp.mbit_per_second(links, direction, trial.bare_for)
+            # A put sends each node as much, so it cannot gain from a stream that is lucky.
+            even = len(rates) * min(rates)
+            note(
+                f"bare TCP {direction}: {sum(rates):.3g} Mbit/s; six times the slowest, {even:.3g}"
+            )
+            return sum(rates)
+
+        up = bare("up")
+        down = bare("down")
         # The get, which is the shorter, then lasts as long as the bare streams did.
         file = trial.file(down * 1e6 / 8 * trial.bare_for / GET_COST / MIB)
         put_and_get(trial, links, nodes, file, (up, down), "bare TCP")
