@@ -40,7 +40,7 @@ SUITES = {
                 for queue in [0.1, 2]
                 for congestion in CONGESTION
             ),
-            "far --round-trip 0.15 --loss 0.01 --congestion cubic",
+            "far --round-trip 0.15 --loss 0.01 --congestion cubic --bare-for 50",
         ],
         [f"shared --queue {queue} {congestion}" for queue in [0.1, 2] for congestion in CONGESTION],
         [
