@@ -56,6 +56,27 @@ async fn a_put_outlasts_cut_connections_and_sends_little_twice() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn nodes_that_are_lost_while_they_wait_for_others_are_found_again() {
+    let cluster = patient_cluster().await;
+    let (dealer, proxies) = cluster.behind_proxies(LONG).await;
+    let data = random_bytes(1, 16 << 20);
+    let mut upload = dealer.upload("name", &Default::default()).await.unwrap();
+    let slow = &proxies[..2];
+    slow.iter().for_each(|proxy| proxy.set(Passage::Held));
+    let cut = async {
+        let awaited = async || dealer.client().as_ref().awaited_nodes().len() == slow.len();
+        eventually("the write waits for the slow", awaited).await;
+        proxies.iter().for_each(|proxy| proxy.set(Passage::Cut));
+        let are_lost = async || dealer.client().node_status().await.iter().all(Result::is_err);
+        eventually("all are lost", are_lost).await;
+        proxies.iter().for_each(|proxy| proxy.set(Passage::Open));
+    };
+    let write = tokio::time::timeout(LONG / 10, upload.write(data.clone()));
+    tokio::join!(write, cut).0.unwrap().unwrap();
+    finish_on_all(upload, &cluster, &data).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_put_outlasts_restarts_and_waits_for_a_quorum_that_is_down() {
     let mut cluster = patient_cluster().await;
     // The first part is more for each node than the writer holds.
