@@ -298,9 +298,8 @@ impl Staged {
         let mut unstaged = self.tally.failures;
         if commits.successes.len() < quorum {
             // A node that the write went on without is needed after all.
-            let short = quorum - commits.successes.len();
-            let late = self.stragglers.commit(&cluster, &self.manifest, short).await;
-            for node in late.nodes_where(|receipt| *receipt == Receipt::Kept) {
+            let late = self.stragglers.commit_late(&cluster, &self.manifest, &mut commits, quorum);
+            for node in late.await {
                 unstaged.retain(|failure| failure.node() != node.get());
                 commits.successes.push((node, Receipt::Kept));
             }

@@ -23,7 +23,7 @@ const FRESH: Duration = Duration::from_secs(15);
 /// shares onto their disks.
 pub(crate) struct Stragglers {
     round: Round<StageReply>,
-    _feeds: Vec<Option<Feed>>,
+    feeds: Vec<Option<Feed>>,
     /// `None` for a write so small that it is not worth waiting for a lost node.
     grace: Option<Grace>,
 }
@@ -34,7 +34,7 @@ impl Stragglers {
         feeds: Vec<Option<Feed>>,
         grace: Option<Grace>,
     ) -> Self {
-        Self { round, _feeds: feeds, grace }
+        Self { round, feeds, grace }
     }
 
     /// Commits on `holders`, which have staged the version. A node whose connection breaks still has
@@ -48,8 +48,15 @@ impl Stragglers {
     ) -> Tally<Receipt> {
         let mut asked_at = Instant::now();
         let mut commits = commit(cluster, holders, manifest, quorum).await;
+        for feed in self.feeds.iter().flatten() {
+            if feed.absent.is_zero() && commits.reply(feed.link.number).is_some() {
+                feed.link.kept_up(Duty::Return);
+            }
+        }
+
         let mut retry = Retry::begin();
         let since = Instant::now();
+        let first_lost = cluster.links_to(lost_nodes(&commits));
         let mut awaited = Vec::new();
         loop {
             let lost = cluster.links_to(lost_nodes(&commits));
@@ -60,15 +67,13 @@ impl Stragglers {
             if awaited.len() != lost.len() {
                 awaited = lost.iter().map(|link| link.awaited()).collect();
             }
-            if !retry.next(self.patience(cluster, &lost, short)).await {
-                lost.iter().for_each(|link| link.held_up(Duty::Return, since));
+            let is_patient = retry.next(self.patience(cluster, &lost, short)).await;
+            let is_stale = asked_at.elapsed() > FRESH;
+            // With a quorum in hand, asking all again could only lose it.
+            if !is_patient || (is_stale && short == 0) {
                 break;
             }
-            if asked_at.elapsed() > FRESH {
-                // With a quorum in hand, asking again could only lose it.
-                if short == 0 {
-                    break;
-                }
+            if is_stale {
                 asked_at = Instant::now();
                 commits = commit(cluster, holders, manifest, quorum).await;
             } else {
@@ -78,6 +83,7 @@ impl Stragglers {
                 commits.successes.extend(again.successes);
             }
         }
+        first_lost.iter().for_each(|link| link.held_up(Duty::Return, since));
         commits
     }
 
@@ -92,16 +98,30 @@ impl Stragglers {
         graces.max().unwrap_or_default().min(cluster.config.outage_patience)
     }
 
-    /// For a write that is `short` of its quorum of commits: waits for that many of these nodes to
-    /// have their shares, and commits on them. Gives what came of those commits.
-    pub(crate) async fn commit(
+    /// For a write whose `commits` are short of its `quorum`: waits for enough of these nodes to have
+    /// their shares, and commits on them. Gives those that kept the version.
+    ///
+    /// That may take longer than [`FRESH`], so the earlier commits are asked for again, and any that
+    /// fails now is taken out of `commits`.
+    pub(crate) async fn commit_late(
         mut self,
         cluster: &Cluster,
         manifest: &Manifest,
-        short: usize,
-    ) -> Tally<Receipt> {
+        commits: &mut Tally<Receipt>,
+        quorum: usize,
+    ) -> Vec<NodeNumber> {
+        let short = quorum - commits.successes.len();
         let _ = timeout(STALL_TIMEOUT, self.round.reach(short)).await;
-        commit(cluster, &cluster.links_to(self.round.tally.nodes()), manifest, short).await
+        let late = self.round.tally.nodes();
+        if late.is_empty() {
+            return late;
+        }
+        let links = cluster.links_to(commits.nodes().into_iter().chain(late.iter().copied()));
+        let again = commit(cluster, &links, manifest, quorum).await;
+        commits.successes.retain(|(node, _)| again.reply(*node).is_some());
+        let is_late = |node| late.iter().any(|late| late.get() == node);
+        commits.failures.extend(again.failures.iter().filter(|it| !is_late(it.node())).cloned());
+        late.into_iter().filter(|node| again.reply(*node) == Some(&Receipt::Kept)).collect()
     }
 }
 

@@ -20,7 +20,7 @@ use tokio_util::sync::CancellationToken;
 use tonic::{Code, Request, Response, Status};
 
 use super::backlog::Offsets;
-use super::outbox::{Outbox, Phase};
+use super::outbox::{LEAST_PROGRESS, Outbox, Phase};
 use super::retry::Retry;
 use crate::{Link, NodeFailure};
 
@@ -32,9 +32,6 @@ const CHECKPOINT_LEN: u64 = 256 << 10;
 
 /// If no message has been taken for this long, a checkpoint shows whether the last ones are arriving.
 const QUIET: Duration = Duration::from_secs(10);
-
-/// Less than this is no progress, so that a node cannot draw a write out a byte at a time.
-const LEAST_PROGRESS: u64 = 16 << 10;
 
 /// What a node says once it has a whole share.
 pub struct StageReply {
@@ -56,6 +53,12 @@ pub(super) struct Delivery {
 enum Holding {
     Nothing,
     Part(Offsets),
+}
+
+struct Outage {
+    retry: Retry,
+    /// How far the share had got when it began.
+    progress: u64,
 }
 
 /// Whether another try may succeed. A node may count the broken stream against its limits for a while.
@@ -81,19 +84,19 @@ impl Delivery {
     async fn send(&self, loss: &mut Option<NodeFailure>) -> Result<StageReply, NodeFailure> {
         self.link.identify().await?;
         let mut holding = Holding::Nothing;
-        let mut retry = Retry::begin();
-        // The most that the node has had, at the start of a stream.
-        let mut confirmed = None;
+        let mut outage = None;
         loop {
-            let opened_at = Instant::now();
             let failure = match self.stream(holding).await {
                 Ok(reply) => return Ok(reply),
                 Err(failure) => failure,
             };
-            // A node that was down from the start is not waited for.
-            let is_first = confirmed.is_none();
-            let was_lost = if is_first { failure.is_lost_connection() } else { may_pass(&failure) };
-            if !was_lost || !self.outbox.state().was_reached {
+            let was_lost = match outage {
+                // A node that was down from the start is not waited for.
+                None => failure.is_lost_connection() && self.outbox.state().was_reached,
+                // The stream before may have finished the upload after all.
+                Some(_) => may_pass(&failure) || failure.reason == Some(Reason::NotFound),
+            };
+            if !was_lost {
                 return Err(failure);
             }
             tracing::debug!(%failure, "looking for a node that was lost in mid-stream");
@@ -101,30 +104,27 @@ impl Delivery {
             let loss_now = loss.insert(failure);
             // While the write waits for its input, the node holds nothing up, and uses no patience.
             self.outbox.until_needed().await;
-            // Streams that break as soon as they are opened are all one outage.
-            if is_first || (opened_at.elapsed() > QUIET && !self.outbox.is_small()) {
-                retry = Retry::begin();
-            }
 
-            holding = self.find_again(&mut retry, loss_now).await?;
+            holding = self.find_again(self.tries_of(&mut outage), loss_now).await?;
             let offsets = match &holding {
                 Holding::Nothing => &[][..],
                 Holding::Part(offsets) => offsets,
             };
+            self.outbox.release(offsets);
             if !self.outbox.state().backlog.rewind(offsets) {
                 return self.reply_that_was_lost().await.ok_or_else(|| self.cannot_resume());
-            }
-            self.outbox.release(offsets);
-            let has = offsets.iter().sum::<u64>();
-            if confirmed.is_none_or(|before| has >= before + LEAST_PROGRESS) {
-                confirmed = Some(has);
-                if has >= LEAST_PROGRESS {
-                    retry = Retry::begin();
-                }
             }
             *loss = None;
             self.outbox.enter(Phase::Sending);
         }
+    }
+
+    /// An outage lasts until the share has got further, however many streams are opened in it.
+    /// Otherwise a node that breaks each one could hold a write up for ever.
+    fn tries_of<'a>(&self, outage: &'a mut Option<Outage>) -> &'a mut Retry {
+        let progress = self.outbox.state().progress();
+        outage.take_if(|outage| progress >= outage.progress + LEAST_PROGRESS);
+        &mut outage.get_or_insert_with(|| Outage { retry: Retry::begin(), progress }).retry
     }
 
     /// Sends what the node lacks, on one stream.
@@ -150,6 +150,10 @@ impl Delivery {
             reply = call => self.link.heard(reply)?,
             never = self.keep_checkpointing() => match never {},
         };
+        // Were such a node believed, the rest of its share would pile up unsent.
+        if !self.outbox.state().backlog.has_sent_finish() {
+            return Err(self.link.malformed());
+        }
         let current_threshold = reply.get_ref().current_threshold as usize;
         Ok(StageReply { receipt: Receipt::of(&reply), current_threshold })
     }
@@ -178,7 +182,6 @@ impl Delivery {
     /// Step 2. What comes of these calls says nothing of the node's health: the stream shows that.
     async fn keep_checkpointing(&self) -> Infallible {
         let mut sent_at_last = self.outbox.state().backlog.sent();
-        let mut confirmed = sent_at_last;
         let mut last = Instant::now();
         // Until a first checkpoint, a node that restarts erases the upload.
         let mut is_first = true;
@@ -203,16 +206,7 @@ impl Delivery {
             }
             is_first = false;
             match self.checkpoint().await.map(Response::into_inner) {
-                Ok(Some(Holding::Part(safe))) => {
-                    self.outbox.release(&safe);
-                    let mut state = self.outbox.state();
-                    let claimed = safe.iter().copied().fold(0, u64::saturating_add);
-                    let arrived = claimed.min(state.backlog.sent());
-                    if arrived >= confirmed + LEAST_PROGRESS {
-                        confirmed = arrived;
-                        state.moved_at = Instant::now();
-                    }
-                }
+                Ok(Some(Holding::Part(safe))) => self.outbox.release(&safe),
                 Ok(None) => return std::future::pending().await,
                 // The stream has not arrived yet, has ended, or is about to fail too.
                 Ok(Some(Holding::Nothing)) | Err(_) => {}

@@ -316,11 +316,8 @@ impl Staging {
         for (slot, terms) in self.feeds.iter_mut().zip(terms) {
             waits.push(async move {
                 let Some(feed) = slot else { return };
-                if feed.phase() != Phase::Lost {
-                    if feed.absent.is_zero() && feed.phase() == Phase::Stored {
-                        feed.link.kept_up(Duty::Return);
-                    }
-                } else if !feed.wait_for_return(changed, Absence::Lost, terms).await {
+                let is_lost = feed.phase() == Phase::Lost;
+                if is_lost && !feed.wait_for_return(changed, Absence::Lost, terms).await {
                     *slot = None;
                 }
             });

@@ -23,6 +23,9 @@ const SLICE_TIME: Duration = Duration::from_millis(50);
 /// Buffers take about this much at once, which says nothing of the link's rate.
 const BUFFERED_LEN: u64 = 1 << 20;
 
+/// Less than this is no progress, so that a node cannot draw a write out a byte at a time.
+pub(super) const LEAST_PROGRESS: u64 = 16 << 10;
+
 /// Batches that wait for each node. A node that falls further behind holds up the write, and is
 /// dropped if it goes on doing so.
 const QUEUE: u64 = 2;
@@ -58,6 +61,9 @@ pub(super) struct State {
     /// Whether a connection has ever carried a stream.
     pub(super) was_reached: bool,
     is_small: bool,
+    /// The most bytes that have been sent, and that the node has called safe.
+    most_sent: u64,
+    most_safe: u64,
     window: Window,
     /// Which stream may take messages. A broken one can linger.
     stream: u64,
@@ -90,6 +96,11 @@ impl State {
         self.backlog.held_after_sending() > self.window.most() * 5 / 8
     }
 
+    /// A count that rises as the share gets further. Sending the same bytes again does not raise it.
+    pub(super) fn progress(&self) -> u64 {
+        self.most_sent + self.most_safe
+    }
+
     fn trim(&mut self) {
         self.backlog.limit(self.window.len());
         self.window.note_held(self.backlog.held_after_sending());
@@ -104,6 +115,8 @@ impl Outbox {
             moved_at: Instant::now(),
             was_reached: false,
             is_small: false,
+            most_sent: 0,
+            most_safe: 0,
             window,
             stream: 0,
         };
@@ -165,6 +178,12 @@ impl Outbox {
         let mut state = self.state();
         state.backlog.release(safe);
         state.trim();
+        let claimed = safe.iter().copied().fold(0, u64::saturating_add).min(state.most_sent);
+        if claimed >= state.most_safe + LEAST_PROGRESS {
+            state.most_safe = claimed;
+            state.moved_at = Instant::now();
+            self.changed.notify_waiters();
+        }
     }
 
     /// The messages from the backlog's cursor to the finish.
@@ -196,6 +215,7 @@ impl Messages {
                 if let Some(message) = state.backlog.next_message(len) {
                     self.began.get_or_insert((Instant::now(), state.backlog.sent()));
                     state.moved_at = Instant::now();
+                    state.most_sent = state.most_sent.max(state.backlog.sent());
                     state.trim();
                     if state.is_window_filling() {
                         outbox.window_is_filling.notify_one();

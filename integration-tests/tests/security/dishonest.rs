@@ -37,6 +37,8 @@ pub(crate) enum Lie {
     EndlessNames,
     /// Says that every call was meant for another node.
     WrongNode,
+    /// Says that it has a share as soon as its stream opens.
+    StagesAtOnce,
     /// Takes calls, and never answers.
     Stall,
 }
@@ -212,6 +214,9 @@ impl PartyNode for Dishonest {
         &self,
         request: Request<Streaming<v1::StageRequest>>,
     ) -> Reply<v1::StageResponse> {
+        if matches!(self.lie, Lie::StagesAtOnce) {
+            return Ok(Response::new(v1::StageResponse::default()));
+        }
         let mut real = self.real().await?;
         let messages: Vec<_> = request.into_inner().try_collect().await?;
         real.stage(tokio_stream::iter(messages)).await?;

@@ -202,3 +202,12 @@ async fn a_liar_does_not_count_as_intact_for_a_threshold_change() {
         assert!(client.plan_threshold("name", 6, |_, _| ()).await.is_err());
     }
 }
+
+#[tokio::test]
+async fn a_node_that_claims_a_share_before_it_is_sent_is_missed() {
+    let cluster = TestCluster::start().await;
+    let (client, _servers) = with_liars(&cluster, &[(2, Lie::StagesAtOnce)]).await;
+    let report = Dealer::new(client).put("name", random_bytes(1, 12 << 20)).await.unwrap();
+    let missed: Vec<_> = report.missed.iter().map(ToString::to_string).collect();
+    assert_eq!(missed, ["node 2: sent a malformed reply"]);
+}

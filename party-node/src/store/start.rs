@@ -205,8 +205,14 @@ impl Store {
     fn restore_uploads(&self, owned: &mut Owned) -> Result<(), Error> {
         let mut last_steps = Vec::new();
         for (key, checkpoint) in self.checkpoints()? {
+            // The share may have moved from sled to files since.
+            let has_record = |id| {
+                [Medium::Sled, Medium::Files]
+                    .iter()
+                    .any(|&medium| owned.has_step(Place { id, medium }, 0))
+            };
             match checkpoint {
-                Some(checkpoint) if !owned.has_step(checkpoint.place, 0) => {
+                Some(checkpoint) if !has_record(checkpoint.place.id) => {
                     last_steps.push(fingerprint(checkpoint.place, checkpoint.blocks.len() - 1));
                     self.uploads.restore(key.clone(), Upload::found(key, checkpoint));
                 }
