@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
-use staircase_codec::sealed::{KeyHash, Layout};
+use staircase_codec::sealed::{IndexEntry, KeyHash, Layout};
 use staircase_net::host::Host;
 use staircase_proto::internal::CheckedManifest;
 use staircase_proto::limits::MAX_STAGED_REPORTED;
@@ -34,8 +34,14 @@ fn parse_content(content: &v1::Content) -> Option<(Layout, KeyHash)> {
     let stripe_size = content.stripe_size as usize;
     let attributes_len = content.attributes_len as usize;
     let layout = Layout::new(&scheme, stripe_size, content.size, attributes_len).ok()?;
-    let key_hash = content.key_hash[..].try_into().ok()?;
-    Some((layout, key_hash))
+    let Some(linked) = &content.linked else {
+        return Some((layout, content.key_hash[..].try_into().ok()?));
+    };
+    let index_len = u64::from(linked.parts) * IndexEntry::LEN as u64;
+    let index = Layout::new(&scheme, stripe_size, index_len, attributes_len).ok()?;
+    let mut steps = linked.step_lengths.iter().enumerate();
+    let index_fits = steps.all(|(step, &len)| index.step_len(step) <= len);
+    index_fits.then_some((index, linked.key_hash[..].try_into().ok()?))
 }
 
 impl PartialEq for Manifest {
@@ -117,16 +123,31 @@ impl Manifest {
         self.content().is_none()
     }
 
+    /// The layout of what the version's own key seals: the object, or the index of a linked one.
     /// `None` for a tombstone.
     pub fn layout(&self) -> Option<&Layout> {
         self.content().map(|(layout, _)| layout)
     }
 
+    /// The bytes of one of the scheme's steps in a share, any parts included. `None` for a tombstone.
+    pub fn step_len(&self, step: usize) -> Option<u64> {
+        match self.checked().linked() {
+            Some(linked) => linked.step_lengths.get(step).copied(),
+            None => Some(self.layout()?.step_len(step)),
+        }
+    }
+
+    /// What the names of its parts started with, if the version is linked.
+    pub(crate) fn linked_upload(&self) -> Option<&str> {
+        self.checked().linked().map(|linked| linked.upload.as_str())
+    }
+
     /// Describes the object, which has `threshold` now. `None` for a tombstone.
     pub fn info(&self, threshold: usize) -> Option<ObjectInfo> {
+        let size = self.checked().content()?.size;
         self.layout().map(|layout| ObjectInfo {
             name: self.name().clone(),
-            size: layout.size(),
+            size,
             scheme: layout.scheme().clone(),
             threshold,
             version: self.version(),

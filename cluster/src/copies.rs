@@ -3,6 +3,9 @@
 //! A copy is a later generation of the object's version. It has the same content under a key of its
 //! own, so truncating the object leaves the copy's threshold as it was.
 //!
+//! A rival completion of the upload that the object was linked from is a copy too: its index has the
+//! keys of the same parts.
+//!
 //! A threshold change does not erase a copy. Its refresh may be alive, or may have committed it on a
 //! node that is down, and then the copy is about to be all that is left of the object. It treats the
 //! copy as it does the object: it proves that the copy will still read, and then truncates it.
@@ -37,14 +40,21 @@ impl Found {
     }
 }
 
+fn is_copy(other: &Manifest, original: &Manifest) -> bool {
+    let is_rival = original.linked_upload().is_some()
+        && other.linked_upload() == original.linked_upload()
+        && other.version() > original.version();
+    is_rival || is_later_generation(other.version(), original.version())
+}
+
 impl StagedCopy {
     /// The copies of `original` that have a share with a threshold below `threshold`. One node's word
     /// is enough here, since nothing is cut on it: it only makes us look, and report.
-    pub(crate) fn below(survey: &Survey, original: Version, threshold: usize) -> Vec<Self> {
+    pub(crate) fn below(survey: &Survey, original: &Manifest, threshold: usize) -> Vec<Self> {
         let mut copies: Vec<Self> = Vec::new();
         for (node, answer) in &survey.tally.successes {
             for held in answer.all().filter(|held| held.staged && !held.manifest.is_tombstone()) {
-                if !is_later_generation(held.manifest.version(), original) {
+                if !is_copy(&held.manifest, original) {
                     continue;
                 }
                 let share = (*node, held.threshold);
@@ -77,8 +87,13 @@ impl StagedCopy {
 
     /// The nodes whose shares of it are still below `threshold`.
     pub(crate) fn missed(&self, threshold: usize) -> impl Iterator<Item = NodeFailure> {
-        let cause = "keeps a share from an unfinished refresh, which cannot take the new \
-                     threshold; run `staircase refresh` on the object first";
+        let cause = if self.manifest.linked_upload().is_some() {
+            "keeps a share from an unfinished completion, which cannot take the new threshold; \
+             `staircase repair` erases it once it is an hour old"
+        } else {
+            "keeps a share from an unfinished refresh, which cannot take the new threshold; run \
+             `staircase refresh` on the object first"
+        };
         let longer = self.shares.iter().filter(move |&&(_, own)| own < threshold);
         longer.map(move |&(node, _)| NodeFailure::new(node, cause))
     }
@@ -98,7 +113,7 @@ impl StagedCopy {
             return Err(Error::TooFewNodes { needed, have: holders.len(), failures: Vec::new() });
         }
         let found = Found::staged(&self.manifest, threshold, &holders).ok_or(Error::Manifest)?;
-        let mut audit = Audit::start(cluster, &found, &holders, threshold)?;
+        let mut audit = Audit::start(cluster, &found, &holders, threshold).await?;
         while audit.next().await?.is_some() {}
         let failures = audit.failures();
         let have = holders.len().saturating_sub(failures.len());

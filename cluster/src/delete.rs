@@ -37,7 +37,8 @@ impl Cluster {
         let write = Write { cluster: self.clone(), quorum: self.quorums.write, ceiling: None };
         let staging = write.open_streams();
         let staged = write.finish_staging(staging, vec![end; self.quorums.n], tombstone).await?;
-        let missed = staged.commit().await?;
+        let mut missed = staged.commit().await?;
+        missed.extend(self.end_upload_of_deleted(&survey, &missed).await);
         tracing::debug!(%version, missed = missed.len(), "deleted");
         Ok(missed)
     }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::{fmt, io};
 
 use staircase_proto::internal::Escaped;
+use staircase_proto::limits::MAX_PARTS;
 use staircase_proto::v1::{self, Reason};
 use staircase_proto::{Address, CredentialsError, Name, NameError, NodeNumber, Role};
 
@@ -48,7 +49,13 @@ pub enum Error {
         least >> 10
     )]
     RateTooLow { rate: u64, least: u64 },
+    #[error("parts are numbered from 1 to {MAX_PARTS}; list at least one, in ascending order")]
+    PartNumbers,
+    #[error("that is not the id of an upload")]
+    UploadId,
 
+    #[error("the upload for {name} has no part {number}")]
+    MissingPart { name: Name, number: u32 },
     #[error("there is no object named {0}")]
     NotFound(Name),
     #[error("the range starts at byte {first}, but {}", valid_range(*size))]
@@ -146,9 +153,9 @@ impl Error {
                 ErrorKind::Invalid
             }
             BackwardRange { .. } | LowerThreshold { .. } | NoDealer => ErrorKind::Invalid,
-            OtherScheme { .. } | RateTooLow { .. } => ErrorKind::Invalid,
+            OtherScheme { .. } | RateTooLow { .. } | PartNumbers | UploadId => ErrorKind::Invalid,
             RecordUnfinished { .. } => ErrorKind::TooFewNodes,
-            NotFound(_) => ErrorKind::NotFound,
+            NotFound(_) | MissingPart { .. } => ErrorKind::NotFound,
             Range { .. } => ErrorKind::Range,
             TooFewNodes { .. } | Undecided { .. } | Unconfirmed { .. } => ErrorKind::TooFewNodes,
             Joining { .. } => ErrorKind::TooFewNodes,

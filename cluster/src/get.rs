@@ -83,7 +83,7 @@ impl Cluster {
         found: &Found,
         options: &ReadOptions,
     ) -> Result<Download, Error> {
-        let mut download = Download::start(self, found, options)?;
+        let mut download = Download::start(self, found, options).await?;
         // Until the caller has seen a byte, the get can still start again with another version.
         download.verify_first_chunk().await?;
         Ok(download)

@@ -1,5 +1,6 @@
 //! What must hold of any manifest or answer that is accepted, for property tests and fuzzing.
 
+use staircase_codec::sealed::IndexEntry;
 use staircase_proto::internal::CheckedManifest;
 use staircase_proto::limits::{MAX_NODES, MAX_STAGED_REPORTED};
 use staircase_proto::{Name, v1};
@@ -33,12 +34,14 @@ pub fn check_manifest(message: &v1::Manifest) -> Option<Manifest> {
     if let (Some(layout), Some(content)) = (manifest.layout(), &message.content) {
         // Steps are counted by the message in some places, and by the layout in others.
         assert_eq!(Some(scheme_to_wire(layout.scheme())), content.scheme);
-        assert_eq!((layout.scheme().n(), layout.size()), (nodes.len(), content.size));
+        let index_len = |linked: &v1::Linked| u64::from(linked.parts) * IndexEntry::LEN as u64;
+        let size = content.linked.as_ref().map_or(content.size, index_len);
+        assert_eq!((layout.scheme().n(), layout.size()), (nodes.len(), size));
         let steps = checked.steps().len();
         let stripes = layout.stripes_for(0..u64::MAX);
         let last = layout.range(steps - 1, stripes);
         assert!(!last.is_empty() && last.end == layout.prefix_len(steps));
-        assert!(last.end.checked_mul(nodes.len() as u64).is_some_and(|all| all > content.size));
+        assert!(last.end.checked_mul(nodes.len() as u64).is_some_and(|all| all > size));
     }
     Some(manifest)
 }

@@ -8,7 +8,7 @@ use staircase_net::reads::{self, Replies};
 use staircase_net::transport::Guarded;
 use staircase_proto::NodeNumber;
 use staircase_proto::internal::Receipt;
-use staircase_proto::limits::{CHUNK_LEN, IDLE_TIMEOUT, MAX_REPLY_LEN};
+use staircase_proto::limits::{CHUNK_LEN, IDLE_TIMEOUT, MAX_REPLY_LEN, NEWEST_LEVEL};
 use staircase_proto::v1::party_node_client::PartyNodeClient;
 use staircase_proto::v1::{self, Reason};
 use tokio::time::Instant;
@@ -354,10 +354,15 @@ impl Link {
         threshold: usize,
     ) -> Result<(), NodeFailure> {
         let steps = manifest.checked().steps_at(threshold as u32).unwrap_or(0);
-        let len = manifest.layout().map_or(0, |layout| layout.prefix_len(steps));
+        let len = (0..steps).filter_map(|step| manifest.step_len(step)).sum();
         let name = manifest.name().as_str().to_owned();
         let version = Some(manifest.version());
-        let request = v1::CheckRequest { name, version, threshold: threshold as u32 };
+        let request = v1::CheckRequest {
+            name,
+            version,
+            threshold: threshold as u32,
+            caller_level: NEWEST_LEVEL,
+        };
         let mut replies = self.call(self.node().check(request)).await?;
         let mut checked = 0;
         while let Some(reply) = self.wait(replies.message()).await? {

@@ -31,8 +31,7 @@ prop_compose! {
             size,
             stripe_size: stripe_size as u32,
             attributes_len,
-            key_hash: vec![1; 32].into(),
-        }
+            key_hash: vec![1; 32].into(), ..Default::default() }
     }
 }
 

@@ -7,6 +7,7 @@ use staircase_codec::Scheme;
 use staircase_proto::NodeNumber;
 use staircase_proto::internal::Ceiling;
 
+use crate::multipart::Origin;
 use crate::{Attributes, Error, Found, ObjectInfo};
 
 /// How to store an object.
@@ -91,13 +92,20 @@ pub struct Coding {
     may_lower: bool,
     /// For a refresh, the threshold that the object had on each node when it began. Otherwise empty.
     pub(crate) node_ceilings: Vec<Ceiling>,
+    pub(crate) origin: Origin,
 }
 
 impl Coding {
     /// With a scheme that the caller named.
     pub fn named(scheme: Scheme, lowering: Lowering) -> Self {
         let may_lower = lowering == Lowering::IfSchemeNamed;
-        Self { threshold: scheme.threshold(), scheme, may_lower, node_ceilings: Vec::new() }
+        Self {
+            threshold: scheme.threshold(),
+            scheme,
+            may_lower,
+            node_ceilings: Vec::new(),
+            origin: Origin::Whole,
+        }
     }
 
     /// With the scheme and threshold that `object` has.
@@ -109,7 +117,11 @@ impl Coding {
     pub fn for_refresh(found: &Found) -> Self {
         let nodes = NodeNumber::all(found.info.scheme.n());
         let node_ceilings = nodes.map(|node| Ceiling(found.threshold_on(node) as u32)).collect();
-        Self { node_ceilings, ..Self::same_as(&found.info) }
+        Self {
+            node_ceilings,
+            origin: Origin::of_refresh(&found.manifest),
+            ..Self::same_as(&found.info)
+        }
     }
 
     /// For a put that names no scheme, and that replaces `old`.

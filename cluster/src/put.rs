@@ -15,6 +15,7 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use bytes::Bytes;
+use staircase_codec::Scheme;
 use staircase_net::in_request;
 use staircase_proto::internal::Receipt;
 use staircase_proto::{Name, NodeNumber, RequestId, Role, v1};
@@ -22,6 +23,7 @@ use tracing::{Instrument, Span};
 
 use crate::counter::NoCounter;
 use crate::heartbeat::Heartbeat;
+use crate::multipart::Origin;
 use crate::protection::Coding;
 use crate::sealing::Sealing;
 use crate::staging::{Stragglers, wait_for_disks};
@@ -41,21 +43,28 @@ impl Cluster {
         lowering: Lowering,
     ) -> Result<Upload, Error> {
         let name = Name::new(name)?;
-        let default = self.config.scheme();
-        let named = named_scheme(options, default)?;
+        let named = named_scheme(options, self.config.scheme())?;
         in_request(async {
             let survey = self.look_up_for_write(&name).await?;
             let version = self.next_version(&survey)?;
-            let coding = match named {
-                Some(scheme) => Coding::named(scheme, lowering),
-                None => {
-                    let current = self.quorums.latest_credible(&survey.tally.successes);
-                    Coding::inherited(default, current.and_then(|current| current.info()))?
-                }
-            };
+            let coding = self.coding_for(&survey, named, lowering)?;
             self.upload_version(&name, version, &coding)
         })
         .await
+    }
+
+    /// The scheme that was `named`, or else the one that the name's current version leaves.
+    pub(crate) fn coding_for(
+        &self,
+        survey: &Survey,
+        named: Option<Scheme>,
+        lowering: Lowering,
+    ) -> Result<Coding, Error> {
+        if let Some(scheme) = named {
+            return Ok(Coding::named(scheme, lowering));
+        }
+        let current = self.quorums.latest_credible(&survey.tally.successes);
+        Coding::inherited(self.config.scheme(), current.and_then(|current| current.info()))
     }
 
     /// Step 1: asks a write quorum what it holds of `name`.
@@ -95,6 +104,7 @@ impl Cluster {
             name: name.clone(),
             version,
             threshold: coding.threshold,
+            origin: coding.origin.clone(),
             sealing: Some(sealing),
             staging: Staging::start_write(self, write.quorum, &coding.node_ceilings),
             write,
@@ -111,6 +121,7 @@ pub struct Upload {
     name: Name,
     version: v1::Version,
     threshold: usize,
+    origin: Origin,
     /// `None` while a write is under way, and for good if that write fails or is cancelled: some
     /// plaintext would be missing from the object.
     sealing: Option<Sealing>,
@@ -159,15 +170,16 @@ impl StagedObject {
         attributes: Attributes,
         written_at: SystemTime,
     ) -> Result<StagedObject, Error> {
-        let Upload { write, name, version, threshold, sealing, staging, .. } = upload;
+        let Upload { write, name, version, threshold, origin, sealing, staging, .. } = upload;
         let sealed = sealing.ok_or(Error::Stopped)?.finish(attributes).await?;
-        let content = Some(sealed.content);
+        let content = Some(origin.describe(sealed.content)?);
         let manifest = Manifest::author(&*write.cluster.host, &name, version, content, written_at)?;
         let object = manifest.info(threshold).ok_or(Error::Manifest)?;
 
         let mut last = sealed.last_batch;
         for (message, key_shares) in last.iter_mut().zip(&sealed.key_shares) {
-            message.finish = Some(share_end(&manifest, key_shares));
+            let parts = origin.parts().to_vec();
+            message.finish = Some(v1::StageFinish { parts, ..share_end(&manifest, key_shares) });
         }
         let staged = write.finish_staging(staging, last, manifest).await?;
         Ok(StagedObject { staged, object })

@@ -86,6 +86,7 @@ impl Sealing {
                 stripe_size: layout.stripe_size() as u32,
                 attributes_len: layout.attributes_len() as u32,
                 key_hash: key_hash.to_vec().into(),
+                ..Default::default()
             };
             Ok(Sealed { content, last_batch: batch_of(shares), key_shares })
         })

@@ -61,7 +61,7 @@ impl Cluster {
         intact.retain(|&node| found.threshold_on(node) <= threshold);
         let mut failures = found.survey.tally.failures.clone();
         if intact.len() >= threshold {
-            let mut audit = Audit::start(&cluster, &found, &intact, threshold)?;
+            let mut audit = Audit::start(&cluster, &found, &intact, threshold).await?;
             while let Some(window) = audit.next().await.transpose() {
                 if let Err(error) = window {
                     // If the object was replaced meanwhile, that is the better error.
@@ -137,7 +137,7 @@ impl ThresholdPlan {
 
         // Copies are looked for after the truncation. A node refuses those that come later still.
         let mut survey = look_again(&cluster, &object, survey).await?;
-        let copies = StagedCopy::below(&survey, object.version, threshold);
+        let copies = StagedCopy::below(&survey, &manifest, threshold);
         for copy in &copies {
             if let Err(error) = copy.raise(&cluster, threshold).await {
                 tracing::debug!(%error, "cannot truncate a staged copy");
@@ -146,7 +146,7 @@ impl ThresholdPlan {
         if !copies.is_empty() {
             survey = look_again(&cluster, &object, survey).await?;
         }
-        for copy in StagedCopy::below(&survey, object.version, threshold) {
+        for copy in StagedCopy::below(&survey, &manifest, threshold) {
             report.count(&copy, threshold, &cluster.quorums);
         }
         Ok(report)

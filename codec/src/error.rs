@@ -39,6 +39,8 @@ pub enum Error {
     WrongKey,
     #[error("stripe {0} failed its integrity check: too many shares are damaged")]
     BrokenSeal(u64),
+    #[error("its index does not fit its parts")]
+    BadIndex,
     #[error("the cipher refused its input")]
     Cipher,
     #[error("this is not a Staircase share file")]

@@ -26,6 +26,7 @@
 mod config;
 mod maintenance;
 mod monitor;
+mod multipart;
 mod server;
 mod service;
 
@@ -39,6 +40,7 @@ use staircase_cluster::Lowering;
 
 pub use config::DealerConfig;
 pub use maintenance::{Finding, ObjectReport, Problem, RepairOptions, Scrutiny, Walk};
+pub use multipart::MultipartUpload;
 pub use server::{DealerServer, StartError};
 pub use staircase_cluster::Upload;
 pub use staircase_proto::Limits;

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use futures_util::stream::{self, BoxStream, StreamExt};
+use futures_util::stream::{self, BoxStream, Stream, StreamExt, TryStreamExt};
 use staircase_client::{
-    ClusterRecordPlan, Download, Error, Name, NodeFailure, PutOptions, ReadOptions, Role,
+    ClusterRecordPlan, Download, Error, Name, NodeFailure, PutOptions, PutReport, ReadOptions, Role,
 };
 use staircase_net::server::{Caller, Rule, Weight};
 use staircase_proto::limits::{CHUNK_LEN, page_len};
@@ -15,7 +15,7 @@ use tonic::{Request, Response, Status, Streaming};
 
 use crate::maintenance::schedule::Doubts;
 use crate::monitor::{Activity, WalkKind};
-use crate::{Dealer, RepairOptions, Scrutiny, Walk};
+use crate::{Dealer, RepairOptions, Scrutiny, Upload, Walk};
 
 type Reply<T> = Result<Response<T>, Status>;
 
@@ -35,8 +35,9 @@ pub(crate) fn rule(method: &str) -> Option<Rule> {
             (&[Role::Reader, Role::Writer], Weight::Light)
         }
         "Get" | "GetLimited" => (&[Role::Reader], Weight::Download),
-        "Put" | "PutLimited" => (&[Role::Writer], Weight::Upload),
-        "Delete" => (&[Role::Writer], Weight::Light),
+        "Put" | "PutLimited" | "PutPart" => (&[Role::Writer], Weight::Upload),
+        "CompleteMultipart" => (&[Role::Writer], Weight::Download),
+        "Delete" | "BeginMultipart" | "AbortMultipart" => (&[Role::Writer], Weight::Light),
         "RaiseThreshold" | "Verify" | "Repair" | "Refresh" | "WalkLimited" => {
             (&[Role::Admin], Weight::Download)
         }
@@ -50,6 +51,17 @@ type Parts = BoxStream<'static, Result<v1::PutRequest, Status>>;
 
 async fn next_part(parts: &mut Parts) -> Result<put_request::Part, Status> {
     parts.next().await.transpose()?.and_then(|message| message.part).ok_or_else(out_of_order)
+}
+
+/// Writes the data that follow a put's start, and gives the attributes in its finish.
+async fn write_data(parts: &mut Parts, upload: &mut Upload) -> Result<v1::Attributes, Status> {
+    loop {
+        match next_part(parts).await? {
+            put_request::Part::Data(data) => upload.write(data).await?,
+            put_request::Part::Finish(finish) => return Ok(finish.attributes.unwrap_or_default()),
+            put_request::Part::Start(_) => return Err(out_of_order()),
+        }
+    }
 }
 
 fn out_of_order() -> Status {
@@ -114,17 +126,9 @@ impl Service {
         let options = scheme_options(start.k, start.z, &start.steps);
         self.log_if_no_redundancy(&caller, &options);
         let mut upload = self.dealer.upload(&start.name, &options).await?;
-        let finish = loop {
-            match next_part(&mut parts).await? {
-                put_request::Part::Data(data) => upload.write(data).await?,
-                put_request::Part::Finish(finish) => break finish,
-                put_request::Part::Start(_) => return Err(out_of_order()),
-            }
-        };
+        let attributes = write_data(&mut parts, &mut upload).await?;
         tracing::info!(%caller, name = ?start.name, "put");
-        let report = upload.finish(finish.attributes.unwrap_or_default().into()).await?;
-        let object = Some(report.object.into());
-        Ok(Response::new(v1::WriteResponse { object, missed: self.missed(report.missed) }))
+        self.stored(upload.finish(attributes.into()).await?)
     }
 
     async fn page(
@@ -164,6 +168,11 @@ impl Service {
         }
     }
 
+    fn stored(&self, report: PutReport) -> Reply<v1::WriteResponse> {
+        let object = Some(report.object.into());
+        Ok(Response::new(v1::WriteResponse { object, missed: self.missed(report.missed) }))
+    }
+
     /// The nodes that a change missed, for its reply. They are soon repaired.
     fn missed(&self, missed: Vec<NodeFailure>) -> Vec<v1::NodeFailure> {
         self.doubts.add(&missed);
@@ -176,7 +185,7 @@ impl Service {
 fn body(
     download: Download,
     activity: Arc<Activity>,
-) -> impl stream::Stream<Item = Result<get_response::Part, Error>> {
+) -> impl Stream<Item = Result<get_response::Part, Error>> {
     stream::try_unfold(Some((download, Bytes::new(), activity)), |state| async {
         let Some((mut download, mut rest, activity)) = state else { return Ok(None) };
         if rest.is_empty() {
@@ -300,6 +309,61 @@ impl dealer_server::Dealer for Service {
             Some(WalkRequest::Refresh(walk)) => limited.refresh(request.map(|_| walk)).await,
             None => Err(Reason::Invalid.status("set one of verify, repair and refresh")),
         }
+    }
+
+    async fn begin_multipart(
+        &self,
+        request: Request<v1::BeginMultipartRequest>,
+    ) -> Reply<v1::Multipart> {
+        let name = request.into_inner().name;
+        let id = self.dealer.begin_multipart(&name)?.id().to_owned();
+        Ok(Response::new(v1::Multipart { name, id }))
+    }
+
+    async fn put_part(
+        &self,
+        request: Request<Streaming<v1::PutPartRequest>>,
+    ) -> Reply<v1::WriteResponse> {
+        let caller = Caller::of(&request)?;
+        let mut messages = request.into_inner();
+        let v1::PutPartRequest { put, id, number } = messages.message().await?.unwrap_or_default();
+        let Some(put_request::Part::Start(start)) = put.and_then(|put| put.part) else {
+            return Err(out_of_order());
+        };
+        let options = scheme_options(start.k, start.z, &start.steps);
+        let multipart = self.dealer.multipart(&start.name, &id)?;
+        let mut upload = multipart.upload_part(number, &options).await?;
+        let mut rest = messages.map_ok(|message| message.put.unwrap_or_default()).boxed();
+        let attributes = write_data(&mut rest, &mut upload).await?;
+        tracing::info!(%caller, name = ?start.name, id, number, "put a part");
+        self.stored(upload.finish(attributes.into()).await?)
+    }
+
+    async fn complete_multipart(
+        &self,
+        request: Request<v1::CompleteMultipartRequest>,
+    ) -> Reply<v1::WriteResponse> {
+        let caller = Caller::of(&request)?;
+        let v1::CompleteMultipartRequest { object, id, numbers, attributes } = request.into_inner();
+        let v1::PutStart { name, k, z, steps } = object.unwrap_or_default();
+        let mut options = scheme_options(k, z, &steps);
+        options.attributes = attributes.unwrap_or_default().into();
+        self.log_if_no_redundancy(&caller, &options);
+        let multipart = self.dealer.multipart(&name, &id)?;
+        tracing::info!(%caller, ?name, id, "complete an upload");
+        self.stored(multipart.complete(&numbers, options).await?)
+    }
+
+    async fn abort_multipart(
+        &self,
+        request: Request<v1::Multipart>,
+    ) -> Reply<v1::AbortMultipartResponse> {
+        let caller = Caller::of(&request)?;
+        let v1::Multipart { name, id } = request.into_inner();
+        let multipart = self.dealer.multipart(&name, &id)?;
+        tracing::info!(%caller, ?name, id, "abort an upload");
+        multipart.abort().await?;
+        Ok(Response::new(v1::AbortMultipartResponse {}))
     }
 
     async fn get(&self, request: Request<v1::GetRequest>) -> Reply<Self::GetStream> {

@@ -2,6 +2,7 @@
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
+use crc_fast::CrcAlgorithm;
 use http::HeaderMap;
 use s3s::checksum::ChecksumHasher;
 use s3s::crypto::{Checksum as _, Md5};
@@ -92,6 +93,29 @@ impl Checksum {
             hasher.update(&STANDARD.decode(&part.value).unwrap_or_default());
         }
         Self { algorithm, value: format!("{}-{}", hasher.finish().value, parts.len()) }
+    }
+
+    /// The checksum of some parts' bytes together, from each one's checksum and size. `None` unless
+    /// all are CRCs of this algorithm, since no other kind can be combined.
+    pub(crate) fn combined<'a>(
+        algorithm: Algorithm,
+        parts: impl IntoIterator<Item = (Option<&'a Self>, u64)>,
+    ) -> Option<Self> {
+        let (crc, len) = match algorithm {
+            Algorithm::Crc32 => (CrcAlgorithm::Crc32IsoHdlc, 4),
+            Algorithm::Crc32c => (CrcAlgorithm::Crc32Iscsi, 4),
+            Algorithm::Crc64Nvme => (CrcAlgorithm::Crc64Nvme, 8),
+            Algorithm::Sha1 | Algorithm::Sha256 => return None,
+        };
+        // Each of these is 0 for no bytes.
+        let mut whole = 0;
+        for (sum, size) in parts {
+            let bytes =
+                STANDARD.decode(&sum.filter(|sum| sum.algorithm == algorithm)?.value).ok()?;
+            let value = bytes.iter().fold(0, |value, &byte| value << 8 | u64::from(byte));
+            whole = crc_fast::checksum_combine(crc, whole, value, size);
+        }
+        Some(Self { algorithm, value: STANDARD.encode(&whole.to_be_bytes()[8 - len..]) })
     }
 
     /// Whether `sent` is this checksum. A client may leave the number of parts off a composite one.
@@ -218,5 +242,28 @@ fn content_md5(headers: &HeaderMap) -> S3Result<Option<Vec<u8>>> {
     match STANDARD.decode(value) {
         Ok(md5) if md5.len() == 16 => Ok(Some(md5)),
         _ => Err(s3_error!(InvalidDigest, "Content-MD5 is not 16 bytes in base64")),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_crcs_of_parts_combine_into_that_of_the_whole() {
+        let sum = |algorithm: Algorithm, data: &str| {
+            let mut hasher = algorithm.hasher();
+            hasher.update(data.as_bytes());
+            hasher.finish()
+        };
+        let parts = ["a first part", "", "and the last"];
+        for algorithm in Algorithm::ALL {
+            let sums = parts.map(|part| sum(algorithm, part));
+            let sized = || sums.iter().map(Some).zip(parts.map(|part| part.len() as u64));
+            let expected =
+                algorithm.name().starts_with("crc").then(|| sum(algorithm, &parts.concat()));
+            assert!(Checksum::combined(algorithm, sized()) == expected, "{}", algorithm.name());
+            assert!(Checksum::combined(algorithm, sized().chain([(None, 1)])).is_none());
+        }
     }
 }

@@ -18,6 +18,7 @@ impl<T> OrS3<T> for Result<T, Error> {
                 _ if matches!(error, Error::Name(_)) => S3ErrorCode::KeyTooLongError,
                 // It is the gateway's config that is wrong, and not the request.
                 _ if matches!(error, Error::OtherScheme { .. }) => S3ErrorCode::InternalError,
+                _ if matches!(error, Error::MissingPart { .. }) => S3ErrorCode::InvalidPart,
                 ErrorKind::Invalid => S3ErrorCode::InvalidRequest,
                 ErrorKind::NotFound => S3ErrorCode::NoSuchKey,
                 ErrorKind::Range => S3ErrorCode::InvalidRange,

@@ -67,7 +67,7 @@ impl Store {
         Self { dealer: Dealer::new(client), region: region.into(), turns: Arc::new(Turns::new()) }
     }
 
-    fn client(&self) -> &Client {
+    pub(crate) fn client(&self) -> &Client {
         self.dealer.client()
     }
 

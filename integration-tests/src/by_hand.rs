@@ -53,6 +53,7 @@ impl Dealt {
             stripe_size: STRIPE_SIZE as u32,
             attributes_len: 0,
             key_hash: key_hash.to_vec().into(),
+            ..Default::default()
         });
         let manifest = v1::Manifest {
             name: name.into(),
@@ -67,6 +68,7 @@ impl Dealt {
                 step_lengths: steps.iter().map(|step| step.len() as u64).collect(),
                 key_shares: keys.into_iter().map(Bytes::from_owner).collect(),
                 replace: false,
+                ..Default::default()
             }),
             steps: steps.into_iter().map(Bytes::from).collect(),
         };

@@ -3,8 +3,8 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use staircase_proto::internal::ManifestError;
-use staircase_proto::limits::{KEY_SHARE_LEN, MAX_NODES};
+use staircase_proto::internal::{ManifestError, NEEDS_UPGRADE};
+use staircase_proto::limits::{KEY_SHARE_LEN, MAX_NODES, MAX_PARTS, MAX_PARTS_READ_LEN};
 use staircase_proto::v1::{self, Reason};
 use staircase_proto::{ListenError, NameError};
 
@@ -133,6 +133,22 @@ pub enum Error {
     TombstoneKept,
     #[error("the node was made blank or restored again after this repair began")]
     OtherJoining,
+    #[error(
+        "a link must name as many parts as its manifest has, by ascending number up to {MAX_PARTS}"
+    )]
+    PartList,
+    #[error("the node has no sound share of part {0} that was staged for this name and scheme")]
+    NoPart(u32),
+    #[error(
+        "a read of parts may have {MAX_PARTS_READ_LEN} bytes of shares, and as many of key shares"
+    )]
+    PartsReadTooLong,
+    #[error("{NEEDS_UPGRADE}")]
+    OldCaller,
+    #[error(
+        "this object is a part of an upload, which needs a newer release; upgrade this program"
+    )]
+    PartDropped,
 
     #[error("the node's stored {0} failed its checksum, or is missing or unreadable")]
     Damaged(&'static str),
@@ -197,9 +213,13 @@ impl From<Error> for tonic::Status {
             | NewerLevel(_)
             | WrongKind
             | NotAStep { .. }
+            | PartList
+            | PartsReadTooLong
+            | OldCaller
+            | PartDropped
             | TooManyRanges => Reason::Invalid,
             Range { .. } | Raised(_) | UploadGap => Reason::Range,
-            NoShare | NoUpload => Reason::NotFound,
+            NoShare | NoUpload | NoPart(_) => Reason::NotFound,
             ReaderCommit => Reason::Denied,
             OtherManifest | NotStaged | Committed | TombstoneKept | OtherJoining => {
                 Reason::Conflict

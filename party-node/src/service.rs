@@ -55,7 +55,7 @@ pub(crate) fn rule(method: &str) -> Option<Rule> {
         "Stat" | "List" | "Status" | "Commit" | "Delete" => {
             (&[Role::Reader, Role::Writer], Weight::Light)
         }
-        "Open" | "Read" => (&[Role::Reader], Weight::Light),
+        "Open" | "Read" | "ReadParts" => (&[Role::Reader], Weight::Light),
         "Stage" | "Resume" => (&[Role::Writer], Weight::Upload),
         "Abandon" | "Touch" | "Checkpoint" | "Discard" => (&[Role::Writer], Weight::Light),
         "SetClusterRecord" => (&[Role::Admin], Weight::Light),
@@ -186,7 +186,7 @@ impl Service {
             }
             let name = manifest.name();
             let version = manifest.version();
-            let Committed { receipt, replaced_object } =
+            let Committed { receipt, replaced_object, .. } =
                 store.commit(&manifest, &request.proof, committer)?;
             match kind {
                 _ if !replaced_object => tracing::debug!(%caller, %name, %version, "committed"),
@@ -319,7 +319,7 @@ impl PartyNode for Service {
         // The first chunk comes with the opening, so that a small read is one trip to a thread.
         let opened = self
             .run(&self.lanes.reads, move |store| {
-                store.read(&name, version, &request.ranges, key_shares)
+                store.read(&name, version, &request.ranges, key_shares, request.caller_level)
             })
             .await?;
         let first = opened.first;
@@ -336,12 +336,22 @@ impl PartyNode for Service {
     }
 
     #[tracing::instrument(skip_all, fields(node = self.config.number))]
+    async fn read_parts(
+        &self,
+        request: Request<v1::ReadPartsRequest>,
+    ) -> Reply<v1::ReadPartsResponse> {
+        let parts = self.run(&self.lanes.reads, move |store| store.read_parts(request.get_ref()));
+        Ok(Response::new(v1::ReadPartsResponse { parts: parts.await? }))
+    }
+
+    #[tracing::instrument(skip_all, fields(node = self.config.number))]
     async fn check(&self, request: Request<v1::CheckRequest>) -> Reply<Self::CheckStream> {
         let request = request.into_inner();
         let (name, version) = target(&request.name, request.version)?;
         let (first, reader) = self
             .run(&self.lanes.reads, move |store| {
-                let mut reader = store.check(&name, version, request.threshold)?;
+                let mut reader =
+                    store.check(&name, version, request.threshold, request.caller_level)?;
                 Ok((check_more(&mut reader)?, reader))
             })
             .await?;

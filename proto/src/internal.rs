@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 pub use crate::ceiling::Ceiling;
 pub use crate::certificate::chain_expiry;
+pub use crate::linked::{LINKED_MARK, NEEDS_UPGRADE, part_name};
 pub use crate::manifest::{CheckedManifest, ManifestError};
 pub use crate::receipt::Receipt;
 pub use crate::request::with_request_id;

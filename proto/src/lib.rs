@@ -11,6 +11,7 @@ mod cluster_record;
 mod identity;
 pub mod internal;
 pub mod limits;
+mod linked;
 mod manifest;
 mod name;
 mod node_number;

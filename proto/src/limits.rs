@@ -14,10 +14,22 @@ pub const FIRST_LEVEL: u32 = 1;
 /// The highest level that this release knows. A new cluster starts at it.
 pub const NEWEST_LEVEL: u32 = 2;
 
+/// The first level at which versions may be linked from parts.
+pub const LINKING_LEVEL: u32 = 2;
+
+/// Parts in a multipart upload, which are numbered from 1. It is the limit of S3.
+pub const MAX_PARTS: u32 = 10_000;
+
+/// Bytes in what the names of an upload's parts start with. It keeps a linked version's manifest small.
+pub const MAX_UPLOAD_PREFIX_LEN: usize = 256;
+
+/// Share bytes in one `ReadParts`. With as many bytes of key shares, the reply still fits a message.
+pub const MAX_PARTS_READ_LEN: usize = 256 << 10;
+
 /// Bytes in a key share.
 pub const KEY_SHARE_LEN: usize = 32;
 
-/// Bytes in a request that is not an upload. The largest, a manifest at n = 255, takes under 4 KiB.
+/// Bytes in a request that is not an upload. The largest, a manifest at n = 255, takes about 4 KiB.
 pub const MAX_REQUEST_LEN: usize = 64 << 10;
 
 /// Bytes in one gRPC message. It is the default of gRPC libraries, so callers need no setting.

@@ -5,10 +5,11 @@ use std::fmt;
 use aws_lc_rs::digest;
 
 use crate::limits::MAX_NODES;
+use crate::linked;
 use crate::{Name, NameError, v1};
 
 /// Bytes in a SHA-256 hash.
-const HASH_LEN: usize = 32;
+pub(crate) const HASH_LEN: usize = 32;
 
 /// Random bytes in a commit's proof.
 const PROOF_LEN: usize = 32;
@@ -36,6 +37,10 @@ pub enum ManifestError {
     Nodes,
     #[error("the manifest's hashes must have 32 bytes")]
     Hash,
+    #[error("the manifest's description of its parts is malformed")]
+    Linked,
+    #[error("{}", linked::NEEDS_UPGRADE)]
+    LinkDropped,
 }
 
 impl CheckedManifest {
@@ -66,6 +71,16 @@ impl CheckedManifest {
     /// `None` for a tombstone.
     pub fn content(&self) -> Option<&v1::Content> {
         self.manifest.content.as_ref()
+    }
+
+    /// `None` unless the version was made by linking parts.
+    pub fn linked(&self) -> Option<&v1::Linked> {
+        self.content()?.linked.as_ref()
+    }
+
+    /// The name that the version may be linked into, if it is a part.
+    pub fn part_of(&self) -> Option<&str> {
+        Some(self.content()?.part_of.as_str()).filter(|name| !name.is_empty())
     }
 
     /// The scheme's steps, descending. A tombstone has none.
@@ -110,7 +125,7 @@ fn check_content(content: &v1::Content) -> Result<(), ManifestError> {
     if content.key_hash.len() != HASH_LEN {
         return Err(ManifestError::Hash);
     }
-    Ok(())
+    linked::check(content, scheme)
 }
 
 fn is_valid(scheme: &v1::Scheme) -> bool {

@@ -11,6 +11,7 @@ use tokio::time::timeout;
 use crate::checks::promises::Troubles;
 use crate::checks::{durability, erasure, promises};
 use crate::history::{Effect, Event, Moment, Promise, Value};
+use crate::multipart::InParts;
 use crate::operation::{Operation, Outcome, brief};
 use crate::process::Process;
 use crate::world::World;
@@ -199,7 +200,10 @@ impl Caller {
     /// Only puts and deletes change a name's value.
     fn record_write(&self, operation: &Operation, effect: Effect, began: Moment) {
         match operation {
-            Operation::Put { name, content, .. } => {
+            Operation::Put { name, content, parts, .. } => {
+                if parts.is_some_and(InParts::may_write_twice) {
+                    self.record(name, Effect::Unconfirmed, Some(*content), began);
+                }
                 self.record(name, effect, Some(*content), began)
             }
             Operation::Delete(name) => self.record(name, effect, None, began),

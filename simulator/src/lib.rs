@@ -15,6 +15,7 @@ mod history;
 mod host;
 mod identities;
 mod journal;
+mod multipart;
 mod network;
 mod operation;
 mod outage;

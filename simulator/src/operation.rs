@@ -8,6 +8,7 @@ use staircase_dealer::{Dealer, ObjectReport, RepairOptions, Scrutiny};
 use staircase_proto::v1;
 
 use crate::history::{Content, Value};
+use crate::multipart::{self, InParts};
 use crate::world::World;
 
 #[derive(Debug, Clone)]
@@ -17,6 +18,7 @@ pub(crate) enum Operation {
         name: Name,
         content: Content,
         k: Option<usize>,
+        parts: Option<InParts>,
     },
     Delete(Name),
     Get(Name),
@@ -79,7 +81,7 @@ impl Operation {
 
         let name = dice.pick(&scenario.names).clone();
         match dice.weighted(&kinds) {
-            Kind::Put => Self::put(world, name),
+            Kind::Put => Self::put(world, name, role),
             Kind::Delete => Self::Delete(name),
             Kind::Get => Self::Get(name),
             Kind::Stat => Self::Stat(name),
@@ -93,13 +95,17 @@ impl Operation {
         }
     }
 
-    fn put(world: &World, name: Name) -> Self {
+    fn put(world: &World, name: Name, role: Role) -> Self {
         let World { dice, scenario, history, .. } = world;
         let scheme = &scenario.scheme;
         let any_k = dice.number(1..=scenario.highest_threshold - scheme.z());
         // Naming the cluster's k undoes a raise. Otherwise every name would end up needing all n.
         let k = dice.weighted(&[(14, None), (5, Some(scheme.k())), (1, Some(any_k))]);
-        Self::Put { name, content: history.new_content(dice), k }
+        // A completion must read, which the other writers may not.
+        let is_in_parts =
+            role == Role::Admin && scenario.in_parts > 0.0 && dice.chance(scenario.in_parts);
+        let parts = is_in_parts.then(|| InParts::choose(dice));
+        Self::Put { name, content: history.new_content(dice), k, parts }
     }
 
     pub(crate) fn repair(world: &World) -> Self {
@@ -127,11 +133,14 @@ impl Operation {
     async fn attempt(&self, world: &World, dealer: &Dealer) -> Result<Outcome, Error> {
         let client = dealer.client();
         Ok(match self {
-            Self::Put { name, content, k } => {
+            Self::Put { name, content, k, parts } => {
                 let mut options = PutOptions::default();
                 options.k = *k;
                 let data = stream::iter([Ok(content.bytes())]);
-                let report = dealer.put_stream(name.as_str(), data, options).await?;
+                let report = match parts {
+                    Some(parts) => parts.put(world, dealer, name, *content, options).await?,
+                    None => dealer.put_stream(name.as_str(), data, options).await?,
+                };
                 let threshold = report.object.threshold;
                 let version = v1::ObjectInfo::from(report.object).version.unwrap_or_default();
                 Outcome::Stored { version, threshold }
@@ -154,6 +163,9 @@ impl Operation {
                     world.scenario.names.iter().map(|name| (name.clone(), None)).collect();
                 let mut listing = client.list("");
                 while let Some(object) = listing.next().await? {
+                    if multipart::is_part(object.name.as_str()) {
+                        continue;
+                    }
                     seen.retain(|(name, _)| *name != object.name);
                     seen.push((object.name, Some(Content { size: object.size })));
                 }
@@ -186,9 +198,10 @@ impl Operation {
 impl fmt::Display for Operation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Put { name, content, k: None } => write!(f, "put {name} {content}"),
-            Self::Put { name, content, k: Some(k) } => {
-                write!(f, "put {name} {content} with k = {k}")
+            Self::Put { name, content, k, parts } => {
+                write!(f, "put {name} {content}")?;
+                k.iter().try_for_each(|k| write!(f, " with k = {k}"))?;
+                parts.iter().try_for_each(|parts| parts.fmt(f))
             }
             Self::Delete(name) => write!(f, "delete {name}"),
             Self::Get(name) => write!(f, "get {name}"),

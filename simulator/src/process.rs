@@ -11,8 +11,8 @@ use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use crate::dice::Dice;
-use crate::identities;
 use crate::network::message::Call;
+use crate::{identities, multipart};
 
 /// It runs one operation at a time. Calls of an earlier one may still be under way.
 pub(crate) struct Process {
@@ -107,7 +107,7 @@ impl Process {
     /// Notes that it is about to send `call`, and says whether the call gets out.
     pub(crate) fn lives_to_send(&self, call: &Call, dice: &Dice) -> bool {
         let mut state = self.state.lock();
-        let commit = call.writers_commit();
+        let commit = call.writers_commit().filter(|manifest| !multipart::is_part(&manifest.name));
         let is_order =
             commit.is_some() || matches!(call.method(), "Forget" | "Truncate" | "Abandon");
         let now = Instant::now();

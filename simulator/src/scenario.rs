@@ -51,6 +51,8 @@ pub(crate) struct Scenario {
     /// How many reads and deletes a writer makes for ten puts.
     pub(crate) reads: usize,
     pub(crate) deletes: usize,
+    /// How likely an admin's put is to be made in parts.
+    pub(crate) in_parts: f64,
     /// How likely a burst of operations is to be followed by a long quiet time.
     pub(crate) quiet: f64,
     /// How old a leftover must be before a repair erases it.
@@ -112,6 +114,7 @@ impl Scenario {
         Self {
             deletes: 4,
             reads: 5,
+            in_parts: 0.1,
             grace: GRACE,
             quiet: 0.1,
             liars: Vec::new(),
@@ -192,6 +195,7 @@ impl Scenario {
             roles,
             reads,
             deletes,
+            in_parts: *dice.pick(&[0.0, 0.0, 0.2, 0.6]),
             quiet,
             grace,
             latency,

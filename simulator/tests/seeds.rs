@@ -39,6 +39,9 @@ const EVENTS: &[&str] = &[
     "read that an outage ended",
     "threshold change",
     "refresh",
+    "rival completions",
+    "failed completion",
+    "check that parts are erased",
     // What repairs put right.
     "missing",
     "missed_delete",

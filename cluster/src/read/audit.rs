@@ -1,16 +1,15 @@
 //! Reading every step of every share, to check them against each other and to make lost ones again.
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use staircase_codec::sealed::{KeyShare, Opener, ShareBytes};
 use staircase_proto::NodeNumber;
 use staircase_proto::v1::Reason;
 
-use super::ReadOptions;
-use super::job::{Delivery, Job, Window};
+use super::job::{Delivery, Job, Openers, Window};
 use super::resume::Attendance;
 use super::salvage::Salvage;
+use super::{ReadOptions, index};
 use crate::per_node::PerNode;
 use crate::{Cluster, Error, Failures, Found, Link, NodeFailure, Round, Tally};
 
@@ -18,7 +17,7 @@ use crate::{Cluster, Error, Failures, Found, Link, NodeFailure, Round, Tally};
 /// checked.
 pub struct Audit {
     job: Arc<Job>,
-    opener: Option<Opener>,
+    openers: Openers,
     /// How many steps each node must send, by the threshold that it says its share has.
     owed: PerNode<usize>,
     /// The next window, and the calls that are already fetching it.
@@ -32,7 +31,7 @@ pub struct Audit {
 
 impl Audit {
     /// Starts a pass over the shares of `nodes`, as far as a read from `threshold` of them needs.
-    pub fn start(
+    pub async fn start(
         cluster: &Arc<Cluster>,
         found: &Found,
         nodes: &[NodeNumber],
@@ -40,7 +39,11 @@ impl Audit {
     ) -> Result<Self, Error> {
         let numbers = nodes.iter().map(|node| node.get());
         let options = ReadOptions::new().from_nodes(numbers).at_threshold(threshold);
-        let job = Arc::new(Job::new(cluster, found, &options)?);
+        let (layout, _) = index::layout_for(cluster, found, &ReadOptions::new()).await?;
+        let mut job = Job::new(cluster, found, &options, layout)?;
+        // The index of a linked version is in the shares too.
+        job.stripes.start = 0;
+        let job = Arc::new(job);
         let owed = PerNode::new(cluster.quorums.n, |node| {
             let threshold = found.threshold_on(node).max(threshold);
             found.manifest.checked().steps_at(threshold as u32).unwrap_or(0)
@@ -49,7 +52,7 @@ impl Audit {
             attendance: Attendance::new(cluster, job.threshold(), nodes.len()),
             job,
             owed,
-            opener: None,
+            openers: Openers::default(),
             next: None,
             damaged: Failures::default(),
             unchecked: Failures::default(),
@@ -135,12 +138,9 @@ impl Audit {
     }
 
     async fn check_each_stripe(&mut self, salvage: &mut Salvage) -> Result<ShareBytes, Error> {
-        let mut all = vec![vec![Vec::new(); self.job.steps]; self.job.layout.scheme().n()];
+        let mut all = ShareBytes::new();
         while let Some(stripe) = salvage.next().await? {
-            let shares = self.check(stripe).await?;
-            for (step, more) in all.iter_mut().flatten().zip(shares.iter().flatten()) {
-                step.extend(more);
-            }
+            append(&mut all, self.check(stripe).await?);
         }
         Ok(all)
     }
@@ -148,10 +148,10 @@ impl Audit {
     /// What every share should have of the window. Notes the nodes that sent something else.
     async fn check(&mut self, window: Window) -> Result<ShareBytes, Error> {
         let job = self.job.clone();
-        let mut opener = self.opener.take();
-        let work = move || (rebuild(&job, &mut opener, window.stripes, &window.deliveries), opener);
-        let (rebuilt, opener) = self.job.cluster.host.run_blocking(work).await?;
-        self.opener = opener;
+        let mut openers = std::mem::take(&mut self.openers);
+        let work = move || (rebuild(&job, &mut openers, window), openers);
+        let (rebuilt, openers) = self.job.cluster.host.run_blocking(work).await?;
+        self.openers = openers;
         let (shares, wrong) = rebuilt
             .map_err(|cause| Error::Damaged { name: self.job.object.name.clone(), cause })?;
         self.damaged.extend(wrong);
@@ -165,28 +165,50 @@ impl Audit {
 
     /// How many of the object's bytes have been covered.
     pub fn done(&self) -> u64 {
-        let size = self.job.object.size;
         let start = |(window, _): &(u64, _)| {
-            self.job.stripes_of(*window).start * self.job.layout.stripe_size() as u64
+            self.job.layout.bytes_before(self.job.stripes_of(*window).start)
         };
-        self.next.as_ref().map_or(size, start).min(size)
+        self.next.as_ref().map_or(self.job.object.size, start)
     }
 
     /// What every share's key shares should be, once the first window is in.
     pub fn key_shares(&self) -> Vec<&[KeyShare]> {
-        self.opener.iter().flat_map(Opener::key_shares).map(|all| &all[..self.job.steps]).collect()
+        self.openers
+            .own
+            .iter()
+            .flat_map(Opener::key_shares)
+            .map(|all| &all[..self.job.steps])
+            .collect()
     }
 }
 
-/// Every share's bytes of `stripes` as they were dealt, and the nodes that sent something else.
+/// Adds `more` to the end of each step of each share.
+fn append(shares: &mut ShareBytes, more: ShareBytes) {
+    if shares.is_empty() {
+        *shares = more;
+        return;
+    }
+    for (step, more) in shares.iter_mut().flatten().zip(more.iter().flatten()) {
+        step.extend(more);
+    }
+}
+
+/// Every share's bytes of `window` as they were dealt, and the nodes that sent something else.
 fn rebuild(
     job: &Job,
-    opener: &mut Option<Opener>,
-    stripes: Range<u64>,
-    deliveries: &[(NodeNumber, Delivery)],
+    openers: &mut Openers,
+    window: Window,
 ) -> Result<(ShareBytes, Vec<NodeFailure>), staircase_codec::Error> {
-    let (opener, mut wrong) = job.opener(opener, deliveries)?;
-    let (shares, numbers) = opener.rebuild(stripes, job.threshold(), &job.by_share(deliveries))?;
-    wrong.extend(job.nodes_of(&numbers).map(super::job::wrong_bytes));
-    Ok((shares, wrong))
+    let mut all = ShareBytes::new();
+    let mut wrong = Vec::new();
+    for window in job.by_segment(window) {
+        let (opener, wrong_keys) = job.opener(openers, &window)?;
+        let stripes = job.layout.segment_of(window.stripes.start).local(&window.stripes);
+        let sent = job.by_share(&window.deliveries);
+        let (shares, numbers) = opener.rebuild(stripes, job.threshold(), &sent)?;
+        append(&mut all, shares);
+        wrong.extend(wrong_keys);
+        wrong.extend(job.nodes_of(&numbers).map(super::job::wrong_bytes));
+    }
+    Ok((all, wrong))
 }

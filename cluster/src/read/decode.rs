@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use prost::Message;
-use staircase_codec::sealed::{Opened, Opener};
+use staircase_codec::sealed::Opened;
 use staircase_proto::v1;
 use tokio::sync::mpsc;
 
 use super::fetch::Fetched;
-use super::job::{Job, Window};
+use super::job::{Job, Openers, Window};
 use super::salvage::Salvage;
 use crate::{Attributes, Error, Round};
 
@@ -39,8 +39,7 @@ pub(super) struct Piece {
 
 struct Decoder {
     job: Arc<Job>,
-    /// The first window brings the key shares, and makes the opener that the others use.
-    opener: Option<Opener>,
+    openers: Openers,
 }
 
 type Pieces = mpsc::Sender<Result<Piece, Error>>;
@@ -51,7 +50,7 @@ pub(super) async fn run(
     mut windows: mpsc::Receiver<Result<Fetched, Error>>,
     pieces: Pieces,
 ) {
-    let mut decoder = Decoder { job, opener: None };
+    let mut decoder = Decoder { job, openers: Openers::default() };
     while let Some(window) = windows.recv().await {
         if let Err(error) = async { decoder.deliver(window?, &pieces).await }.await {
             let _ = pieces.send(Err(error)).await;
@@ -70,13 +69,16 @@ impl Decoder {
             Fetched::Whole(window) => window,
             Fetched::Damaged(stripes) => return self.salvage(stripes, pieces).await,
         };
-        let stripes = window.stripes.clone();
-        match self.open(window).await {
-            Err(Error::Damaged { .. }) if self.job.may_salvage() => {
-                self.salvage(stripes, pieces).await
+        for window in self.job.by_segment(window) {
+            let stripes = window.stripes.clone();
+            match self.open(window).await {
+                Err(Error::Damaged { .. }) if self.job.may_salvage() => {
+                    self.salvage(stripes, pieces).await?;
+                }
+                piece => send(pieces, piece?).await?,
             }
-            piece => send(pieces, piece?).await,
         }
+        Ok(())
     }
 
     /// Makes one piece of each stripe.
@@ -121,17 +123,18 @@ impl Decoder {
     }
 
     async fn attempt(&mut self, window: Window, on_damage: OnDamage) -> Result<Piece, Error> {
-        let small = self.job.object.size <= INLINE_SIZE && window.deliveries.len() <= INLINE_NODES;
+        let small =
+            self.job.layout.size() <= INLINE_SIZE && window.deliveries.len() <= INLINE_NODES;
         if small && on_damage == OnDamage::Fail {
             return self.decode(window, on_damage);
         }
-        let mut moved = Self { job: self.job.clone(), opener: self.opener.take() };
+        let mut moved = Self { job: self.job.clone(), openers: std::mem::take(&mut self.openers) };
         let work = move || {
             let piece = moved.decode(window, on_damage);
-            (piece, moved.opener)
+            (piece, moved.openers)
         };
-        let (piece, opener) = self.job.cluster.host.run_blocking(work).await?;
-        self.opener = opener;
+        let (piece, openers) = self.job.cluster.host.run_blocking(work).await?;
+        self.openers = openers;
         piece
     }
 
@@ -141,12 +144,16 @@ impl Decoder {
         let Job { object, layout, bytes, spare, .. } = &*self.job;
         let (opened, d) =
             opened.map_err(|cause| Error::Damaged { name: object.name.clone(), cause })?;
-        let attributes = opened.attributes.map(|bytes| v1::Attributes::decode(&*bytes)).transpose();
-        let attributes =
-            attributes.map_err(|_| Error::Attributes(object.name.clone()))?.map(Into::into);
+        let attributes = if layout.segment_of(stripes.start).is_part() {
+            // A part's own attributes are not the object's.
+            self.job.attributes.clone().filter(|_| stripes.end == layout.stripes())
+        } else {
+            let sealed = opened.attributes.map(|bytes| v1::Attributes::decode(&*bytes)).transpose();
+            sealed.map_err(|_| Error::Attributes(object.name.clone()))?.map(Into::into)
+        };
 
         // A range may start and end in the middle of a stripe.
-        let start = stripes.start * layout.stripe_size() as u64;
+        let start = layout.bytes_before(stripes.start);
         let len = opened.data.len() as u64;
         let within = |at: u64| at.saturating_sub(start).min(len) as usize;
         let data = spare.lend(opened.data).slice(within(bytes.start)..within(bytes.end));
@@ -160,14 +167,15 @@ impl Decoder {
         on_damage: OnDamage,
     ) -> Result<(Opened, usize), staircase_codec::Error> {
         let job = &self.job;
-        let (opener, wrong_keys) = job.opener(&mut self.opener, &window.deliveries)?;
+        let (opener, wrong_keys) = job.opener(&mut self.openers, &window)?;
+        let stripes = job.layout.segment_of(window.stripes.start).local(&window.stripes);
         wrong_keys.into_iter().for_each(|failure| job.suspect(failure));
         let shares = job.by_share(&window.deliveries);
         if on_damage == OnDamage::Fail {
-            let opened = opener.open_reusing(window.stripes, &shares, job.spare.take())?;
+            let opened = opener.open_reusing(stripes, &shares, job.spare.take())?;
             return Ok((opened, shares.len()));
         }
-        let (opened, wrong) = opener.open_despite_damage(window.stripes, &shares)?;
+        let (opened, wrong) = opener.open_despite_damage(stripes, &shares)?;
         job.nodes_of(&wrong).for_each(|node| job.exclude_liar(node));
         Ok((opened, shares.len() - wrong.len()))
     }

@@ -7,16 +7,18 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use staircase_codec::SecretBuf;
-use staircase_codec::sealed::{KeyHash, KeyShare, Layout, Opener};
+use staircase_codec::sealed::{KeyHash, KeyShare, Opener};
 use staircase_net::Pool;
+use staircase_proto::limits::NEWEST_LEVEL;
 use staircase_proto::{NodeNumber, v1};
 
+use super::layout::VersionLayout;
 use super::options::ReadOptions;
 use super::ranges::Ranges;
 use crate::per_node::PerNode;
 use crate::{
-    Answer, Cluster, Depth, Error, Failures, Found, Manifest, NodeFailure, ObjectInfo, Round,
-    seal_context,
+    Answer, Attributes, Cluster, Depth, Error, Failures, Found, Manifest, NodeFailure, ObjectInfo,
+    Round, seal_context,
 };
 
 /// Share bytes in a window, over t nodes: large enough that a request's cost is small beside it,
@@ -28,8 +30,10 @@ pub(super) struct Job {
     pub(super) cluster: Arc<Cluster>,
     pub(super) manifest: Manifest,
     pub(super) object: ObjectInfo,
-    pub(super) layout: Layout,
+    pub(super) layout: VersionLayout,
     key_hash: KeyHash,
+    /// Those of a linked version, which came with its index.
+    pub(super) attributes: Option<Attributes>,
     pub(super) bytes: Range<u64>,
     pub(super) stripes: Range<u64>,
     window_stripes: u64,
@@ -63,6 +67,15 @@ pub(super) struct Window {
     pub(super) deliveries: Vec<(NodeNumber, Delivery)>,
 }
 
+/// The openers that a read has made so far.
+#[derive(Default)]
+pub(super) struct Openers {
+    /// For what the version's own key seals. The first window brings the key shares for it.
+    pub(super) own: Option<Opener>,
+    /// For the part that was opened last, with its first stripe.
+    part: Option<(u64, Opener)>,
+}
+
 /// Whether a request is for the node's key shares too.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum KeyShares {
@@ -79,11 +92,12 @@ impl Job {
         cluster: &Arc<Cluster>,
         found: &Found,
         options: &ReadOptions,
+        layout: VersionLayout,
     ) -> Result<Self, Error> {
         let object = &found.info;
-        let content = found.manifest.content().cloned();
-        let (layout, key_hash) = content.ok_or_else(|| Error::NotFound(object.name.clone()))?;
-        let bytes = options.bytes(object.size)?;
+        let content = found.manifest.content();
+        let &(_, key_hash) = content.ok_or_else(|| Error::NotFound(object.name.clone()))?;
+        let bytes = options.bytes(layout.size())?;
         let needed = options.threshold.unwrap_or(object.threshold);
         let steps = object.scheme.step_for(needed)? + 1;
         let mut sources: Vec<_> = NodeNumber::all(cluster.quorums.n).collect();
@@ -112,10 +126,43 @@ impl Job {
             suspects: Mutex::new(suspects),
             layout,
             key_hash,
+            attributes: None,
             bytes,
             allowed,
             steps,
         })
+    }
+
+    /// Takes over what the read of the version's index has cost and found.
+    pub(super) fn follow(&mut self, index: &Self, attributes: Option<Attributes>) {
+        self.attributes = attributes;
+        self.suspects.get_mut().extend(index.suspects());
+        for node in index.received.nodes() {
+            *self.received[node].get_mut() = index.received[node].load(Ordering::Relaxed);
+        }
+    }
+
+    /// Whether key shares must come with `stripe`. A part has none: its key is in the index.
+    pub(super) fn needs_key_shares(&self, stripe: u64) -> bool {
+        stripe == self.stripes.start && !self.layout.segment_of(stripe).is_part()
+    }
+
+    /// Cuts a window into one for each segment that it has stripes of. No bytes are copied.
+    pub(super) fn by_segment(&self, mut window: Window) -> Vec<Window> {
+        let cut = |stripes: Range<u64>| {
+            let mut deliveries = Vec::new();
+            for (node, rest) in &mut window.deliveries {
+                let front = |(step, bytes): (usize, &mut Bytes)| {
+                    let range = self.layout.range_in_step(step, stripes.clone());
+                    bytes.split_to(bytes.len().min((range.end - range.start) as usize))
+                };
+                let steps = rest.steps.iter_mut().enumerate().map(front).collect();
+                let key_shares = std::mem::take(&mut rest.key_shares);
+                deliveries.push((*node, Delivery { steps, key_shares }));
+            }
+            Window { stripes, deliveries }
+        };
+        self.layout.by_segment(window.stripes.clone()).map(cut).collect()
     }
 
     pub(super) fn windows(&self) -> u64 {
@@ -158,6 +205,7 @@ impl Job {
             version: Some(self.object.version),
             ranges: Vec::new(),
             key_shares: false,
+            caller_level: NEWEST_LEVEL,
         }
     }
 
@@ -173,8 +221,8 @@ impl Job {
         stripes: Range<u64>,
         steps: Range<usize>,
     ) -> Result<Delivery, NodeFailure> {
-        let is_first = stripes.start == self.stripes.start;
-        let keys = if is_first { KeyShares::Wanted } else { KeyShares::NotWanted };
+        let with_keys = self.needs_key_shares(stripes.start);
+        let keys = if with_keys { KeyShares::Wanted } else { KeyShares::NotWanted };
         let delivery = self.receive(node, stripes, steps, keys).await;
         delivery.inspect_err(|failure| {
             if failure.reason == Some(v1::Reason::Damaged) {
@@ -263,13 +311,22 @@ impl Job {
             .filter(|&node| self.manifest.share_of(node).is_some_and(|i| shares.contains(&i)))
     }
 
-    /// Makes the opener from the key shares in `deliveries` if there is none yet, and gives the
-    /// nodes whose key shares are wrong.
+    /// The opener for a window within one segment, and the nodes whose key shares are wrong. The
+    /// opener counts stripes from the start of that segment.
     pub(super) fn opener<'a>(
         &self,
-        opener: &'a mut Option<Opener>,
-        deliveries: &[(NodeNumber, Delivery)],
+        openers: &'a mut Openers,
+        Window { stripes, deliveries }: &Window,
     ) -> Result<(&'a mut Opener, Vec<NodeFailure>), staircase_codec::Error> {
+        let segment = self.layout.segment_of(stripes.start);
+        let known = openers.part.take().filter(|(first, _)| *first == segment.first_stripe);
+        if let Some(opener) = known.map(|(_, opener)| Ok(opener)).or_else(|| segment.part_opener())
+        {
+            let (_, opener) = openers.part.insert((segment.first_stripe, opener?));
+            return Ok((opener, Vec::new()));
+        }
+
+        let opener = &mut openers.own;
         let numbered = |(node, sent): &'_ (NodeNumber, Delivery)| {
             Some((self.manifest.share_of(*node)?, sent.key_shares.clone()))
         };
@@ -279,7 +336,7 @@ impl Job {
             Some(opener) => opener,
             None => {
                 let context = seal_context(&self.object.name, self.object.version);
-                opener.insert(Opener::new(&self.layout, &context, &self.key_hash, &keys)?)
+                opener.insert(Opener::new(&segment.layout, &context, &self.key_hash, &keys)?)
             }
         };
         let forged = keys.iter().filter(|(share, keys)| !opener.are_genuine(*share, keys));

@@ -8,8 +8,10 @@ mod evenness;
 mod fetch;
 mod flight;
 mod handle;
+mod index;
 mod job;
 mod lag;
+mod layout;
 mod options;
 mod outage;
 mod plan;
@@ -89,13 +91,22 @@ pub struct Download {
 }
 
 impl Download {
-    /// Starts one task that fetches windows and one that decodes them, so that the two overlap.
-    pub(crate) fn start(
+    /// Starts to read a version. If it is linked, this first reads its index.
+    pub(crate) async fn start(
         cluster: &Arc<Cluster>,
         found: &Found,
         options: &ReadOptions,
     ) -> Result<Self, Error> {
-        let job = Arc::new(Job::new(cluster, found, options)?);
+        let (layout, index) = index::layout_for(cluster, found, options).await?;
+        let mut job = Job::new(cluster, found, options, layout)?;
+        let Some(index) = index else { return Self::of_job(job, found) };
+        job.follow(&index.job, index.attributes.clone());
+        Ok(Self { d: index.d, ..Self::of_job(job, found)? })
+    }
+
+    /// Starts one task that fetches windows and one that decodes them, so that the two overlap.
+    fn of_job(job: Job, found: &Found) -> Result<Self, Error> {
+        let job = Arc::new(job);
         let fetcher = Fetcher::new(job.clone(), &found.survey)?;
         let (fetched, windows) = mpsc::channel(1);
         let (decoded, pieces) = mpsc::channel(1);

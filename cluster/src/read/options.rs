@@ -54,6 +54,15 @@ impl ReadOptions {
         Self { span: Span::Attributes, ..Self::new() }
     }
 
+    pub(super) fn is_attributes_only(&self) -> bool {
+        matches!(self.span, Span::Attributes)
+    }
+
+    /// All the bytes, from the same nodes.
+    pub(super) fn whole(self) -> Self {
+        Self { span: Span::All, ..self }
+    }
+
     /// Reads as if the threshold had been raised to `threshold`, and at that step.
     pub(super) fn at_threshold(self, threshold: usize) -> Self {
         Self { threshold: Some(threshold), ..self }

@@ -65,7 +65,7 @@ async fn remains(job: Arc<Job>, link: Arc<Link>, stripe: u64) -> Result<Remains,
             break;
         }
     }
-    if stripe == job.stripes.start
+    if job.needs_key_shares(stripe)
         && let Some(delivery) = remains.accept(ask(0..0, KeyShares::Wanted).await)?
     {
         remains.delivery.key_shares = delivery.key_shares;
@@ -116,7 +116,7 @@ impl Salvage {
         let sizes = job.object.scheme.steps();
         let mut have = having(job.steps - 1);
         let mut is_enough = job.allowed.clone().any(|step| having(step) >= sizes[step]);
-        if stripe == job.stripes.start {
+        if job.needs_key_shares(stripe) {
             let keys = deliveries.iter().filter(|(_, sent)| !sent.key_shares.is_empty()).count();
             have = have.min(keys);
             is_enough &= keys >= job.threshold();

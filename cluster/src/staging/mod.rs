@@ -69,12 +69,12 @@ pub struct Staging {
 
 /// What ends a share: its manifest, and a key share and a length for each step.
 pub fn share_end(manifest: &Manifest, key_shares: &[KeyShare]) -> StageFinish {
-    let length = |step| Some(manifest.layout()?.step_len(step));
+    let length = |step| manifest.step_len(step);
     StageFinish {
         manifest: Some(manifest.to_message()),
         step_lengths: (0..key_shares.len()).filter_map(length).collect(),
         key_shares: key_shares.iter().cloned().map(Bytes::from_owner).collect(),
-        replace: false,
+        ..StageFinish::default()
     }
 }
 

@@ -41,15 +41,24 @@ impl Cipher {
         stripe_size: usize,
         context: &[u8],
     ) -> Result<Self, Error> {
-        let key =
-            aead::UnboundKey::new(&aead::AES_256_GCM, key.bytes()).map_err(|_| Error::Cipher)?;
         let binding = sha256(&[
             b"staircase seal v1",
             &scheme.to_bytes(),
             &(stripe_size as u32).to_be_bytes(),
             context,
         ]);
+        Self::bound(key, binding)
+    }
+
+    /// With a binding that was worked out before.
+    pub(super) fn bound(key: &Key, binding: [u8; 32]) -> Result<Self, Error> {
+        let key =
+            aead::UnboundKey::new(&aead::AES_256_GCM, key.bytes()).map_err(|_| Error::Cipher)?;
         Ok(Self { key: aead::LessSafeKey::new(key), binding })
+    }
+
+    pub(super) fn binding(&self) -> &[u8; 32] {
+        &self.binding
     }
 
     /// The nonce, and the associated data: bytes that the tag covers but that are not stored.

@@ -64,6 +64,12 @@ impl Key {
         Self(key)
     }
 
+    pub(super) fn from_bytes(bytes: &[u8]) -> Self {
+        let mut key = SecretBuf::default();
+        key.extend_from_slice(bytes);
+        Self(key)
+    }
+
     /// Key shares by share, then by step.
     ///
     /// Each step has coefficients of its own, so that the key shares that are left after a threshold

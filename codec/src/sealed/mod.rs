@@ -25,6 +25,7 @@
 
 mod cipher;
 mod header;
+mod index;
 mod key;
 mod layout;
 mod opener;
@@ -33,6 +34,7 @@ mod sealer;
 mod search;
 
 pub use header::ShareHeader;
+pub use index::IndexEntry;
 pub use key::{KeyHash, KeyShare};
 pub use layout::Layout;
 pub use opener::{Opened, Opener};

@@ -16,7 +16,8 @@ use crate::{Error, Kernel, SecretBuf, decode};
 pub struct Opener {
     pub(super) layout: Layout,
     key_shares: Vec<Vec<KeyShare>>,
-    cipher: Cipher,
+    pub(super) key: Key,
+    pub(super) cipher: Cipher,
     pub(super) kernel: Kernel,
     /// Kept because most reads use the same shares from start to end.
     last_solver: Option<Solver>,
@@ -50,14 +51,26 @@ impl Opener {
         key_shares: &[(usize, &[KeyShare])],
     ) -> Result<Self, Error> {
         let key = Key::recover(layout.scheme(), key_hash, key_shares)?;
-        Ok(Self {
-            layout: layout.clone(),
-            cipher: Cipher::new(&key, layout.scheme(), layout.stripe_size(), context)?,
-            key_shares: key.split(layout.scheme())?,
+        let cipher = Cipher::new(&key, layout.scheme(), layout.stripe_size(), context)?;
+        let dealt = key.split(layout.scheme())?;
+        Ok(Self::with_cipher(layout.clone(), key, cipher, dealt))
+    }
+
+    pub(super) fn with_cipher(
+        layout: Layout,
+        key: Key,
+        cipher: Cipher,
+        key_shares: Vec<Vec<KeyShare>>,
+    ) -> Self {
+        Self {
+            layout,
+            key,
+            cipher,
+            key_shares,
             kernel: Kernel::best(),
             last_solver: None,
             scratch: SecretBuf::default(),
-        })
+        }
     }
 
     /// Whether these are the first key shares that were dealt with share `number`.

@@ -30,7 +30,7 @@ impl Maintainer {
         scrutiny: Scrutiny,
         report: &mut ObjectReport,
     ) -> Result<(), Error> {
-        let mut audit = Audit::start(&self.cluster, found, holders, found.info.threshold)?;
+        let mut audit = Audit::start(&self.cluster, found, holders, found.info.threshold).await?;
         let result = self.stream_shares(&mut audit, found, targets, scrutiny, report).await;
         // What the audit found is worth reporting even if the pass failed.
         for failure in audit.damaged.to_vec() {

@@ -112,7 +112,7 @@ impl Maintainer {
     ) -> Result<Vec<NodeFailure>, Error> {
         let cluster = &self.cluster;
         let (new, holders) = staged.as_found()?;
-        let mut audit = Audit::start(cluster, &new, &holders, new.info.threshold)?;
+        let mut audit = Audit::start(cluster, &new, &holders, new.info.threshold).await?;
         while audit.next().await?.is_some() {
             self.position.reach(old.size / 2 + audit.done() / 2);
         }

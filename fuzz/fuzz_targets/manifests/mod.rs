@@ -30,7 +30,6 @@ pub(crate) fn manifest(input: &mut Unstructured<'_>) -> Result<(v1::Manifest, u3
         size: input.arbitrary::<u64>()? >> 15,
         stripe_size: 1024 + u32::from(input.arbitrary::<u16>()?) * 17,
         attributes_len: input.arbitrary::<u16>()?.into(),
-        key_hash: vec![1; 32].into(),
-    });
+        key_hash: vec![1; 32].into(), ..Default::default() });
     Ok((manifest, threshold))
 }

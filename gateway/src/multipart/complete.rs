@@ -1,19 +1,18 @@
-//! Turning an upload's parts into its object: check the client's list of parts, deal their bytes
-//! again as one object, and remove the upload.
+//! Turning an upload's parts into its object: check the client's list of parts, join them, and
+//! remove the upload.
 
-use futures_util::{StreamExt, TryStreamExt, stream};
 use s3s::dto::{self, CompleteMultipartUploadOutput as Output};
 use s3s::{S3Request, S3Result, s3_error};
-use staircase_client::ObjectInfo;
+use staircase_client::PutOptions;
+use staircase_cluster::Part;
 use staircase_net::in_request;
 
-use super::{CHECKSUM_TYPE, Multipart};
+use super::{CHECKSUM_TYPE, MAX_PARTS, Multipart};
 use crate::body;
-use crate::checksum::{self, Algorithm, Checksum, Digests, Hasher};
+use crate::checksum::{self, Algorithm, Checksum, Digests};
 use crate::error::OrS3;
 use crate::metadata::{Metadata, with_checksum};
-use crate::objects::copy::transfer;
-use crate::store::{CONCURRENCY, Opened, Store, name_of};
+use crate::store::{Store, name_of};
 
 /// S3's own limit, for every part but the last.
 const MIN_PART_LEN: u64 = 5 << 20;
@@ -22,11 +21,83 @@ const MIN_PART_LEN: u64 = 5 << 20;
 /// asks again, gets the same one.
 const UPLOAD: &str = "upload";
 
-/// A part as it was when the client's list was checked.
-struct Part {
-    info: ObjectInfo,
-    md5: String,
-    checksum: Option<Checksum>,
+/// The digests of a part that a client has listed, if the list has them right.
+fn check_part(part: &Part, listed: dto::CompletedPart) -> S3Result<Digests> {
+    let metadata = Metadata { attributes: part.attributes.clone() };
+    let etag = metadata.etag(&part.info).into_value();
+    let checksum = metadata.checksum();
+    let listed_sums = [
+        listed.checksum_crc32,
+        listed.checksum_crc32c,
+        listed.checksum_crc64nvme,
+        listed.checksum_sha1,
+        listed.checksum_sha256,
+    ];
+    let is_right = |sum: &String| checksum.as_ref().is_some_and(|own| own.value == *sum);
+    if listed.e_tag.is_some_and(|listed| listed.value() == etag)
+        && listed_sums.iter().flatten().all(is_right)
+    {
+        return Ok(Digests { etag, checksum });
+    }
+    Err(s3_error!(InvalidPart, "part {} is not as listed", part.number))
+}
+
+/// The parts that a client has listed, as they were when its list was checked.
+struct Listed {
+    parts: Vec<Part>,
+    /// Those of each part.
+    digests: Vec<Digests>,
+}
+
+impl Multipart {
+    async fn check_parts(&self, listed: Vec<dto::CompletedPart>) -> S3Result<Listed> {
+        if listed.is_empty() {
+            return Err(s3_error!(MalformedXML, "an upload must have a part"));
+        }
+        if !listed.is_sorted_by(|a, b| a.part_number < b.part_number) {
+            return Err(s3_error!(InvalidPartOrder));
+        }
+        let number = |listed: &dto::CompletedPart| match listed.part_number {
+            Some(number @ 1..=MAX_PARTS) => Ok(number as u32),
+            _ => Err(s3_error!(InvalidPart, "parts are numbered from 1 to {MAX_PARTS}")),
+        };
+        let numbers: Vec<_> = listed.iter().map(number).collect::<S3Result<_>>()?;
+        let parts = self.parts.open(&numbers).await.or_s3()?;
+        let checks = parts.iter().zip(listed).map(|(part, listed)| check_part(part, listed));
+        let digests = checks.collect::<S3Result<_>>()?;
+        let mut all_but_last = parts.iter().rev().skip(1);
+        if all_but_last.any(|part| part.info.size < MIN_PART_LEN) {
+            return Err(s3_error!(EntityTooSmall, "every part but the last must have 5 MiB"));
+        }
+        Ok(Listed { parts, digests })
+    }
+
+    /// The object's checksum: of the parts' checksums if it is composite, or else of its bytes.
+    /// `asked` is the algorithm of the one that came with the completion.
+    async fn checksum(
+        &self,
+        listed: &Listed,
+        asked: Option<Algorithm>,
+    ) -> S3Result<Option<Checksum>> {
+        let sums = || listed.digests.iter().map(|digests| digests.checksum.as_ref());
+        if let Some(algorithm) = self.composite_algorithm() {
+            return Ok(Some(Checksum::of_parts(algorithm, &sums().flatten().collect::<Vec<_>>())));
+        }
+        let Some(algorithm) = self.algorithm().or(asked) else { return Ok(None) };
+        let sizes = listed.parts.iter().map(|part| part.info.size);
+        if let Some(combined) = Checksum::combined(algorithm, sums().zip(sizes)) {
+            return Ok(Some(combined));
+        }
+        // Only the bytes can give it, though they need not be sent again.
+        let mut hasher = algorithm.hasher();
+        for part in &listed.parts {
+            let mut download = self.parts.read(part).await.or_s3()?;
+            while let Some(chunk) = download.chunk().await.or_s3()? {
+                hasher.update(&chunk);
+            }
+        }
+        Ok(Some(hasher.finish()))
+    }
 }
 
 impl Store {
@@ -41,15 +112,18 @@ impl Store {
         let key = input.key.clone();
         let id = input.upload_id.clone();
 
-        // This can take minutes. As a task it outlives its client.
+        // This can take minutes, if the parts must be mended or dealt again. As a task it outlives its client.
         let store = self.clone();
         let task =
             tokio::spawn(in_request(async move { store.complete_once(input, expected).await }));
         let metadata = match task.await.map_err(|_| s3_error!(InternalError))? {
             Ok(metadata) => metadata,
-            // An earlier try may have got there first.
+            // An earlier try may have got there first, and stopped before it removed the upload.
             Err(error) => match self.open(&name_of(&bucket, &key)).await? {
-                Some(object) if object.metadata.get(UPLOAD) == Some(&id) => object.metadata,
+                Some(object) if object.metadata.get(UPLOAD) == Some(&id) => {
+                    self.remove_completed(&name_of(&bucket, &id)).await;
+                    object.metadata
+                }
                 _ => return Err(error),
             },
         };
@@ -74,112 +148,45 @@ impl Store {
             upload.metadata.set(CHECKSUM_TYPE, kind.as_str());
         }
         let listed = input.multipart_upload.and_then(|list| list.parts).unwrap_or_default();
-        let parts = self.check_parts(&upload, listed).await?;
-        let size: u64 = parts.iter().map(|part| part.info.size).sum();
+        let listed = upload.check_parts(listed).await?;
+        let size: u64 = listed.parts.iter().map(|part| part.info.size).sum();
         if input.mpu_object_size.is_some_and(|declared| declared != size as i64) {
             return Err(s3_error!(
                 InvalidRequest,
                 "the parts have {size} bytes, which is not x-amz-mp-object-size"
             ));
         }
-        let metadata = self.join(&upload, &parts, expected, input.upload_id).await?;
-        if let Err(error) = self.remove_upload(&upload.path).await {
-            tracing::warn!(%error, "the parts of a complete upload are left to be collected");
-        }
+        let metadata = self.join(&upload, &listed, expected, input.upload_id).await?;
+        self.remove_completed(&upload.path).await;
         Ok(metadata)
     }
 
-    async fn check_parts(
-        &self,
-        upload: &Multipart,
-        listed: Vec<dto::CompletedPart>,
-    ) -> S3Result<Vec<Part>> {
-        if listed.is_empty() {
-            return Err(s3_error!(MalformedXML, "an upload must have a part"));
+    async fn remove_completed(&self, path: &str) {
+        if let Err(error) = self.remove_upload(path).await {
+            tracing::warn!(%error, "a complete upload is left to be collected");
         }
-        if !listed.is_sorted_by(|a, b| a.part_number < b.part_number) {
-            return Err(s3_error!(InvalidPartOrder));
-        }
-        let checks: Vec<_> =
-            listed.into_iter().map(|listed| self.check_part(upload, listed)).collect();
-        let parts: Vec<Part> = stream::iter(checks).buffered(CONCURRENCY).try_collect().await?;
-        let mut all_but_last = parts.iter().rev().skip(1);
-        if all_but_last.any(|part| part.info.size < MIN_PART_LEN) {
-            return Err(s3_error!(EntityTooSmall, "every part but the last must have 5 MiB"));
-        }
-        Ok(parts)
     }
 
-    async fn check_part(&self, upload: &Multipart, listed: dto::CompletedPart) -> S3Result<Part> {
-        let number = listed.part_number.unwrap_or(0);
-        let invalid = || s3_error!(InvalidPart, "part {number} is missing, or is not as listed");
-        let stored = self.open(&upload.part_name(number)).await?.ok_or_else(invalid)?;
-        let md5 = stored.etag().into_value();
-        if listed.e_tag.is_none_or(|etag| etag.value() != md5) {
-            return Err(invalid());
-        }
-        let checksum = stored.metadata.checksum();
-        let listed_sums = [
-            listed.checksum_crc32,
-            listed.checksum_crc32c,
-            listed.checksum_crc64nvme,
-            listed.checksum_sha1,
-            listed.checksum_sha256,
-        ];
-        let is_right = |sum: &String| checksum.as_ref().is_some_and(|own| own.value == *sum);
-        if !listed_sums.iter().flatten().all(is_right) {
-            return Err(invalid());
-        }
-        Ok(Part { info: stored.info().clone(), md5, checksum })
-    }
-
-    /// Deals the parts as one object, and gives its metadata.
+    /// Makes the parts one object, and gives its metadata.
     async fn join(
         &self,
         upload: &Multipart,
-        parts: &[Part],
+        listed: &Listed,
         expected: Option<Checksum>,
         id: String,
     ) -> S3Result<Metadata> {
-        // The object's checksum is composite, which means of the parts' checksums, or of its bytes.
-        let composite = upload.composite_algorithm();
-        let mut hasher = match composite {
-            Some(_) => None,
-            None => {
-                let sent = expected.as_ref().map(|sum| sum.algorithm);
-                upload.algorithm().or(sent).map(Algorithm::hasher)
-            }
-        };
-
-        let sources: Vec<_> = parts.iter().map(|part| &part.info).collect();
-        let options = self.no_weaker_than(&upload.target, &sources).await?;
-        let mut object = self.upload(&upload.target, &options).await?;
-        for part in parts {
-            let download = self.open_unchanged(part).await?.read(None).await?;
-            let hash = |chunk: &[u8]| {
-                if let Some(hasher) = &mut hasher {
-                    hasher.update(chunk);
-                }
-            };
-            transfer(download, &mut object, hash).await?;
-        }
-
-        let checksum = match composite {
-            Some(algorithm) => {
-                let sums: Vec<_> = parts.iter().filter_map(|part| part.checksum.as_ref()).collect();
-                Some(Checksum::of_parts(algorithm, &sums))
-            }
-            None => hasher.map(Hasher::finish),
-        };
+        let checksum = upload.checksum(listed, expected.as_ref().map(|sum| sum.algorithm)).await?;
         if let Some(sent) = &expected
             && !checksum.as_ref().is_some_and(|own| own.agrees_with(sent))
         {
             return Err(s3_error!(BadDigest, "the object does not match its checksum"));
         }
-        let digests = Digests { etag: multipart_etag(parts), checksum };
+        let digests = Digests { etag: multipart_etag(&listed.digests), checksum };
         let mut metadata = upload.metadata.clone().descriptive().with_digests(digests);
         metadata.set(UPLOAD, id);
 
+        // With no scheme named, the object is no weaker than its parts, or than what it replaces.
+        let object = upload.parts.join(&listed.parts, &PutOptions::default()).await.or_s3()?;
         // It may have been aborted meanwhile.
         if !self.upload_exists(&upload.path).await? {
             return Err(s3_error!(NoSuchUpload));
@@ -187,18 +194,11 @@ impl Store {
         object.finish(metadata.attributes.clone()).await.or_s3()?;
         Ok(metadata)
     }
-
-    async fn open_unchanged(&self, part: &Part) -> S3Result<Opened> {
-        match self.open(part.info.name.as_str()).await? {
-            Some(now) if now.etag().value() == part.md5 => Ok(now),
-            _ => Err(s3_error!(InvalidPart, "a part was replaced or removed meanwhile")),
-        }
-    }
 }
 
 /// As in S3: the MD5 of the parts' MD5s, a hyphen, and the number of parts.
-fn multipart_etag(parts: &[Part]) -> String {
+fn multipart_etag(parts: &[Digests]) -> String {
     let md5s: Vec<u8> =
-        parts.iter().flat_map(|part| hex::decode(&part.md5).unwrap_or_default()).collect();
+        parts.iter().flat_map(|part| hex::decode(&part.etag).unwrap_or_default()).collect();
     format!("{}-{}", checksum::md5(&md5s), parts.len())
 }

@@ -1,7 +1,7 @@
 //! Multipart uploads.
 //!
 //! An upload is the object `.s3/uploads/BUCKET/ID`, whose attributes have its key and its headers,
-//! and each part is `.s3/parts/BUCKET/ID/NUMBER`. Completing it deals the parts again as one object,
+//! and each part is `.s3/parts/BUCKET/ID/NUMBER`. Completing it links the parts into one object,
 //! which is then like any other to every tool.
 
 mod collect;
@@ -14,6 +14,7 @@ use std::time::SystemTime;
 use s3s::dto;
 use s3s::{S3Request, S3Response, S3Result, s3_error};
 use staircase_client::{Name, ObjectInfo};
+use staircase_cluster::Lowering;
 use staircase_dealer::Upload;
 
 use crate::body::Content;
@@ -28,7 +29,7 @@ const UPLOADS: &str = ".s3/uploads/";
 const PARTS: &str = ".s3/parts/";
 
 /// S3's own limit.
-const MAX_PARTS: i32 = 10_000;
+const MAX_PARTS: i32 = staircase_proto::limits::MAX_PARTS as i32;
 
 /// Names in the metadata of an upload's marker.
 const KEY: &str = "key";
@@ -41,6 +42,7 @@ struct Multipart {
     path: String,
     /// The name that it will be stored as.
     target: String,
+    parts: staircase_cluster::Multipart,
     metadata: Metadata,
 }
 
@@ -102,7 +104,10 @@ impl Store {
         let found = self.open(&marker(&path)).await?;
         let found = found.filter(|found| found.metadata.get(KEY) == Some(key));
         let metadata = found.ok_or_else(|| s3_error!(NoSuchUpload))?.metadata;
-        Ok(Multipart { path, target: name_of(bucket, key), metadata })
+        let target = name_of(bucket, key);
+        let parts =
+            staircase_cluster::Multipart::new(self.client().as_ref(), &target, parts_of(&path));
+        Ok(Multipart { path, target, parts: parts.or_s3()?, metadata })
     }
 
     async fn upload_exists(&self, path: &str) -> S3Result<bool> {
@@ -150,7 +155,7 @@ impl Store {
             return Err(s3_error!(InvalidArgument, "parts are numbered from 1 to {MAX_PARTS}"));
         }
         let options = self.no_weaker_than(&upload.target, source.as_slice()).await?;
-        self.upload(&upload.part_name(number), &options).await
+        upload.parts.upload_part(number as u32, &options, Lowering::Never).await.or_s3()
     }
 
     pub(crate) async fn put_part(

@@ -19,7 +19,7 @@ use crate::metadata::{Metadata, with_checksum};
 use crate::store::{Opened, Store, name_of};
 
 /// Writes all of `download` to `upload`, and shows each chunk to `inspect` on the way.
-pub(crate) async fn transfer(
+async fn transfer(
     mut download: Download,
     upload: &mut Upload,
     mut inspect: impl FnMut(&[u8]),

@@ -2,6 +2,7 @@
 
 use rustix::process::Signal;
 use staircase_integration_tests::{Processes, S3, eventually, random_bytes};
+use staircase_proto::v1;
 
 use crate::start;
 
@@ -88,4 +89,26 @@ async fn a_name_that_is_no_part_does_not_have_its_buckets_parts_collected() {
     eventually("the orphan goes", async || !cluster.cli.run("ls").text().contains(orphan)).await;
     let left = cluster.cli.run("ls").text();
     assert!(strays.iter().all(|name| left.contains(name)), "{left}");
+}
+
+#[tokio::test]
+async fn a_completion_is_a_link_with_its_checksum_and_a_copy_is_not_a_link() {
+    let (cluster, s3) = start("");
+    // "123456789" has this CRC64NVME.
+    const CRC: &str = "rosUhgp5mIg=";
+    let id = begin(&s3.with("x-amz-checksum-algorithm", "CRC64NVME"));
+    let part = put_part(&s3, &id, 1, b"123456789");
+    let with_sum = |sum| s3.with("x-amz-checksum-crc64nvme", sum);
+    complete(&with_sum("AAAAAAAAAAA="), &id, &[&part]).is(400, "BadDigest");
+    complete(&with_sum(CRC), &id, &[&part]).is(200, CRC);
+    s3.with("x-amz-copy-source", "bucket/key").send("PUT /bucket/copy", "").is(200, "");
+
+    for (name, is_linked) in [("bucket/key", true), ("bucket/copy", false)] {
+        let state = cluster.node(1).stat(v1::StatRequest { name: name.into() }).await.unwrap();
+        let content = state.into_inner().committed.unwrap().manifest.unwrap().content.unwrap();
+        assert_eq!(content.linked.is_some(), is_linked, "{name}");
+    }
+    s3.with("range", "bytes=2-4").send("GET /bucket/key", "").is(206, "\r\n\r\n345");
+    s3.send("DELETE /bucket/key", "").is(204, "");
+    assert_eq!(s3.send("GET /bucket/copy", "").body(), "123456789");
 }

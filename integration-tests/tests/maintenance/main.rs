@@ -3,6 +3,8 @@
 
 mod commands;
 mod disks;
+mod linked;
+mod linking;
 mod refresh;
 mod repair;
 mod replace;
@@ -57,13 +59,14 @@ async fn share(cluster: &TestCluster, node: usize, name: &str) -> (Vec<Vec<u8>>,
     let layout = manifest.layout().unwrap();
     let mut share = (Vec::new(), Vec::new());
     for step in 0..=layout.scheme().step_for(held.threshold as usize).unwrap() {
-        let ranges =
-            vec![v1::ByteRange { offset: layout.prefix_len(step), length: layout.step_len(step) }];
+        let offset = (0..step).filter_map(|step| manifest.step_len(step)).sum();
+        let ranges = vec![v1::ByteRange { offset, length: manifest.step_len(step).unwrap() }];
         let request = v1::ReadRequest {
             name: name.into(),
             version: Some(manifest.version()),
             ranges,
             key_shares: step == 0,
+            caller_level: 2,
         };
         let mut replies = cluster.node(node).read(request).await.unwrap().into_inner();
         let mut bytes = Vec::new();

@@ -9,6 +9,7 @@
 
 mod callers;
 mod cluster;
+mod linking;
 mod load;
 mod mixes;
 mod release;

@@ -190,6 +190,15 @@ impl PartyNode for Dishonest {
         Ok(Response::new(page))
     }
 
+    async fn read_parts(
+        &self,
+        request: Request<v1::ReadPartsRequest>,
+    ) -> Reply<v1::ReadPartsResponse> {
+        let real = self.real().await?.read_parts(request.into_inner()).await?.into_inner();
+        let parts = real.parts.into_iter().map(|reply| self.lie.tell(reply, 0)).collect();
+        Ok(Response::new(v1::ReadPartsResponse { parts }))
+    }
+
     async fn read(&self, request: Request<v1::ReadRequest>) -> Reply<Self::ReadStream> {
         let mut request = request.into_inner();
         let lie = self.lie.clone();

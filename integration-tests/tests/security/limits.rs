@@ -82,7 +82,13 @@ async fn a_reply_that_is_never_taken_does_not_keep_its_place() {
     cluster.start_node(1).await.unwrap();
 
     let ranges = vec![v1::ByteRange { offset: 0, length: 12 << 20 }];
-    let request = v1::ReadRequest { name: "name".into(), version, ranges, key_shares: false };
+    let request = v1::ReadRequest {
+        name: "name".into(),
+        version,
+        ranges,
+        key_shares: false,
+        caller_level: 2,
+    };
     let mut hog = cluster.node(1);
     let _never_read = hog.read(request).await.unwrap();
     assert_eq!(status(&mut cluster.node(1)).await, Some(Reason::Busy));

@@ -33,6 +33,7 @@ const TABLE: &[(&str, &str, &str, u8)] = &[
     ("PartyNode", "List", "", ANY),
     ("PartyNode", "Open", "", READER | ADMIN),
     ("PartyNode", "Read", "", READER | ADMIN),
+    ("PartyNode", "ReadParts", "", READER | ADMIN),
     ("PartyNode", "Check", "", ADMIN),
     ("PartyNode", "Stage", "", WRITER | ADMIN),
     ("PartyNode", "Checkpoint", "", WRITER | ADMIN),
@@ -66,9 +67,17 @@ const TABLE: &[(&str, &str, &str, u8)] = &[
     ("Dealer", "GetLimited", "", READER | ADMIN),
     ("Dealer", "PutLimited", "", WRITER | ADMIN),
     ("Dealer", "WalkLimited", "", ADMIN),
+    ("Dealer", "BeginMultipart", "", WRITER | ADMIN),
+    ("Dealer", "PutPart", "", WRITER | ADMIN),
+    ("Dealer", "CompleteMultipart", "", WRITER | ADMIN),
+    ("Dealer", "AbortMultipart", "", WRITER | ADMIN),
     ("Dealer", "Delete", "", WRITER | ADMIN),
     ("Dealer", "RaiseThreshold", "", ADMIN),
 ];
+
+fn upload_id(name: &str) -> String {
+    format!("{:x}", md5::compute(name))
+}
 
 /// Makes a valid request about `name`, of which `current` is committed and `next` is staged.
 async fn call(
@@ -81,18 +90,27 @@ async fn call(
     let name = current.manifest.name.clone();
     let version = current.manifest.version;
     let unstaged = Dealt::new(&name, 9, 0, b"");
+    let id = upload_id(&name);
     match row {
         ("PartyNode", "Status", _) => node.status(v1::StatusRequest {}).await.map(drop),
         ("PartyNode", "Stat", _) => node.stat(v1::StatRequest { name }).await.map(drop),
         ("PartyNode", "List", _) => node.list(v1::ListRequest::default()).await.map(drop),
         (_, "Open", _) => node.open(v1::StatRequest { name }).await.map(drop),
         (_, "Read", _) => node
-            .read(v1::ReadRequest { name, version, ranges: vec![], key_shares: true })
+            .read(v1::ReadRequest {
+                name,
+                version,
+                ranges: vec![],
+                key_shares: true,
+                caller_level: 2,
+            })
             .await
             .map(drop),
-        (_, "Check", _) => {
-            node.check(v1::CheckRequest { name, version, threshold: 4 }).await.map(drop)
-        }
+        (_, "ReadParts", _) => node.read_parts(v1::ReadPartsRequest::default()).await.map(drop),
+        (_, "Check", _) => node
+            .check(v1::CheckRequest { name, version, threshold: 4, caller_level: 2 })
+            .await
+            .map(drop),
         (_, "Stage", "replacing") => {
             let mut share = current.shares[0].clone();
             share.finish.as_mut().unwrap().replace = true;
@@ -204,6 +222,26 @@ async fn call(
                 .await
                 .map(drop)
         }
+        (_, "BeginMultipart", _) => {
+            dealer.begin_multipart(v1::BeginMultipartRequest { name }).await.map(drop)
+        }
+        (_, "PutPart", _) => {
+            let start = Part::Start(v1::PutStart { name, ..Default::default() });
+            let messages = [start, Part::Finish(Default::default())].map(|part| {
+                let put = Some(v1::PutRequest { part: Some(part) });
+                v1::PutPartRequest { put, id: id.clone(), number: 1 }
+            });
+            dealer.put_part(tokio_stream::iter(messages)).await.map(drop)
+        }
+        (_, "CompleteMultipart", _) => {
+            let object = Some(v1::PutStart { name, ..Default::default() });
+            let request =
+                v1::CompleteMultipartRequest { object, id, numbers: vec![1], attributes: None };
+            dealer.complete_multipart(request).await.map(drop)
+        }
+        (_, "AbortMultipart", _) => {
+            dealer.abort_multipart(v1::Multipart { name, id }).await.map(drop)
+        }
         (_, "Delete", _) => dealer.delete(v1::DeleteRequest { name }).await.map(drop),
         _ => dealer
             .raise_threshold(v1::RaiseThresholdRequest { name, threshold: 5, dry_run: false })
@@ -302,13 +340,22 @@ async fn each_rpc_takes_exactly_its_roles() {
         versions[1].stage(&cluster, [1]).await;
         versions
     };
+    let prepare = async |name: &str, method: &str| {
+        let versions = prepare(name).await;
+        if method == "CompleteMultipart" {
+            let upload = cluster.dealer.multipart(name, &upload_id(name)).unwrap();
+            let part = upload.upload_part(1, &Default::default()).await.unwrap();
+            part.finish(Default::default()).await.unwrap();
+        }
+        versions
+    };
     // A refused call changes nothing, so all of those can be about one name.
-    let untouched = prepare("untouched").await;
+    let untouched = prepare("untouched", "").await;
     for (who, issued, role) in &callers {
         for (row, &(service, method, how, allowed)) in TABLE.iter().enumerate() {
             let own = match allowed & role {
                 0 => None,
-                _ => Some(prepare(&format!("{who}: {row}.")).await),
+                _ => Some(prepare(&format!("{who}: {row}."), method).await),
             };
             let versions = own.as_ref().unwrap_or(&untouched);
             let name = versions[0].manifest.name.clone();

@@ -28,8 +28,13 @@ async fn key_shares(cluster: &Processes, name: &str) -> [Vec<Bytes>; 3] {
     for mut node in (1..=6).map(|node| cluster.node(node)) {
         let state = node.stat(v1::StatRequest { name: name.into() }).await.unwrap().into_inner();
         let version = state.committed.unwrap().manifest.unwrap().version;
-        let request =
-            v1::ReadRequest { name: name.into(), version, ranges: vec![], key_shares: true };
+        let request = v1::ReadRequest {
+            name: name.into(),
+            version,
+            ranges: vec![],
+            key_shares: true,
+            caller_level: 2,
+        };
         let reply =
             node.read(request).await.unwrap().into_inner().message().await.unwrap().unwrap();
         by_step.iter_mut().zip(reply.key_shares).for_each(|(step, share)| step.push(share));

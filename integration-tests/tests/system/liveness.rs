@@ -32,7 +32,8 @@ async fn a_slow_reply_arrives_and_small_calls_pass_it(cluster: &TestCluster) {
 
     let read = async {
         let ranges = vec![v1::ByteRange { offset: 0, length: LEN }];
-        let request = v1::ReadRequest { name: "name".into(), version, ranges, key_shares: false };
+        let request =
+            v1::ReadRequest { name: "name".into(), version, ranges, ..Default::default() };
         let mut replies = link.call(link.node().read(request)).await.unwrap();
         let reply = link.wait(replies.message()).await.unwrap().unwrap();
         assert_eq!(reply.data.len() as u64, LEN);

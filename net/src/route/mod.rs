@@ -34,6 +34,7 @@ const SMALL_CALLS: &[&str] = &[
     "Forget",
     "List",
     "Open",
+    "ReadParts",
     "Stat",
     "Status",
     "Touch",

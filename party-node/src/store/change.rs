@@ -4,6 +4,7 @@ use staircase_proto::Name;
 use staircase_proto::internal::{Ceiling, CheckedManifest, Receipt};
 use staircase_proto::v1::{StageFinish, Version};
 
+use super::linking;
 use super::membership::{self, Membership};
 use super::record::Record;
 use super::rules::{self, Abandon, AbandonMode, Arrival, Committer, StageMode};
@@ -17,6 +18,7 @@ use crate::error::Error;
 pub(crate) struct Committed {
     pub(crate) receipt: Receipt,
     pub(crate) replaced_object: bool,
+    ends_upload: bool,
 }
 
 impl Store {
@@ -38,8 +40,20 @@ impl Store {
         let threshold =
             rules::threshold_of_share(&manifest, step_count, self.config.number.into())?;
 
+        let mut parts = match self.hold_parts(&manifest, &finish.parts, step_count) {
+            Ok(parts) => parts,
+            // The link's own commit may have deleted the parts, and a stage can be repeated.
+            Err(error) => return self.repeated_stage(&manifest)?.ok_or(error),
+        };
+        let streamed_lengths = match &parts {
+            Some(parts) => parts.index_lengths(&finish.step_lengths)?,
+            None => finish.step_lengths,
+        };
         // The share is durable before its record is written, so no crash leaves the record alone.
-        let share = writer.finish(finish.step_lengths, &finish.key_shares)?;
+        let share = match (writer.finish(streamed_lengths, &finish.key_shares)?, &mut parts) {
+            (Some(index), Some(parts)) => Some(parts.join(index)?),
+            (share, _) => share,
+        };
         let arrival = Arrival { manifest: &manifest, share, threshold, mode };
 
         let outcome = self.with_name(name, |versions| {
@@ -55,6 +69,9 @@ impl Store {
 
             versions.put(&stage.record)?;
             writer.disown();
+            if let Some(parts) = &mut parts {
+                parts.disown();
+            }
 
             let len_before = held.as_ref().map_or(0, Record::share_len);
             self.health.count_bytes(len_before, stage.record.share_len());
@@ -78,6 +95,18 @@ impl Store {
         Ok(outcome)
     }
 
+    /// The reply to a stage of `manifest`, if that is staged here already.
+    fn repeated_stage(&self, manifest: &CheckedManifest) -> Result<Option<(Receipt, u32)>, Error> {
+        self.with_name(manifest.name(), |versions| {
+            let held = versions.get(manifest.version())?;
+            let is_staged =
+                held.is_some_and(|held| held.state.staged && held.manifest == *manifest);
+            let current_threshold =
+                versions.current()?.map_or(0, |current| current.state.threshold);
+            Ok(is_staged.then_some((Receipt::Kept, current_threshold)))
+        })
+    }
+
     pub(crate) fn commit(
         &self,
         manifest: &CheckedManifest,
@@ -87,37 +116,53 @@ impl Store {
         if !manifest.is_proven_by(proof) {
             return Err(Error::Proof);
         }
-        let name = manifest.name();
-        let version = manifest.version();
-
-        let committed = self.with_name(name, |versions| {
-            let current = versions.current()?;
-            let current = current.as_ref();
-            let held = versions.get(version)?;
-            let commit =
-                rules::commit(manifest, proof, committer, held.as_ref(), current, self.now_ms())?;
-
-            if let Some(record) = &commit.new_current {
-                versions.put(record)?;
-                self.health.count_object(current, Some(record));
-                self.schedule_superseded(versions, record)?;
-            }
-            // The tombstone is written first, so a crash that keeps a removal keeps it too.
-            if commit.erases_earlier {
-                versions.remove_before(version)?;
-            }
-            let was_object = current.is_some_and(|current| !current.is_tombstone());
-            Ok(Committed {
-                receipt: if commit.is_overtaken { Receipt::Overtaken } else { Receipt::Kept },
-                replaced_object: was_object && commit.new_current.is_some(),
-            })
+        let committed = self.with_name(manifest.name(), |versions| {
+            self.commit_locked(versions, manifest, proof, committer)
         })?;
-
+        if committed.ends_upload {
+            self.end_upload(manifest)?;
+        }
         let is_delete = manifest.content().is_none();
-        if is_delete {
+        if is_delete || committed.ends_upload {
             self.erase_garbage()?;
         }
         Ok(committed)
+    }
+
+    /// The part of a commit that needs the name's lock. It syncs and erases nothing.
+    pub(super) fn commit_locked(
+        &self,
+        versions: &mut Versions<'_>,
+        manifest: &CheckedManifest,
+        proof: &[u8],
+        committer: Committer,
+    ) -> Result<Committed, Error> {
+        let version = manifest.version();
+        let current = versions.current()?;
+        let current = current.as_ref();
+        let held = versions.get(version)?;
+        let commit =
+            rules::commit(manifest, proof, committer, held.as_ref(), current, self.now_ms())?;
+
+        if let Some(record) = &commit.new_current {
+            versions.put(record)?;
+            self.health.count_object(current, Some(record));
+            self.schedule_superseded(versions, record)?;
+        }
+        // The tombstone is written first, so a crash that keeps a removal keeps it too.
+        if commit.erases_earlier {
+            versions.remove_before(version)?;
+        }
+        let ends_upload = rules::ends_upload(manifest, committer, held.as_ref());
+        if ends_upload {
+            linking::remove_earlier_rivals(versions, manifest)?;
+        }
+        let was_object = current.is_some_and(|current| !current.is_tombstone());
+        Ok(Committed {
+            receipt: if commit.is_overtaken { Receipt::Overtaken } else { Receipt::Kept },
+            replaced_object: was_object && commit.new_current.is_some(),
+            ends_upload,
+        })
     }
 
     /// Starts the clock on the versions that `current` replaces. Those before the last committed

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use super::place::{Garbage, Medium};
+use super::place::{Garbage, Medium, Place};
 use super::state::Store;
 use crate::disk::Table;
 use crate::error::Error;
@@ -93,17 +93,29 @@ impl Store {
                 self.make_room()?;
             }
             for step in steps.clone() {
-                if !self.shares.remove_if_small(*place, step, self.config.free_at_once)? {
-                    self.collector.free_later(*place, step);
-                }
-                // A second try must not queue it again.
+                self.release_step(*place, step)?;
+                // A second try must not release it again.
                 steps.start = step + 1;
             }
         }
 
         // Removed blocks need no sync: sled keeps their bytes anyway, and a start removes them again.
-        if garbage.iter().any(|item| item.place.medium == Medium::Files) {
+        if garbage.iter().any(|item| item.place.medium != Medium::Sled) {
             self.shares.sync_folder()?;
+        }
+        Ok(())
+    }
+
+    /// Erases a step that one owner has given up, unless it has another. If this fails, it can be
+    /// tried again.
+    fn release_step(&self, place: Place, step: usize) -> Result<(), Error> {
+        if place.medium == Medium::Linked {
+            self.release_extents(place.id, step);
+            self.collector.free_later(place, step);
+        } else if self.references.release(place, step)
+            && !self.shares.remove_if_small(place, step, self.config.free_at_once)?
+        {
+            self.collector.free_later(place, step);
         }
         Ok(())
     }

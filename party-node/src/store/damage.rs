@@ -1,6 +1,7 @@
 //! Finding out that a share is damaged, and writing that in its record, where it outlasts a restart.
 
 use super::blocks::framed_len;
+use super::extents;
 use super::place::Medium;
 use super::record::{Damage, Record, Share};
 use super::slots;
@@ -9,22 +10,30 @@ use super::versions::Versions;
 use crate::disk::Disk;
 use crate::error::Error;
 
-/// What the lengths of a share's files show. This reads none of their bytes.
+/// What the lengths of a share's files show. This reads none of the share's bytes.
 pub(super) fn of_files(disk: &dyn Disk, share: &Share) -> Result<Damage, Error> {
-    let place = share.place();
-    if place.medium == Medium::Sled {
-        return Ok(Damage::None);
+    match check_files(disk, share) {
+        Ok(()) => Ok(Damage::None),
+        Err(Error::Damaged(_)) => Ok(Damage::Files),
+        Err(error) => Err(error),
     }
-    // An empty step has no file.
-    for (step, &len) in share.step_lengths.iter().enumerate().filter(|(_, len)| **len > 0) {
-        let found = disk.share_file_len(place.id.file(step));
-        match found.map_err(|error| Error::unreadable("share", error)) {
-            Ok(found) if found == framed_len(len) => {}
-            Ok(_) | Err(Error::Damaged(_)) => return Ok(Damage::Files),
-            Err(error) => return Err(error),
+}
+
+fn check_files(disk: &dyn Disk, share: &Share) -> Result<(), Error> {
+    for step in 0..share.step_lengths.len() {
+        for extent in extents::of_step(disk, share, step)? {
+            // An empty step has no file.
+            if extent.place.medium == Medium::Sled || extent.len() == 0 {
+                continue;
+            }
+            let found = disk.share_file_len(extent.place.id.file(step));
+            if found.map_err(|error| Error::unreadable("share", error))? != framed_len(extent.len())
+            {
+                return Err(Error::Damaged("share"));
+            }
         }
     }
-    Ok(Damage::None)
+    Ok(())
 }
 
 impl Store {

@@ -3,6 +3,7 @@
 use staircase_proto::{Name, v1};
 
 use super::blocks::{self, BlockId};
+use super::extents;
 use super::record::{self, Record, Share};
 use super::shares::{self, OpenFile};
 use super::slots;
@@ -49,14 +50,14 @@ pub fn stored_versions(disk: &dyn Disk, name: &Name) -> Result<Vec<StoredVersion
 
 /// Reads each step whole, which suits the simulator's small shares.
 fn check_share(disk: &dyn Disk, share: &Share) -> Result<(), Error> {
-    let place = share.place();
-    slots::read(disk, place.id, &share.slots)?;
-    for (step, &len) in share.step_lengths.iter().enumerate() {
+    slots::read(disk, share.key_owner(), &share.slots)?;
+    for step in 0..share.step_lengths.len() {
         // An empty step has neither blocks nor a file.
-        if len > 0 {
-            let first = BlockId { share: place.id, step, index: 0 };
-            let mut stored = vec![0; blocks::framed_len(len) as usize];
-            shares::read(disk, place.medium, first, &mut stored, &mut OpenFile::default())?;
+        for extent in extents::of_step(disk, share, step)?.iter().filter(|extent| extent.len() > 0)
+        {
+            let first = BlockId { share: extent.place.id, step, index: 0 };
+            let mut stored = vec![0; blocks::framed_len(extent.len()) as usize];
+            shares::read(disk, extent.place.medium, first, &mut stored, &mut OpenFile::default())?;
             blocks::unframe(first, &mut stored)?;
         }
     }

@@ -10,16 +10,17 @@
 //
 //   start, scrub, change, reader,    the operations, each a set of methods of `Store`
 //   query, writer, collect, status,
-//   cluster_record, intake
+//   cluster_record, intake, linking
 //   uploads, upload, checkpoint      shares that are on their way, and can be resumed
 //   salvage                          refills an empty database, with no `Store` open
 //   damage                           what is known to be wrong with a share
 //   versions                         one name's records, under its lock
 //   state                            the `Store` itself: its parts, and nothing that it does
 //   rules                            what each change does to a name, as plain functions
+//   extents                          where a step's bytes are, if they are linked from parts too
 //   shares, slots, collector,        the parts
 //   activity, health, membership,
-//   space, db
+//   references, space, db
 //   record, blocks, place            values, and how they are stored
 
 mod activity;
@@ -33,6 +34,7 @@ mod collect_tests;
 mod collector;
 mod damage;
 mod db;
+mod extents;
 mod group_sync;
 mod health;
 #[cfg(feature = "simulation")]
@@ -40,6 +42,7 @@ pub(crate) mod inspect;
 mod intake;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod invariants;
+mod linking;
 pub(crate) mod membership;
 mod place;
 #[cfg(test)]
@@ -47,6 +50,7 @@ mod properties;
 mod query;
 mod reader;
 mod record;
+mod references;
 mod rules;
 #[cfg(test)]
 mod rules_tests;

@@ -15,6 +15,10 @@ impl ShareId {
         Self(u128::from(now_ms) << 80 | u128::from_le_bytes(random) >> 48)
     }
 
+    pub(super) fn from_halves(high: u64, low: u64) -> Self {
+        Self(u128::from(high) << 64 | u128::from(low))
+    }
+
     pub(super) fn file(self, step: usize) -> ShareFile {
         ShareFile { share: self.0, step }
     }
@@ -27,6 +31,8 @@ pub(super) enum Medium {
     Sled,
     /// One file for each step.
     Files,
+    /// Other shares. Each step has a file here too, which lists them; see `extents`.
+    Linked,
 }
 
 /// Where a share's blocks are.

@@ -7,12 +7,16 @@ use std::sync::Arc;
 use bytes::Bytes;
 use staircase_net::Pool;
 use staircase_proto::Name;
-use staircase_proto::internal::CheckedManifest;
-use staircase_proto::limits::{MAX_NODES, MAX_OPENED_LEN, READ_LEN};
-use staircase_proto::v1::{ByteRange, NameState, ReadResponse, Version};
+use staircase_proto::internal::{CheckedManifest, part_name};
+use staircase_proto::limits::{
+    FIRST_LEVEL, KEY_SHARE_LEN, LINKING_LEVEL, MAX_NODES, MAX_OPENED_LEN, MAX_PARTS_READ_LEN,
+    READ_LEN,
+};
+use staircase_proto::v1::{ByteRange, NameState, ReadPartsRequest, ReadResponse, Version};
 
 use super::blocks::{self, BlockId, DATA_LEN};
 use super::damage;
+use super::extents;
 use super::query::Unsynced;
 use super::record::{Record, Share};
 use super::shares::{self, OpenFile};
@@ -77,6 +81,12 @@ pub(crate) struct Opened {
     pub(crate) cost: Option<ReadCost>,
 }
 
+/// A caller that does not know of links would take the share's bytes for damage.
+fn check_understood(record: &Record, caller_level: u32) -> Result<(), Error> {
+    let is_too_old = record.manifest.linked().is_some() && caller_level < LINKING_LEVEL;
+    if is_too_old { Err(Error::OldCaller) } else { Ok(()) }
+}
+
 impl Store {
     /// Opens ranges of a share, and fetches its key shares if they are wanted.
     pub(crate) fn read(
@@ -85,6 +95,7 @@ impl Store {
         version: Version,
         ranges: &[ByteRange],
         key_shares: KeyShares,
+        caller_level: u32,
     ) -> Result<Opened, Error> {
         if ranges.len() > MAX_NODES {
             return Err(Error::TooManyRanges);
@@ -92,12 +103,13 @@ impl Store {
         // Share bytes never change, so a read need not wait for the name's syncs.
         let (opened, _) = self.with_name_unsynced(name, |versions| {
             let record = versions.get(version)?.ok_or(Error::NoShare)?;
+            check_understood(&record, caller_level)?;
             let share = record.state.share.clone().ok_or(Error::NoShare)?;
             let slots = match key_shares {
                 KeyShares::Wanted => &share.slots[..],
                 KeyShares::NotWanted => &[],
             };
-            let key_shares = slots::read(&*self.disk, share.place().id, slots)
+            let key_shares = slots::read(&*self.disk, share.key_owner(), slots)
                 .map_err(|error| self.note_damage(versions, &record, error))?;
             self.collector.postpone(name, version, self.config.retention);
             self.activity.note(&record, self.now_ms());
@@ -128,9 +140,52 @@ impl Store {
                 return None;
             }
             let first_step = ByteRange { offset: 0, length };
-            self.read(name, record.version(), &[first_step], KeyShares::Wanted).ok()
+            // Any release may be asking.
+            self.read(name, record.version(), &[first_step], KeyShares::Wanted, FIRST_LEVEL).ok()
         };
         Ok(self.stat_with_record(name)?.map(|(state, current)| (state, current.and_then(open))))
+    }
+
+    /// The key shares and a few bytes of each of many parts. Nothing, for a part that cannot be read.
+    pub(crate) fn read_parts(
+        self: &Arc<Self>,
+        request: &ReadPartsRequest,
+    ) -> Result<Vec<ReadResponse>, Error> {
+        let ranges = request.parts.iter().flat_map(|part| &part.ranges);
+        let len = ranges.fold(0, |sum: u64, range| sum.saturating_add(range.length));
+        if len > MAX_PARTS_READ_LEN as u64 {
+            return Err(Error::PartsReadTooLong);
+        }
+        let mut replies = Vec::new();
+        let mut key_bytes = 0;
+        for wanted in &request.parts {
+            let part = wanted.part.unwrap_or_default();
+            let name = part_name(&request.upload, part.number)?;
+            let version = part.version.ok_or(Error::NoVersion)?;
+            let reply = self.read_whole(&name, version, &wanted.ranges).unwrap_or_default();
+            key_bytes += reply.key_shares.len() * KEY_SHARE_LEN;
+            if key_bytes > MAX_PARTS_READ_LEN {
+                return Err(Error::PartsReadTooLong);
+            }
+            replies.push(reply);
+        }
+        Ok(replies)
+    }
+
+    fn read_whole(
+        self: &Arc<Self>,
+        name: &Name,
+        version: Version,
+        ranges: &[ByteRange],
+    ) -> Result<ReadResponse, Error> {
+        let Opened { mut reader, first, .. } =
+            self.read(name, version, ranges, KeyShares::Wanted, LINKING_LEVEL)?;
+        // A copy, since a short piece would keep its whole block alive.
+        let mut data = first.data.to_vec();
+        while let Some(more) = reader.next_chunk()? {
+            data.extend(more);
+        }
+        Ok(ReadResponse { data: data.into(), key_shares: first.key_shares })
     }
 
     /// Checks the key shares that a read from `threshold` nodes or more needs, and opens its steps.
@@ -139,13 +194,15 @@ impl Store {
         name: &Name,
         version: Version,
         threshold: u32,
+        caller_level: u32,
     ) -> Result<ShareReader, Error> {
         let (share, steps) = self.with_name(name, |versions| {
             let record = versions.get(version)?.ok_or(Error::NoShare)?;
+            check_understood(&record, caller_level)?;
             let steps = record.steps_at(threshold)?;
             let share = record.state.share.clone().ok_or(Error::NoShare)?;
             let slots = share.slots.get(..steps).ok_or(Error::Raised(record.state.threshold))?;
-            slots::read(&*self.disk, share.place().id, slots)
+            slots::read(&*self.disk, share.key_owner(), slots)
                 .map_err(|error| self.note_damage(versions, &record, error))?;
             Ok((share, steps))
         })?;
@@ -218,16 +275,22 @@ impl ShareReader {
 
     /// Loads the start of `range`, and queues the rest again.
     fn load(&mut self, step: usize, range: Range<u64>) -> Result<Bytes, Error> {
+        let extent = extents::at(&*self.store.disk, &self.share, step, range.start)?;
+        let base = extent.bytes.start;
+        let wanted_end = range.end;
+        // From here on, offsets count from the start of the extent.
+        let range = range.start - base..range.end.min(extent.bytes.end) - base;
+
         // Only whole blocks can be checked, so the bytes that are read begin and end with one.
         const BLOCK: u64 = DATA_LEN as u64;
         let index = range.start / BLOCK;
         let start = index * BLOCK;
         let end = range.end.min(start + (READ_LEN as u64).next_multiple_of(BLOCK));
-        if end < range.end {
-            self.queue.push_front((step, end..range.end));
+        if base + end < wanted_end {
+            self.queue.push_front((step, base + end..wanted_end));
         }
-        let len = end.next_multiple_of(BLOCK).min(self.share.step_lengths[step]) - start;
-        let place = self.share.place();
+        let len = end.next_multiple_of(BLOCK).min(extent.len()) - start;
+        let place = extent.place;
         let first = BlockId { share: place.id, step, index };
         let stored_len = blocks::framed_len(len) as usize;
         // A short piece must not keep a large buffer from the pool.

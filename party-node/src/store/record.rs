@@ -11,7 +11,13 @@ use super::place::{Garbage, Medium, Place, ShareId};
 use crate::disk::{KeyRange, Stored};
 use crate::error::Error;
 
-const FORMAT: u8 = 1;
+const FIRST_FORMAT: u8 = 1;
+
+/// The format of a linked version's record. It has the same form, but a node of release 0.1.0 must
+/// refuse it: that node would find no owner for the parts' files, and erase them.
+const LINKED_FORMAT: u8 = 2;
+
+const NEWEST_FORMAT: u8 = LINKED_FORMAT;
 
 /// No step is this long, so the lengths of 255 steps and their checksums add up within a `u64`.
 const STEP_LEN_LIMIT: u64 = 1 << 55;
@@ -62,6 +68,19 @@ pub(super) struct Share {
     /// It is part of the share, so a share that replaces this one starts without it.
     #[prost(enumeration = "Damage", tag = 6)]
     damage: i32,
+    /// Set if the share was joined here from parts. The id and the medium above are then those of
+    /// its index, and the lengths are of the whole.
+    #[prost(message, optional, tag = 7)]
+    table: Option<ExtentTable>,
+}
+
+/// The files that list the extents of a linked share.
+#[derive(Clone, Copy, PartialEq, Message)]
+struct ExtentTable {
+    #[prost(fixed64, tag = 1)]
+    id_high: u64,
+    #[prost(fixed64, tag = 2)]
+    id_low: u64,
 }
 
 /// What the node knows to be wrong with a share.
@@ -192,7 +211,8 @@ impl Record {
 
     pub(super) fn encode(&self, key: &[u8]) -> Vec<u8> {
         let manifest = Some(self.manifest.as_message().clone());
-        let mut bytes = vec![FORMAT];
+        let format = if self.manifest.linked().is_some() { LINKED_FORMAT } else { FIRST_FORMAT };
+        let mut bytes = vec![format];
         bytes.extend(Body { manifest, state: self.state.clone() }.encode_to_vec());
         bytes.extend(checksum(key, &bytes));
         bytes
@@ -203,8 +223,10 @@ impl Record {
     pub(super) fn decode(key: &[u8], value: &[u8]) -> Result<Option<Self>, Error> {
         let intact = value.split_last_chunk().filter(|(bytes, sum)| checksum(key, bytes) == **sum);
         let record = match intact.and_then(|(bytes, _)| bytes.split_first()) {
-            Some((&FORMAT, body)) => Self::from_body(body),
-            Some((&format, _)) if format > FORMAT => return Err(Error::NewerFormat(format.into())),
+            Some((FIRST_FORMAT..=NEWEST_FORMAT, body)) => Self::from_body(body),
+            Some((&format, _)) if format > NEWEST_FORMAT => {
+                return Err(Error::NewerFormat(format.into()));
+            }
             _ => None,
         };
         if record.is_none() {
@@ -217,7 +239,8 @@ impl Record {
     /// what the key was.
     pub(super) fn recover(value: &[u8]) -> Option<Self> {
         let (bytes, sum) = value.split_last_chunk()?;
-        let record = Self::from_body(bytes.strip_prefix(&[FORMAT])?)?;
+        let [FIRST_FORMAT..=NEWEST_FORMAT, body @ ..] = bytes else { return None };
+        let record = Self::from_body(body)?;
         let key = key(record.manifest.name(), record.version());
         (checksum(&key, bytes) == *sum).then_some(record)
     }
@@ -228,7 +251,7 @@ impl Record {
         let is_a_record = key.len() > size_of_val(&Version::default().to_bytes()) + 1;
         match value.split_last_chunk() {
             Some((bytes @ [format, ..], sum))
-                if is_a_record && *format > FORMAT && checksum(key, bytes) == *sum =>
+                if is_a_record && *format > NEWEST_FORMAT && checksum(key, bytes) == *sum =>
             {
                 Err(Error::NewerFormat((*format).into()))
             }
@@ -255,12 +278,29 @@ impl Share {
         let id_high = (place.id.0 >> 64) as u64;
         let id_low = place.id.0 as u64;
         let in_files = place.medium == Medium::Files;
-        Self { id_high, id_low, in_files, step_lengths, slots, damage: Damage::None.into() }
+        let damage = Damage::None.into();
+        Self { id_high, id_low, in_files, step_lengths, slots, damage, table: None }
+    }
+
+    /// The share that this index becomes, once `table` lists it and its parts.
+    pub(super) fn joined(self, table: ShareId, step_lengths: Vec<u64>) -> Self {
+        let table = ExtentTable { id_high: (table.0 >> 64) as u64, id_low: table.0 as u64 };
+        Self { table: Some(table), step_lengths, ..self }
     }
 
     pub(super) fn place(&self) -> Place {
-        let id = ShareId(u128::from(self.id_high) << 64 | u128::from(self.id_low));
-        Place { id, medium: if self.in_files { Medium::Files } else { Medium::Sled } }
+        if let Some(ExtentTable { id_high, id_low }) = self.table {
+            return Place { id: ShareId::from_halves(id_high, id_low), medium: Medium::Linked };
+        }
+        Place {
+            id: self.key_owner(),
+            medium: if self.in_files { Medium::Files } else { Medium::Sled },
+        }
+    }
+
+    /// The id that the checksums of its key slots cover.
+    pub(super) fn key_owner(&self) -> ShareId {
+        ShareId::from_halves(self.id_high, self.id_low)
     }
 
     fn has_steps(&self, steps: usize) -> bool {
@@ -305,7 +345,7 @@ mod tests {
             assert_eq!(Record::decode(b"key", &changed).unwrap(), None);
             assert_eq!(Record::decode(b"key", &bytes[..at]).unwrap(), None);
         }
-        let newer = [&[2][..], &checksum(b"key", &[2])].concat();
-        assert!(matches!(Record::decode(b"key", &newer), Err(Error::NewerFormat(2))));
+        let newer = [&[3][..], &checksum(b"key", &[3])].concat();
+        assert!(matches!(Record::decode(b"key", &newer), Err(Error::NewerFormat(3))));
     }
 }

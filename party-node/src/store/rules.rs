@@ -125,6 +125,9 @@ pub(super) fn stage(
     now_ms: u64,
 ) -> Result<Option<Stage>, Error> {
     let Arrival { manifest, share, threshold, mode } = arrival;
+    if held.is_some_and(|held| drops_part_of(manifest, &held.manifest)) {
+        return Err(Error::PartDropped);
+    }
     let mut record = match held {
         // What was recorded under another manifest, a commit included, says nothing of this one.
         Some(held) if mode == StageMode::Replace && held.manifest != *manifest => {
@@ -152,6 +155,30 @@ pub(super) fn stage(
     }
     let is_superseded = successor(current, manifest.version()).is_some();
     Ok(Some(Stage { record, garbage, is_superseded }))
+}
+
+/// Whether `sent` is the manifest of the part `held`, as a repair of release 0.1.0 passes it on.
+fn drops_part_of(sent: &CheckedManifest, held: &CheckedManifest) -> bool {
+    if held.part_of().is_none() {
+        return false;
+    }
+    let mut known_to_old = held.as_message().clone();
+    known_to_old.content.iter_mut().for_each(|content| content.part_of.clear());
+    *sent.as_message() == known_to_old
+}
+
+/// Whether a commit that is acknowledged deletes the parts that its version was linked from.
+///
+/// It does even if it is a repeat or has been overtaken: the first try may have failed halfway, and
+/// the parts must not outlast a link that is replaced or deleted. But a reader could make a link up,
+/// to destroy an upload that is under way.
+pub(super) fn ends_upload(
+    manifest: &CheckedManifest,
+    committer: Committer,
+    held: Option<&Record>,
+) -> bool {
+    let is_a_writers = held.is_some() || !matches!(committer, Committer::Reader);
+    manifest.linked().is_some() && is_a_writers
 }
 
 /// The caller has checked `proof`, which shows that a quorum staged the version.

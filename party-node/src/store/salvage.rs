@@ -18,7 +18,7 @@ use super::blocks::{self, BLOCK_LEN, BlockId, DATA_LEN};
 use super::place::Medium;
 use super::record::{self, Damage, Record, Share};
 use super::state::FLOOR_KEY;
-use super::{cluster_record, damage, membership, slots, space, start};
+use super::{cluster_record, damage, extents, membership, slots, space, start};
 use crate::disk::{Disk, Remains, Table, Trace};
 use crate::error::Error;
 use crate::mark::{self, Marks};
@@ -105,7 +105,7 @@ fn kept(disk: &dyn Disk, found: &Record) -> Result<Option<Record>, Error> {
 
 /// Whether the key file has the key share of a step. A read error does not show that it was erased.
 fn has_key(disk: &dyn Disk, share: &Share, step: usize) -> Result<bool, Error> {
-    let key_share = slots::read_if_there(disk, share.place().id, step, share.slots[step])
+    let key_share = slots::read_if_there(disk, share.key_owner(), step, share.slots[step])
         .map_err(Error::UnreadableKeys)?;
     // The file never shrinks. A start that found it missing has made this one.
     if key_share.is_none() && disk.key_file_len()? == 0 {
@@ -114,22 +114,26 @@ fn has_key(disk: &dyn Disk, share: &Share, step: usize) -> Result<bool, Error> {
     Ok(key_share.is_some())
 }
 
-/// The first pass. Gives the short id of a share in sled, the first time that it is kept.
-fn keep_if_never_erased(disk: &dyn Disk, found: &Record) -> Result<Option<u64>, Error> {
-    let Some(share) = &found.state.share else { return Ok(None) };
+/// The first pass. Gives the short ids of a share's extents in sled, the first time that it is kept.
+fn keep_if_never_erased(disk: &dyn Disk, found: &Record) -> Result<Vec<u64>, Error> {
+    let Some(share) = &found.state.share else { return Ok(Vec::new()) };
     // No truncation takes the first step, and no read can do without it.
     if !has_key(disk, share, 0)? {
-        return Ok(None);
+        return Ok(Vec::new());
     }
     // If a crash came before a repair had erased the share that it replaced, the later one stays.
     let kept = kept(disk, found)?;
     if kept.as_ref() == Some(found) {
-        return Ok(None);
+        return Ok(Vec::new());
     }
     put_record(disk, found)?;
     let place = share.place();
     let is_new = kept.and_then(|kept| kept.state.share).is_none_or(|kept| kept.place() != place);
-    Ok((is_new && place.medium == Medium::Sled).then_some(place.id.0 as u64))
+    // A table that cannot be read shows as damage in the last pass.
+    let extents = extents::of_step(disk, share, 0).unwrap_or_default();
+    let places = extents.into_iter().map(|extent| extent.place);
+    let in_sled = places.filter(|place| is_new && place.medium == Medium::Sled);
+    Ok(in_sled.map(|place| place.id.0 as u64).collect())
 }
 
 /// The second pass. A commit, a promise and a raised threshold are never taken back, so they hold
@@ -203,7 +207,7 @@ fn redo_lost_truncation(disk: &dyn Disk, record: &mut Record) -> Result<(), Erro
     while let Some(share) = &record.state.share {
         let last = share.slots.len() - 1;
         let place = share.place();
-        let had_a_file = place.medium == Medium::Files && share.step_lengths[last] > 0;
+        let had_a_file = place.medium != Medium::Sled && share.step_lengths[last] > 0;
         let is_truncated = last > 0
             && had_a_file
             && disk.share_file_len(place.id.file(last)).is_err()
@@ -218,18 +222,19 @@ fn redo_lost_truncation(disk: &dyn Disk, record: &mut Record) -> Result<(), Erro
 
 /// Whether the database has every block of a share that belongs in it. All that it has are sound.
 fn has_blocks(disk: &dyn Disk, share: &Share) -> Result<bool, Error> {
-    let place = share.place();
-    if place.medium == Medium::Files {
-        return Ok(true);
-    }
-    for (step, &len) in share.step_lengths.iter().enumerate() {
-        let key = |index| Included(BlockId { share: place.id, step, index }.to_bytes().into());
-        let mut stored = 0;
-        for entry in disk.walk(Table::Blocks, (key(0), key(len / DATA_LEN as u64))) {
-            stored += entry?.1.len() as u64;
-        }
-        if stored != blocks::framed_len(len) {
-            return Ok(false);
+    for step in 0..share.step_lengths.len() {
+        // A table that cannot be read is damage to the share's files, which is looked for apart.
+        let extents = extents::of_step(disk, share, step).unwrap_or_default();
+        for extent in extents.iter().filter(|extent| extent.place.medium == Medium::Sled) {
+            let share = extent.place.id;
+            let key = |index| Included(BlockId { share, step, index }.to_bytes().into());
+            let mut stored = 0;
+            for entry in disk.walk(Table::Blocks, (key(0), key(extent.len() / DATA_LEN as u64))) {
+                stored += entry?.1.len() as u64;
+            }
+            if stored != blocks::framed_len(extent.len()) {
+                return Ok(false);
+            }
         }
     }
     Ok(true)

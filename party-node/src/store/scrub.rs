@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use staircase_proto::Name;
+use staircase_proto::limits::NEWEST_LEVEL;
 
 use super::reader::ShareReader;
 use super::state::Store;
@@ -87,6 +88,8 @@ impl Scrubber {
     /// `None` if the name has no current share that can be read.
     fn open(&self, name: &Name) -> Option<ShareReader> {
         let current = self.store.with_name(name, |versions| versions.current()).ok()??;
-        self.store.check(name, current.manifest.version(), current.state.threshold).ok()
+        self.store
+            .check(name, current.manifest.version(), current.state.threshold, NEWEST_LEVEL)
+            .ok()
     }
 }

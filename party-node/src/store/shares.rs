@@ -7,7 +7,7 @@ use super::blocks::{BLOCK_LEN, BlockId};
 use super::db::Db;
 use super::group_sync::GroupSync;
 use super::place::{Medium, Place, ShareId};
-use crate::disk::{Disk, OpenShareFile, Table};
+use crate::disk::{Disk, OpenShareFile, ShareFile, Table};
 use crate::error::Error;
 
 /// sled rewrites pages as their blocks are removed, so it frees this many times less at once.
@@ -21,7 +21,7 @@ pub(super) struct Shares {
 
 /// The file that a reader used last. Keeping it open keeps the kernel's read-ahead going.
 #[derive(Default)]
-pub(super) struct OpenFile(Option<(usize, Box<dyn OpenShareFile>)>);
+pub(super) struct OpenFile(Option<(ShareFile, Box<dyn OpenShareFile>)>);
 
 fn step_key(share: ShareId, step: usize) -> Vec<u8> {
     BlockId { share, step, index: 0 }.to_bytes().into()
@@ -44,11 +44,12 @@ pub(super) fn read(
         return Ok(());
     }
     let unreadable = |error| Error::unreadable("share", error);
+    let wanted = first.share.file(first.step);
     let file = match open.0.take() {
-        Some((step, file)) if step == first.step => file,
-        _ => disk.open_share_file(first.share.file(first.step)).map_err(unreadable)?,
+        Some((name, file)) if name == wanted => file,
+        _ => disk.open_share_file(wanted).map_err(unreadable)?,
     };
-    let (_, file) = open.0.insert((first.step, file));
+    let (_, file) = open.0.insert((wanted, file));
     file.read_exact_at(first.index * BLOCK_LEN as u64, blocks).map_err(unreadable)
 }
 

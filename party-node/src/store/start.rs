@@ -1,6 +1,7 @@
 //! Opening a store: count the objects, find the superseded versions again, and erase what a crash
 //! left without an owner.
 
+use std::collections::BTreeSet;
 use std::ops::Bound::Unbounded;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -15,10 +16,12 @@ use tokio_util::sync::CancellationToken;
 use super::activity::Activity;
 use super::collector::Collector;
 use super::db::Db;
+use super::extents;
 use super::health::Health;
 use super::membership::Membership;
 use super::place::{Garbage, Medium, Place, ShareId};
-use super::record::{self, Record};
+use super::record::{self, Record, Share};
+use super::references::References;
 use super::shares::Shares;
 use super::slots::{SlotSet, Slots};
 use super::state::{FLOOR_KEY, Store};
@@ -36,10 +39,15 @@ const NAME_LOCKS: usize = 1024;
 const SPARE_READ_BUFFERS: usize = 8;
 
 /// What the records own.
+#[derive(Default)]
 struct Owned {
     /// The fingerprint of each share's last step, sorted.
     last_steps: Vec<u64>,
     slots: SlotSet,
+    /// Whether the table of a linked share could not be read, so that it owns more than is known.
+    is_incomplete: bool,
+    /// The names that there are parts for.
+    part_targets: BTreeSet<String>,
 }
 
 /// The low bits of a fingerprint, which hold the step.
@@ -48,11 +56,36 @@ const STEP_BITS: u32 = 8;
 /// A share's step in eight bytes, so that the owners of millions fit in a few megabytes. Were two
 /// places to have the same fingerprint, a leftover might be kept; no share could be lost.
 fn fingerprint(place: Place, step: usize) -> u64 {
-    let share = (place.id.0 as u64) << 1 | u64::from(place.medium == Medium::Files);
+    let share = (place.id.0 as u64) << 1 | u64::from(place.medium != Medium::Sled);
     share << STEP_BITS | step as u64
 }
 
+/// Each place that a share has its steps in. Any one step's table lists them all.
+fn places_of(disk: &dyn Disk, share: &Share) -> Option<Vec<Place>> {
+    let extents =
+        (0..share.slots.len()).find_map(|step| extents::of_step(disk, share, step).ok())?;
+    Some(extents.into_iter().map(|extent| extent.place).collect())
+}
+
 impl Owned {
+    fn add_steps(&mut self, disk: &dyn Disk, share: &Share) {
+        let last_step = share.slots.len() - 1;
+        self.last_steps.push(fingerprint(share.place(), last_step));
+        if share.place().medium == Medium::Linked {
+            let places = places_of(disk, share);
+            self.is_incomplete |= places.is_none();
+            let places = places.into_iter().flatten();
+            self.last_steps.extend(places.map(|place| fingerprint(place, last_step)));
+        }
+    }
+
+    /// The fingerprints, without their steps, of the places that may have several owners.
+    fn shared(&self) -> BTreeSet<u64> {
+        let pairs =
+            self.last_steps.windows(2).map(|pair| (pair[0] >> STEP_BITS, pair[1] >> STEP_BITS));
+        pairs.filter(|(first, second)| first == second).map(|(place, _)| place).collect()
+    }
+
     /// A record owns every step of its share up to its last one.
     fn has_step(&self, place: Place, step: usize) -> bool {
         let wanted = fingerprint(place, step);
@@ -63,10 +96,10 @@ impl Owned {
 
 /// Counts the share files that a start would erase.
 pub(super) fn files_without_records(disk: &dyn Disk) -> Result<u64, Error> {
-    let mut owned = Owned { last_steps: Vec::new(), slots: SlotSet::default() };
+    let mut owned = Owned::default();
     for record in record::decode_all(disk.walk(Table::Records, (Unbounded, Unbounded))) {
         if let Some(share) = record?.state.share {
-            owned.last_steps.push(fingerprint(share.place(), share.slots.len() - 1));
+            owned.add_steps(disk, &share);
         }
     }
     owned.last_steps.sort_unstable();
@@ -115,6 +148,7 @@ impl Store {
             slots,
             collector: Collector::default(),
             uploads: Uploads::default(),
+            references: References::default(),
             activity: Activity::default(),
             health: Health::default(),
             mark_is_stale: AtomicBool::new(true),
@@ -128,6 +162,7 @@ impl Store {
         }
         store.load_cluster_record()?;
         let mut owned = store.scan_records()?;
+        store.count_references(&owned.shared())?;
         store.restore_uploads(&mut owned)?;
         store.erase_leftovers(&owned)?;
         Ok(store)
@@ -147,7 +182,7 @@ impl Store {
 
     /// Counts the objects, schedules the superseded versions, and notes what the records own.
     fn scan_records(&self) -> Result<Owned, Error> {
-        let mut owned = Owned { last_steps: Vec::new(), slots: SlotSet::default() };
+        let mut owned = Owned::default();
         let mut damaged = 0;
         let mut is_joining_on_disk = false;
         let key_file_len = self.disk.key_file_len()?;
@@ -167,11 +202,12 @@ impl Store {
             };
 
             if let Some(share) = &record.state.share {
-                owned.last_steps.push(fingerprint(share.place(), share.slots.len() - 1));
+                owned.add_steps(&*self.disk, share);
                 for &slot in &share.slots {
                     owned.slots.insert(slot);
                 }
             }
+            owned.part_targets.extend(record.manifest.part_of().map(str::to_owned));
             self.health.count_bytes(0, record.share_len());
             self.review_damage(&record, key_file_len);
 
@@ -199,6 +235,28 @@ impl Store {
         }
         owned.last_steps.sort_unstable();
         Ok(owned)
+    }
+
+    /// Counts the owners of each step of the `shared` places, which a link has staged and not
+    /// committed. Fingerprints alone will not do: a wrong count could erase a share.
+    fn count_references(&self, shared: &BTreeSet<u64>) -> Result<(), Error> {
+        if shared.is_empty() {
+            return Ok(());
+        }
+        let mut seen = BTreeSet::new();
+        for record in self.records_after("", "") {
+            let Some(share) = record?.state.share else { continue };
+            let mut places = places_of(&*self.disk, &share).unwrap_or_default();
+            places.retain(|&place| shared.contains(&(fingerprint(place, 0) >> STEP_BITS)));
+            for place in places {
+                for step in 0..share.slots.len() {
+                    if !seen.insert((place, step)) {
+                        self.references.add(place, step);
+                    }
+                }
+            }
+        }
+        Ok(())
     }
 
     /// Keeps the unfinished shares that have checkpoints, and adds them to what is `owned`.
@@ -230,11 +288,12 @@ impl Store {
     fn erase_leftovers(&self, owned: &Owned) -> Result<(), Error> {
         self.slots.erase(&self.slots.unowned(&owned.slots))?;
         self.shares.for_each_step(|place, step| {
-            if !owned.has_step(place, step) {
+            // A disk can fail for a while, so what an unreadable table may list is left for now.
+            if !owned.has_step(place, step) && !owned.is_incomplete {
                 self.collector.discard(Garbage { place, steps: step..step + 1, slots: Vec::new() });
             }
         })?;
-        match self.collect() {
+        match self.end_linked_uploads(&owned.part_targets).and_then(|()| self.collect()) {
             // A node with a full disk still starts, and serves reads. It tries again later.
             Err(Error::Full) => Ok(()),
             other => other,

@@ -16,6 +16,7 @@ use super::db::Db;
 use super::group_sync::Ticket;
 use super::health::Health;
 use super::membership::Membership;
+use super::references::References;
 use super::shares::Shares;
 use super::slots::Slots;
 use super::space;
@@ -39,6 +40,7 @@ pub(crate) struct Store {
     pub(super) slots: Slots,
     pub(super) collector: Collector,
     pub(super) uploads: Uploads,
+    pub(super) references: References,
     pub(super) activity: Activity,
     pub(super) health: Health,
     /// The highest counter of a forgotten tombstone.

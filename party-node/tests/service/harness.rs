@@ -84,6 +84,7 @@ impl Share {
             step_lengths: self.steps.iter().map(|step| step.len() as u64).collect(),
             key_shares: self.keys.clone(),
             replace: false,
+            ..Default::default()
         });
         (0..7).map(part).chain([v1::StageRequest { steps: Vec::new(), finish }]).collect()
     }
@@ -212,7 +213,7 @@ impl TestNode {
         let (name, version) = share.id();
         let ranges =
             ranges.iter().map(|&(offset, length)| v1::ByteRange { offset, length }).collect();
-        let request = v1::ReadRequest { name, version, ranges, key_shares: true };
+        let request = v1::ReadRequest { name, version, ranges, key_shares: true, caller_level: 2 };
         let mut replies = self.client.read(request).await.map_err(reason)?.into_inner();
         let mut data = Vec::new();
         let mut keys = Vec::new();
@@ -234,7 +235,8 @@ impl TestNode {
 
     pub(crate) async fn check(&mut self, share: &Share, threshold: u32) -> Result<u64, Reason> {
         let (name, version) = share.id();
-        let reply = self.client.check(v1::CheckRequest { name, version, threshold }).await;
+        let reply =
+            self.client.check(v1::CheckRequest { name, version, threshold, caller_level: 2 }).await;
         let mut replies = reply.map_err(reason)?.into_inner();
         let mut checked = 0;
         while let Some(reply) = replies.message().await.map_err(reason)? {

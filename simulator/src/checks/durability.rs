@@ -1,6 +1,6 @@
 //! What was acknowledged is on q disks. Only what is synced counts.
 
-use staircase_client::Name;
+use staircase_client::{Name, ObjectInfo};
 use staircase_proto::{NodeNumber, v1};
 
 use super::ledger::Acknowledged;
@@ -27,6 +27,23 @@ pub(crate) fn acknowledged(
     check(world, &write);
     order::check_version(world, &write);
     world.ledger.note_acknowledged(write);
+}
+
+/// A completion that has failed for certain leaves each part on as many disks as it was put on.
+pub(crate) fn part_is_kept(world: &World, part: &ObjectInfo, began: Moment) {
+    let swapped = world.forgetting.swapped_since(began);
+    let version = v1::ObjectInfo::from(part.clone()).version;
+    let has_it = |node: &NodeNumber| {
+        let stored = world.site(*node).synced_versions(&part.name);
+        let has_share =
+            stored.iter().any(|own| own.manifest.version == version && own.has_sound_share);
+        has_share || is_excused(world, *node) || swapped.contains(node)
+    };
+    let holders = world.scenario.nodes().filter(has_it).count();
+    if holders < promises::write_quorum(&world.scenario.scheme, part.threshold) {
+        let detail = format!("after a failed completion, only {holders} nodes have {}", part.name);
+        world.journal.fail(Check::Durability, None, detail);
+    }
 }
 
 /// Checks again the latest acknowledged write of each name, and whatever has replaced it.

@@ -20,6 +20,8 @@ struct Entries {
     forgets: Vec<(NodeNumber, v1::ForgetRequest)>,
     /// Each name and tombstone whose commit has reached a node.
     deletes: BTreeSet<(String, Option<v1::Version>)>,
+    /// What the names of its parts start with, for each link whose commit has reached a node.
+    links: BTreeMap<(String, Option<v1::Version>), String>,
     first_staged: BTreeMap<(String, v1::Version), Moment>,
     /// Each name and threshold that an admin has asked for.
     raises: BTreeSet<(String, usize)>,
@@ -29,7 +31,7 @@ struct Entries {
 #[derive(Clone)]
 pub(super) struct KeyShare {
     pub(super) node: NodeNumber,
-    name: String,
+    pub(super) name: String,
     pub(super) version: v1::Version,
     /// It is for a read from this many nodes.
     pub(super) step: usize,
@@ -60,6 +62,7 @@ impl Ledger {
                     entries.key_shares.insert((node, share.bytes.clone()), share);
                 }
             }
+            "Commit" => entries.links.extend(link_in(call)),
             "Delete" => {
                 let manifest = call.last_message::<v1::CommitRequest>().and_then(|it| it.manifest);
                 entries.deletes.extend(manifest.map(|manifest| (manifest.name, manifest.version)));
@@ -87,6 +90,12 @@ impl Ledger {
         entries.deletes.iter().rfind(|(deleted, _)| deleted == name)?.1
     }
 
+    /// How many tombstones of `name` that are later than `version` have reached a node.
+    pub(super) fn deletes_after(&self, name: &str, version: Option<v1::Version>) -> usize {
+        let entries = self.0.lock();
+        entries.deletes.iter().filter(|(deleted, own)| deleted == name && *own > version).count()
+    }
+
     pub(super) fn note_acknowledged(&self, write: Acknowledged) {
         self.0.lock().acknowledged.push(write);
     }
@@ -97,6 +106,19 @@ impl Ledger {
 
     pub(super) fn key_shares(&self, name: &str) -> Vec<KeyShare> {
         self.0.lock().key_shares.values().filter(|share| share.name == name).cloned().collect()
+    }
+
+    /// The key shares of every part of the upload that a version was linked from. `None` if no link
+    /// of that version has been committed.
+    pub(super) fn key_shares_of_parts(
+        &self,
+        name: &str,
+        version: v1::Version,
+    ) -> Option<Vec<KeyShare>> {
+        let entries = self.0.lock();
+        let upload = entries.links.get(&(name.to_owned(), Some(version)))?;
+        let shares = entries.key_shares.values().filter(|share| share.name.starts_with(upload));
+        Some(shares.cloned().collect())
     }
 
     /// The tombstones of `name` that a repair has let any of `nodes` forget.
@@ -110,6 +132,11 @@ impl Ledger {
             entries.forgets.iter().filter(|(to, request)| nodes(*to) && request.name == name);
         told.filter_map(|(_, request)| request.version).collect()
     }
+}
+
+fn link_in(commit: &Call) -> Option<((String, Option<v1::Version>), String)> {
+    let manifest = commit.last_message::<v1::CommitRequest>()?.manifest?;
+    Some(((manifest.name, manifest.version), manifest.content?.linked?.upload))
 }
 
 fn key_shares_in(node: NodeNumber, stage: &Call, arrived: Moment) -> Option<Vec<KeyShare>> {

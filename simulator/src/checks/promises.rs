@@ -57,6 +57,17 @@ pub(crate) fn allows_error(
         {
             true
         }
+        // It reads too, and it needs a quorum that has every part.
+        (
+            ErrorKind::TooFewNodes | ErrorKind::NotFound,
+            Operation::Put { parts: Some(parts), .. },
+        ) => {
+            let may_be_hidden = !wrong.is_empty() || scenario.may_lose_objects;
+            let lacks_nodes = !missed.is_empty() || !forgetful.is_empty();
+            parts.may_lose_its_parts()
+                || may_be_hidden
+                || (lacks_nodes && error.kind() == ErrorKind::TooFewNodes)
+        }
         (ErrorKind::TooFewNodes, Operation::Delete(_)) => !quorum_was_up,
         // A name with a raised threshold needs more, and the error says how many.
         (ErrorKind::TooFewNodes, Operation::Put { .. }) => match error {

@@ -65,6 +65,9 @@ impl Liars {
                 open.first_step.iter_mut().for_each(|share| corrupt(world, share));
             }),
             "Read" => reply.alter(|share| corrupt(world, share)),
+            "ReadParts" => reply.alter(|read: &mut v1::ReadPartsResponse| {
+                read.parts.iter_mut().for_each(|share| corrupt(world, share));
+            }),
             "Checkpoint" => reply.alter(|safe: &mut v1::CheckpointResponse| {
                 for len in &mut safe.step_lengths {
                     *len = *dice.pick(&[*len, *len, *len / 2, u64::MAX]);

@@ -87,7 +87,11 @@ fn state(state: &v1::NameState) -> String {
 }
 
 fn label(manifest: &v1::Manifest) -> String {
-    let kind = if manifest.content.is_some() { "" } else { " tombstone" };
+    let kind = match &manifest.content {
+        Some(content) if content.linked.is_some() => " link",
+        Some(_) => "",
+        None => " tombstone",
+    };
     short(manifest.version.unwrap_or_default()) + kind
 }
 
