@@ -155,7 +155,6 @@ impl Store {
     }
 
     pub(crate) async fn delete_all(&self, prefix: &str) -> S3Result<()> {
-        let delete = |object: ObjectInfo| self.delete(object.name.as_str().to_owned());
-        self.list(prefix, "").try_for_each_concurrent(CONCURRENCY, delete).await
+        self.client().as_ref().delete_all(prefix).await.or_s3()
     }
 }

@@ -1,8 +1,10 @@
 //! A put that is made in parts, and completed by linking them.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use futures_util::future::join;
+use parking_lot::Mutex;
 use staircase_client::{Attributes, Error, Name, PutOptions, PutReport};
 use staircase_dealer::{Dealer, MultipartUpload};
 use staircase_proto::v1;
@@ -16,6 +18,23 @@ use crate::world::World;
 /// Whether `name` is a part's, and so none of the scenario's.
 pub(crate) fn is_part(name: &str) -> bool {
     name.starts_with(".parts/")
+}
+
+/// The name of each upload that was begun and is not known to be complete, by its id.
+#[derive(Default)]
+pub(crate) struct UnfinishedUploads(Mutex<BTreeMap<String, Name>>);
+
+impl UnfinishedUploads {
+    /// What their owners, or a gateway, would do in the end. One that fails stays for the next time.
+    pub(crate) async fn abort_all(&self, dealer: &Dealer) {
+        let uploads = self.0.lock().clone();
+        for (id, name) in uploads {
+            let upload = dealer.multipart(name.as_str(), &id).expect("it was begun with these");
+            if upload.abort().await.is_ok() {
+                self.0.lock().remove(&id);
+            }
+        }
+    }
 }
 
 /// How a put is cut into parts and completed.
@@ -65,6 +84,7 @@ impl InParts {
     ) -> Result<PutReport, Error> {
         let began = world.history.next_moment();
         let upload = dealer.begin_multipart(name.as_str())?;
+        world.unfinished_uploads.0.lock().insert(upload.id().to_owned(), name.clone());
         let bytes = content.bytes();
         let mut pieces = Vec::new();
         if self.has_strays {
@@ -93,6 +113,7 @@ impl InParts {
         let result = self.complete(world, &upload, options).await;
         match &result {
             Ok(report) => {
+                world.unfinished_uploads.0.lock().remove(upload.id());
                 let version = v1::ObjectInfo::from(report.object.clone()).version;
                 erasure::after_link(world, name, version, &report.missed, completing);
             }

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use futures_util::{TryStreamExt, stream};
-use staircase_client::{Error, Name, NodeFailure, PutOptions, Role};
+use staircase_client::{Error, Name, NodeFailure, ObjectInfo, PutOptions, Role};
 use staircase_dealer::{Dealer, ObjectReport, RepairOptions, Scrutiny};
 use staircase_proto::v1;
 
@@ -162,10 +162,15 @@ impl Operation {
                 let mut seen: Vec<_> =
                     world.scenario.names.iter().map(|name| (name.clone(), None)).collect();
                 let mut listing = client.list("");
-                while let Some(object) = listing.next().await? {
-                    if multipart::is_part(object.name.as_str()) {
-                        continue;
-                    }
+                while let Some(entry) = listing.next().await.transpose() {
+                    let object = match entry {
+                        Ok(ObjectInfo { name, .. }) | Err(Error::Undecided { name, .. })
+                            if multipart::is_part(name.as_str()) =>
+                        {
+                            continue;
+                        }
+                        entry => entry?,
+                    };
                     seen.retain(|(name, _)| *name != object.name);
                     seen.push((object.name, Some(Content { size: object.size })));
                 }

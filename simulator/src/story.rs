@@ -139,6 +139,7 @@ async fn calm_down(world: &Arc<World>) {
 
 async fn repair_until(world: &World, admin: &mut Caller, goal: Goal) {
     for _ in 0..MAX_REPAIRS {
+        world.unfinished_uploads.abort_all(admin.dealer()).await;
         let Some(Outcome::Walked(mut reports)) =
             admin.perform(Operation::Repair(Scrutiny::Bytes)).await
         else {

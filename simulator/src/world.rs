@@ -12,6 +12,7 @@ use crate::forgetting::Forgetting;
 use crate::history::History;
 use crate::host::{self, Calendar};
 use crate::journal::Journal;
+use crate::multipart::UnfinishedUploads;
 use crate::network::liar::Liars;
 use crate::network::partition::Partitions;
 use crate::scenario::{Rates, Scenario};
@@ -29,6 +30,7 @@ pub(crate) struct World {
     pub(crate) partitions: Partitions,
     pub(crate) liars: Liars,
     pub(crate) forgetting: Forgetting,
+    pub(crate) unfinished_uploads: UnfinishedUploads,
     sites: Vec<Site>,
     is_calm: AtomicBool,
 }
@@ -55,6 +57,7 @@ impl World {
             partitions: Partitions::default(),
             liars: Liars::default(),
             forgetting: Forgetting::default(),
+            unfinished_uploads: UnfinishedUploads::default(),
             sites,
             is_calm: AtomicBool::new(false),
         })

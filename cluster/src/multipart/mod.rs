@@ -19,15 +19,13 @@ mod origin;
 
 use std::sync::Arc;
 
-use futures_util::{TryStreamExt, stream};
+use futures_util::{Stream, TryStreamExt, stream};
 use staircase_net::in_request;
 use staircase_proto::Name;
 use staircase_proto::internal::part_name;
 use staircase_proto::limits::{LINKING_LEVEL, MAX_PARTS, MAX_UPLOAD_PREFIX_LEN};
 
-use crate::{
-    Cluster, ClusterRecord, Error, Lowering, ObjectInfo, PutOptions, Survey, Upload, named_scheme,
-};
+use crate::{Cluster, ClusterRecord, Error, Lowering, PutOptions, Survey, Upload, named_scheme};
 pub use complete::Completion;
 pub use open::Part;
 pub(crate) use origin::Origin;
@@ -101,16 +99,36 @@ impl Multipart {
 
     /// Deletes the parts that there are. After a link's commit there are usually none.
     pub async fn remove_parts(&self) -> Result<(), Error> {
-        let listing = self.cluster.list(&self.prefix, "");
-        let parts = stream::try_unfold(listing, |mut listing| async {
-            Ok(listing.next().await?.map(|part| (part, listing)))
-        });
-        let delete = |part: ObjectInfo| async move {
-            match self.cluster.delete(part.name.as_str()).await {
+        self.cluster.delete_all(&self.prefix).await
+    }
+}
+
+impl Cluster {
+    /// The names under `prefix` that are objects, or may be.
+    ///
+    /// If a link's commit reaches only a few nodes before the link is replaced, only those delete
+    /// its parts. The nodes may then never agree on them, and a delete is what settles that.
+    pub fn possible_names(
+        self: &Arc<Self>,
+        prefix: &str,
+    ) -> impl Stream<Item = Result<Name, Error>> + use<> {
+        stream::try_unfold(self.list(prefix, ""), |mut listing| async {
+            let name = match listing.next().await {
+                Err(Error::Undecided { name, .. }) => Some(name),
+                object => object?.map(|object| object.name),
+            };
+            Ok(name.map(|name| (name, listing)))
+        })
+    }
+
+    /// Deletes all of those.
+    pub async fn delete_all(self: &Arc<Self>, prefix: &str) -> Result<(), Error> {
+        let delete = |name: Name| async move {
+            match self.delete(name.as_str()).await {
                 Ok(_) | Err(Error::NotFound(_)) => Ok(()),
                 Err(error) => Err(error),
             }
         };
-        parts.try_for_each_concurrent(CONCURRENCY, delete).await
+        self.possible_names(prefix).try_for_each_concurrent(CONCURRENCY, delete).await
     }
 }

@@ -1,13 +1,15 @@
 //! Erasing uploads that were abandoned, and parts that have no upload.
 
+use std::pin::pin;
 use std::time::Duration;
 
 use futures_util::TryStreamExt;
 use s3s::S3Result;
-use staircase_client::ObjectInfo;
+use staircase_client::{Error, ObjectInfo};
 use staircase_net::in_request;
 
 use super::{PARTS, UPLOADS, parts_of};
+use crate::error::OrS3;
 use crate::store::Store;
 
 /// The first pass comes soon, in case the gateway never runs for long.
@@ -41,8 +43,7 @@ impl Store {
             if !is_upload_path(path) {
                 continue;
             }
-            let parts = self.list(&parts_of(path), "");
-            if is_old(&upload) && parts.try_all(|part| std::future::ready(is_old(&part))).await? {
+            if is_old(&upload) && self.all_parts_are(path, is_old).await? {
                 tracing::info!(upload = ?path, "removing an abandoned upload");
                 self.remove_upload(path).await?;
             }
@@ -50,13 +51,29 @@ impl Store {
         Ok(())
     }
 
+    /// A part that the nodes do not agree on is passed over: it must not keep its upload for ever.
+    async fn all_parts_are(
+        &self,
+        path: &str,
+        test: impl Fn(&ObjectInfo) -> bool,
+    ) -> S3Result<bool> {
+        let mut parts = self.client().list(&parts_of(path));
+        loop {
+            match parts.next().await {
+                Err(Error::Undecided { .. }) => {}
+                Ok(Some(part)) if test(&part) => {}
+                other => return Ok(other.or_s3()?.is_none()),
+            }
+        }
+    }
+
     /// A part can arrive after its upload was aborted, and a gateway can die while it cleans up.
     async fn remove_orphaned_parts(&self) -> S3Result<()> {
-        let mut parts = self.list(PARTS, "");
+        let mut parts = pin!(self.client().as_ref().possible_names(PARTS));
         // An upload's parts are listed together, so each upload is looked up once.
         let mut checked = String::new();
-        while let Some(part) = parts.try_next().await? {
-            let Some(path) = upload_of(part.name.as_str()) else { continue };
+        while let Some(part) = parts.try_next().await.or_s3()? {
+            let Some(path) = upload_of(part.as_str()) else { continue };
             if path != checked && !self.upload_exists(path).await? {
                 self.remove_upload(path).await?;
             }

@@ -344,3 +344,22 @@ async fn the_dealer_service_links_parts_and_aborts_uploads() {
     assert_eq!(cluster.client.get("name").await.unwrap(), "hello, world");
     assert_eq!(cluster.client.attributes("name").await.unwrap().1.content_type, "text/plain");
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_abort_clears_parts_that_only_some_nodes_deleted() {
+    let cluster = TestCluster::with(&Scheme::new(2, 1, 1).unwrap(), |_| ()).await;
+    let (upload, _) = begin(&cluster, "name").await;
+    let _staged = stage_link(&cluster, "name", &upload).await;
+    // A commit of a link from this upload reaches one node, and then the name is overwritten.
+    let mut manifest = cluster.state(1, "name").await.staged.remove(0).manifest.unwrap();
+    manifest.version.as_mut().unwrap().counter += 1;
+    manifest.proof_hash = v1::Manifest::hash_of_proof(&Dealt::PROOF);
+    let commit =
+        v1::CommitRequest { manifest: Some(manifest), seen_committed: true, proof: Dealt::PROOF };
+    cluster.node(1).commit(commit).await.unwrap();
+    cluster.dealer.put("name", "later").await.unwrap();
+    assert!(matches!(cluster.client.list(".parts/").next().await, Err(Error::Undecided { .. })));
+
+    upload.abort().await.unwrap();
+    assert_eq!(cluster.names("").await, ["name"]);
+}
