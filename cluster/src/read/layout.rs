@@ -125,6 +125,11 @@ impl VersionLayout {
         self.size
     }
 
+    /// Plaintext bytes in the largest stripe.
+    pub(super) fn stripe_size(&self) -> usize {
+        self.widest.stripe_size()
+    }
+
     /// The number of stripes in all segments.
     pub(super) fn stripes(&self) -> u64 {
         self.segment_of(u64::MAX).stripes().end
