@@ -23,9 +23,6 @@ const BLIND_PATIENCE: u32 = 8;
 /// TCP's uneven sharing of one link can make a node seem this many times slower than the others.
 const UNFAIRNESS: f64 = 4.0;
 
-/// A node's queue covers two round trips, and at least this much delay at its disk or in our own process.
-const HEADROOM: Duration = Duration::from_millis(50);
-
 /// What a measurement still counts for after the next one.
 const MEMORY: f64 = 7.0 / 8.0;
 
@@ -189,14 +186,14 @@ impl Lag {
         self.queues[node].requests.iter().skip(1).map(|next| next.work).sum()
     }
 
-    /// Whether the node needs another request to stay busy. More would do harm: HTTP/2 mixes their
-    /// replies, so that none is complete until all are, and bytes that are on their way cannot be
-    /// cancelled.
-    pub(super) fn has_room(&self, node: NodeNumber) -> bool {
+    /// Whether the node needs another request to stay busy for `headroom`, and for two round trips.
+    /// More would do harm: HTTP/2 mixes their replies, so that none is complete until all are, and
+    /// bytes that are on their way cannot be cancelled.
+    pub(super) fn has_room(&self, node: NodeNumber, headroom: Duration) -> bool {
         let is_short = |standard: Speed| {
             // On a shared link a slow node speeds up as soon as the others are done.
             let best_cost = self.cost(node).min(standard.cost());
-            self.cost(node) * self.queued(node) < HEADROOM.as_secs_f64()
+            self.cost(node) * self.queued(node) < headroom.as_secs_f64()
                 || best_cost * self.queued(node) < 2.0 * self.round_trip().as_secs_f64()
         };
         self.queues[node].requests.len() < 2 || self.standard.is_some_and(is_short)

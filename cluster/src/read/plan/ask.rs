@@ -3,6 +3,7 @@
 
 use std::cmp::Reverse;
 use std::ops::Range;
+use std::time::Duration;
 
 use staircase_proto::NodeNumber;
 use tokio::time::Instant;
@@ -10,6 +11,12 @@ use tokio::time::Instant;
 use super::{Action, Planner, Purpose};
 use crate::read::choice::{self, Offer, Way};
 use crate::read::lag::Request;
+
+/// A node's queue covers this much delay at its disk, or in our own process.
+const HEADROOM: Duration = Duration::from_millis(250);
+
+/// The same when the nodes are uneven. Plans then rest on replies coming in order.
+const UNEVEN_HEADROOM: Duration = Duration::from_millis(50);
 
 impl Planner {
     /// Plans a window at the `cheapest` step that it can have, or at a quicker one.
@@ -80,12 +87,13 @@ impl Planner {
     pub(super) fn send_requests(&mut self, now: Instant, actions: &mut Vec<Action>) {
         let windows: Vec<u64> = self.windows.keys().copied().collect();
         let nodes: Vec<_> = self.active().collect();
+        let headroom = if self.evenness.is_uneven() { UNEVEN_HEADROOM } else { HEADROOM };
         for window in windows {
             for &node in &nodes {
                 let slot = &self.windows[&window].slots[node];
                 let steps = slot.have..slot.wanted.min(self.nodes[node].holds);
                 let is_ready = slot.asked.is_none() && slot.may_be_asked() && !steps.is_empty();
-                if is_ready && self.lag.has_room(node) {
+                if is_ready && self.lag.has_room(node, headroom) {
                     self.note_request(window, node, steps.clone(), now);
                     actions.push(Action::Fetch { window, node, steps, purpose: Purpose::Window });
                 }
