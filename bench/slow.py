@@ -47,9 +47,10 @@ SUITES = {
             *(f"far --round-trip 0.15 {congestion}" for congestion in CONGESTION),
             "far --round-trip 0.15 --loss 0.01 --congestion bbr",
         ],
-        ["unequal", "frozen"],
-        ["linked"],
-        ["complete"],
+        ["unequal"],
+        ["frozen"],
+        # The first has ended long before the second measures anything.
+        ["linked", "complete"],
     ],
     "short": [
         [

@@ -13,8 +13,8 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -72,12 +72,10 @@ class Trial:
         return path
 
     @contextmanager
-    def cluster(self, binary: Path | None = None) -> Iterator[tuple[Network, Cluster]]:
+    def cluster(self) -> Iterator[tuple[Network, Cluster]]:
         with (
             network(self.route) as links,
-            cluster(
-                self.work, links.hosts, links.spaces, binary or self.binary, maintained=True
-            ) as nodes,
+            cluster(self.work, links.hosts, links.spaces, self.binary, maintained=True) as nodes,
         ):
             yield links, nodes
 
@@ -393,19 +391,28 @@ def frozen(trial: Trial) -> None:
     file = trial.file(0.64 * trial.rate)
     size = file.stat().st_size
 
-    def costs(binary: Path) -> list[float]:
-        with trial.cluster(binary) as (links, nodes):
+    binaries = [trial.binary, *([trial.baseline] if trial.baseline else [])]
+    with ExitStack() as stack:
+        clusters = []
+        for binary in binaries:
+            work = trial.work / "baseline" if clusters else trial.work
+            work.mkdir(exist_ok=True)
+            links, nodes = stack.enter_context(replace(trial, binary=binary, work=work).cluster())
             nodes.run(*trial.put(file))
             for node in NODES:
                 links.limit(node, trial.rate, trial.queue)
-            moments = [None, 0, size // 2]
-            rounds = [[read_while_frozen(nodes, size, at) for at in moments] for _ in range(5)]
-        five, *others = map(statistics.median, zip(*rounds, strict=True))
-        note(f"{binary}: {size / MIB:.0f} MiB from five healthy nodes takes {five:.2f} s")
+            clusters.append(nodes)
+        # They take turns, so that a slow minute falls on all of them.
+        reads = [(nodes, moment) for nodes in clusters for moment in [None, 0, size // 2]]
+        rounds = [[read_while_frozen(nodes, size, at) for nodes, at in reads] for _ in range(5)]
+    times = [statistics.median(column) for column in zip(*rounds, strict=True)]
+
+    def costs(who: str, five: float, *others: float) -> list[float]:
+        note(f"{who} takes {five:.2f} s for {size / MIB:.0f} MiB from five healthy nodes")
         return [seconds - five for seconds in others]
 
-    ours = costs(trial.binary)
-    theirs = costs(trial.baseline) if trial.baseline else None
+    ours = costs("this binary", *times[:3])
+    theirs = costs("the baseline", *times[3:]) if trial.baseline else None
     for i, when in enumerate(["before the get", "half way"]):
         figure = f"a node frozen {when} adds {ours[i]:.2f} s"
         if theirs:
