@@ -393,7 +393,7 @@ def frozen(trial: Trial) -> None:
 
     binaries = [trial.binary, *([trial.baseline] if trial.baseline else [])]
     with ExitStack() as stack:
-        clusters = []
+        clusters: list[Cluster] = []
         for binary in binaries:
             work = trial.work / "baseline" if clusters else trial.work
             work.mkdir(exist_ok=True)
@@ -408,7 +408,8 @@ def frozen(trial: Trial) -> None:
     times = [statistics.median(column) for column in zip(*rounds, strict=True)]
 
     def costs(who: str, five: float, *others: float) -> list[float]:
-        note(f"{who} takes {five:.2f} s for {size / MIB:.0f} MiB from five healthy nodes")
+        with_frozen = " and ".join(f"{seconds:.2f}" for seconds in others)
+        note(f"{who}: {five:.2f} s from five healthy nodes; {with_frozen} s with one frozen")
         return [seconds - five for seconds in others]
 
     ours = costs("this binary", *times[:3])
