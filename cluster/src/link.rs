@@ -6,6 +6,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use staircase_net::reads::{self, Replies};
 use staircase_net::transport::Guarded;
+use staircase_net::wire::Wait;
 use staircase_proto::NodeNumber;
 use staircase_proto::internal::Receipt;
 use staircase_proto::limits::{CHUNK_LEN, IDLE_TIMEOUT, MAX_REPLY_LEN, NEWEST_LEVEL};
@@ -142,10 +143,15 @@ impl Link {
         self.channel.traffic().bytes_received()
     }
 
+    /// Begins to count the bytes that transfers move.
+    pub(crate) fn begin_wait(&self) -> Wait {
+        self.channel.traffic().wait()
+    }
+
     /// Completes once no transfer to or from the node has made progress for `limit`, counted from now
     /// at the earliest. A trickle does not put that off.
     pub fn until_stalled(&self, limit: Duration) -> impl Future<Output = ()> + use<> {
-        self.channel.traffic().wait().until_stalled(limit)
+        self.begin_wait().until_stalled(limit)
     }
 
     /// How much later than the others the node may be, and still count as prompt.

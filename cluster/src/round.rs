@@ -6,6 +6,7 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use futures_util::future::{FusedFuture, join_all};
 use staircase_net::in_request;
+use staircase_net::wire::Wait;
 use staircase_proto::NodeNumber;
 use staircase_proto::v1::Reason;
 use tokio::sync::mpsc;
@@ -15,11 +16,16 @@ use tokio::time::Instant;
 use crate::stall::{BUSY_FACTOR, Duty};
 use crate::{Error, Link, NodeFailure};
 
+/// How many times fewer bytes than the others a node may move, and still be keeping pace.
+const PACE_SLACK: u64 = 3;
+
 /// Calls under way. They carry on if the round is dropped, so that a slow node still gets a commit
 /// and can show that it is back.
 pub struct Round<T> {
     replies: mpsc::UnboundedReceiver<(NodeNumber, Result<T, NodeFailure>)>,
     links: Vec<Arc<Link>>,
+    /// For each of those, what has moved since the round began.
+    waits: Vec<Wait>,
     pending: Vec<Arc<Link>>,
     /// The nodes that were stalling when the wait for the rest began.
     stalling: Vec<NodeNumber>,
@@ -101,6 +107,7 @@ impl<T: Send + 'static> Round<T> {
         Self {
             replies,
             links: links.to_vec(),
+            waits: links.iter().map(|link| link.begin_wait()).collect(),
             pending: links.to_vec(),
             stalling: Vec::new(),
             standard,
@@ -208,17 +215,40 @@ impl<T: Send + 'static> Round<T> {
 
     /// Waits for the rest of the calls, which write to disks: for `limit` plus twice what the round
     /// has taken, or until the nodes that are left have all gone silent.
+    ///
+    /// A node that moves bytes as fast as the others is not slow, but is serving our other calls
+    /// first. It gets up to [`BUSY_FACTOR`] times as long.
     pub async fn linger_while_alive(&mut self, limit: Duration) {
         let slack = 2 * self.started.elapsed();
-        let deadline = Instant::now() + limit + slack;
+        let allowance = limit + slack;
+        let mut deadline = Instant::now() + allowance;
+        let mut allowances = 1;
         loop {
             let silent = join_all(self.pending.iter().map(|link| link.clone().until_silent(slack)));
-            tokio::select! {
+            let silence = tokio::select! {
                 biased;
-                more = self.advance() => if !more { return },
-                _ = tokio::time::timeout_at(deadline, silent) => return,
+                more = self.advance() => if more { continue } else { return },
+                silence = tokio::time::timeout_at(deadline, silent) => silence,
+            };
+            if silence.is_ok() || allowances == BUSY_FACTOR || !self.is_any_keeping_pace() {
+                return;
             }
+            allowances += 1;
+            deadline += allowance;
         }
+    }
+
+    /// Whether a node that has not replied is moving bytes, and has moved about as many during the
+    /// round as one that has succeeded.
+    fn is_any_keeping_pace(&self) -> bool {
+        let nodes = || self.links.iter().zip(&self.waits);
+        let done = nodes().filter(|(link, _)| self.tally.reply(link.number).is_some());
+        let least = done.map(|(_, wait)| wait.moved()).min().unwrap_or(0);
+        nodes().any(|(link, wait)| {
+            self.pending().any(|node| node == link.number)
+                && link.busy_until().is_some_and(|until| until.elapsed() <= link.patience())
+                && PACE_SLACK * wait.moved() > least
+        })
     }
 
     /// Begins to judge the nodes at `duty`. Those that have succeeded by now were prompt.

@@ -65,6 +65,8 @@ pub(super) struct Counts {
     heard_at: Instant,
     /// Until when our own limit on the rate holds a transfer back.
     limited_until: Option<Instant>,
+    /// The same for any bytes, even those of a small call.
+    paused_until: Option<Instant>,
     tcp: TcpState,
     piece: PieceLen,
 }
@@ -88,6 +90,7 @@ impl Counts {
             arrived_at: None,
             heard_at: now,
             limited_until: None,
+            paused_until: None,
             tcp: TcpState::default(),
             piece: PieceLen::new(now),
         }
@@ -120,6 +123,7 @@ impl Counts {
 
     /// After `len` bytes, our own limit allows no more until `until`. That is not the peer's fault.
     pub(super) fn limited(&mut self, len: usize, until: Instant) {
+        self.paused_until = self.paused_until.max(Some(until));
         if len as u64 >= BULK_LEN {
             self.limited_until = self.limited_until.max(Some(until));
         }
@@ -160,9 +164,9 @@ impl Counts {
         (ROUND_TRIPS_OF_GRACE * queueing + for_losses).min(MAX_GRACE)
     }
 
-    /// Until when a transfer explains why the peer has not answered.
+    /// Until when a transfer, or our own limit, explains why the peer has not answered.
     pub(super) fn busy_until(&self) -> Option<Instant> {
-        Some(self.progress_at? + self.grace())
+        self.progress_at.map(|at| at + self.grace()).max(self.paused_until)
     }
 
     /// When the peer last gave any sign of life.
@@ -307,7 +311,12 @@ mod tests {
         counts.limited(4096, start + 5 * SECOND);
         for (second, progress) in [(3, 3), (9, 5)] {
             counts.update(Some(acknowledged(0)), start + second * SECOND);
-            assert_eq!(counts.busy_until(), Some(start + progress * SECOND));
+            assert_eq!(counts.progress_at, Some(start + progress * SECOND));
         }
+        // The pause after a small call excuses a late answer too, but is no progress.
+        counts.limited(100, start + 10 * SECOND);
+        counts.update(Some(acknowledged(0)), start + 20 * SECOND);
+        assert_eq!(counts.busy_until(), Some(start + 10 * SECOND));
+        assert_eq!(counts.progress_at, Some(start + 5 * SECOND));
     }
 }

@@ -146,3 +146,32 @@ impl AsyncWrite for Socket {
         Pin::new(&mut *self.stream.lock()).poll_shutdown(cx)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::num::NonZeroU64;
+    use std::time::Duration;
+
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    use tokio::net::TcpListener;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn reads_and_writes_of_all_sockets_share_one_limit() {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let near = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        let (far, _) = listener.accept().await.unwrap();
+        let started = Instant::now();
+        let limiter = Limiter::new(NonZeroU64::new(400_000).unwrap());
+        let mut writer = Socket::new(near, Some(limiter.clone())).unwrap();
+        let mut reader = Socket::new(far, Some(limiter)).unwrap();
+
+        let sent: Vec<u8> = (0..100_000_u32).map(|i| (i % 251) as u8).collect();
+        let mut received = vec![0; sent.len()];
+        tokio::try_join!(writer.write_all(&sent), reader.read_exact(&mut received)).unwrap();
+        assert!(received == sent);
+        // Each byte counts twice, which makes half a second. The last turns are paid for afterwards.
+        assert!(started.elapsed() >= Duration::from_millis(400), "{:?}", started.elapsed());
+    }
+}

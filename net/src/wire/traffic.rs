@@ -124,6 +124,11 @@ pub struct Wait {
 }
 
 impl Wait {
+    /// The bytes of progress since the wait began.
+    pub fn moved(&self) -> u64 {
+        self.traffic.totals().progress.saturating_sub(self.progress_before)
+    }
+
     /// When to give up, as things stand: `limit` after the wait began, or after the last progress.
     pub fn deadline(&self, limit: Duration) -> Instant {
         let totals = self.traffic.totals();
