@@ -75,6 +75,10 @@ pub struct Tally<T> {
     pub failures: Vec<NodeFailure>,
 }
 
+fn is_moving(link: &Link) -> bool {
+    link.busy_until().is_some_and(|until| until.elapsed() <= link.patience())
+}
+
 impl<T: Send + 'static> Round<T> {
     /// Starts `call` for each of `links`. Each call must end by itself.
     pub fn start<F>(links: &[Arc<Link>], mut call: impl FnMut(Arc<Link>) -> F) -> Self
@@ -219,6 +223,17 @@ impl<T: Send + 'static> Round<T> {
     /// A node that moves bytes as fast as the others is not slow, but is serving our other calls
     /// first. It gets up to [`BUSY_FACTOR`] times as long.
     pub async fn linger_while_alive(&mut self, limit: Duration) {
+        self.linger_longer_if(limit, Self::is_any_keeping_pace).await;
+    }
+
+    /// The same for calls that every node must answer, however slow its link: any node whose bytes
+    /// are moving gets the longer time. It is still bounded, or a trickle could stop a repair.
+    pub(crate) async fn linger_while_moving(&mut self, limit: Duration) {
+        self.linger_longer_if(limit, |round| round.pending.iter().any(|link| is_moving(link)))
+            .await;
+    }
+
+    async fn linger_longer_if(&mut self, limit: Duration, is_worth_it: fn(&Self) -> bool) {
         let slack = 2 * self.started.elapsed();
         let allowance = limit + slack;
         let mut deadline = Instant::now() + allowance;
@@ -230,7 +245,7 @@ impl<T: Send + 'static> Round<T> {
                 more = self.advance() => if more { continue } else { return },
                 silence = tokio::time::timeout_at(deadline, silent) => silence,
             };
-            if silence.is_ok() || allowances == BUSY_FACTOR || !self.is_any_keeping_pace() {
+            if silence.is_ok() || allowances == BUSY_FACTOR || !is_worth_it(self) {
                 return;
             }
             allowances += 1;
@@ -246,7 +261,7 @@ impl<T: Send + 'static> Round<T> {
         let least = done.map(|(_, wait)| wait.moved()).min().unwrap_or(0);
         nodes().any(|(link, wait)| {
             self.pending().any(|node| node == link.number)
-                && link.busy_until().is_some_and(|until| until.elapsed() <= link.patience())
+                && is_moving(link)
                 && PACE_SLACK * wait.moved() > least
         })
     }

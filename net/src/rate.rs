@@ -10,7 +10,7 @@ const ADVICE: &str = "a rate is bytes a second, such as 500KiB or 2MiB";
 pub fn parse(text: &str) -> Result<u64, &'static str> {
     let size = text.strip_suffix("/s").unwrap_or(text);
     // Links are sold in Mb/s. Taking those for bytes would allow eight times what was meant.
-    let means_bits = size.ends_with('b') && size.contains(char::is_uppercase);
+    let means_bits = size.ends_with('b') && (size.contains(char::is_uppercase) || size != text);
     if means_bits {
         return Err(ADVICE);
     }
@@ -38,7 +38,7 @@ mod tests {
         {
             assert_eq!(parse(text), Ok(rate), "{text}");
         }
-        for text in ["", "fast", "-1", "10Mb", "10Mb/s", "10Mbit", "10Mbps"] {
+        for text in ["", "fast", "-1", "10Mb", "10Mb/s", "10mb/s", "10Mbit", "10Mbps"] {
             assert_eq!(parse(text), Err(ADVICE), "{text}");
         }
     }

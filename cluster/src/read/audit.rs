@@ -1,10 +1,13 @@
 //! Reading every step of every share, to check them against each other and to make lost ones again.
 
+use std::pin::pin;
 use std::sync::Arc;
 
 use staircase_codec::sealed::{KeyShare, Opener, ShareBytes};
 use staircase_proto::NodeNumber;
+use staircase_proto::limits::HEARTBEAT;
 use staircase_proto::v1::Reason;
+use tokio::time::timeout;
 
 use super::job::{Delivery, Job, Openers, Window};
 use super::resume::Attendance;
@@ -103,11 +106,24 @@ impl Audit {
 
     /// What every share should have of the next stripes; `None` after the last.
     pub async fn next(&mut self) -> Result<Option<ShareBytes>, Error> {
+        // A node of release 0.1.0 pings a caller that sends nothing, and cuts the connection if the
+        // ping is queued behind a slow window for too long.
+        let job = self.job.clone();
+        let mut window = pin!(self.next_window());
+        loop {
+            match timeout(HEARTBEAT, &mut window).await {
+                Ok(shares) => return shares,
+                Err(_still_waiting) => job.keep_alive(),
+            }
+        }
+    }
+
+    async fn next_window(&mut self) -> Result<Option<ShareBytes>, Error> {
         let Some((window, mut round)) = self.next.take() else { return Ok(None) };
         let job = self.job.clone();
         let needed = job.threshold();
         round.reach(needed).await;
-        round.linger_while_alive(job.cluster.busy_patience()).await;
+        round.linger_while_moving(job.cluster.busy_patience()).await;
         let again = |link: Arc<Link>| {
             job.clone().fetch_rest(link.number, job.stripes_of(window), Delivery::default())
         };

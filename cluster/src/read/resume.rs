@@ -102,7 +102,8 @@ impl Attendance {
 
             let mut round = Round::start(&cluster.links_to(nodes.iter().copied()), &call).scoped();
             round.reach(shortfall).await;
-            let more = round.all(limit).await;
+            round.linger_while_moving(limit).await;
+            let more = round.end();
             self.note(&more);
             tally.failures.retain(|failure| nodes.iter().all(|node| node.get() != failure.node()));
             tally.failures.extend(more.failures);

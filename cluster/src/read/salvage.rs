@@ -96,8 +96,8 @@ impl Salvage {
         let call = |link| remains(job.clone(), link, stripe);
         let mut round = Round::start(&links, call).scoped();
         round.reach(job.threshold()).await;
-        let tally = round.all(job.cluster.busy_patience()).await;
-        let tally = self.attendance.complete(tally, call).await;
+        round.linger_while_moving(job.cluster.busy_patience()).await;
+        let tally = self.attendance.complete(round.end(), call).await;
         self.nodes = tally.nodes();
         let Tally { successes, failures } = tally;
         self.lost.extend(failures);

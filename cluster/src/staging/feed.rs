@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::Notify;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::grace::{Absence, Grace};
@@ -18,6 +18,9 @@ pub(super) const STALL_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// The same while other bytes move on its link, which the share's may be queued behind.
 const QUEUED_TIMEOUT: Duration = Duration::from_secs(900);
+
+/// About as many batches as are on their way to a node after the last has left its outbox.
+const BUFFERED_BATCHES: u64 = 3;
 
 /// The share on its way to one node. Dropping it gives the node up, and the node discards what it got.
 pub(super) struct Feed {
@@ -129,8 +132,29 @@ impl Feed {
         }
     }
 
+    /// Gives the node time to take the rest of its share at the pace that it was allowed so far, and its
+    /// grace if it is lost. `false` if it stays lost. Its last sync is waited for afterwards.
+    pub(super) async fn wait_for_last_bytes(
+        &mut self,
+        changed: &Arc<Notify>,
+        terms: Terms,
+    ) -> bool {
+        let batches = self.outbox.state().unsent_batches() + BUFFERED_BATCHES;
+        let time = terms.slack.saturating_mul(batches.try_into().unwrap_or(u32::MAX));
+        let is_sending = self.phase() == Phase::Sending && terms.grace.batches > 1;
+        if is_sending && !self.link.is_stalling(Duty::Store) {
+            let _awaited = self.link.awaited();
+            tokio::select! {
+                biased;
+                () = self.until(changed, |state| state.phase != Phase::Sending) => {}
+                _ = timeout(time, self.link.clone().until_silent(terms.slack)) => {}
+            }
+        }
+        self.phase() != Phase::Lost || self.wait_for_return(changed, Absence::Lost, terms).await
+    }
+
     /// Waits for a change in a node that is absent, for as long as it has grace. Says whether one came.
-    pub(super) async fn wait_for_return(
+    async fn wait_for_return(
         &mut self,
         changed: &Arc<Notify>,
         absence: Absence,

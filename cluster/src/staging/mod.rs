@@ -34,7 +34,7 @@ pub(crate) use commits::{Stragglers, wait_for_disks};
 use delivery::Delivery;
 pub use delivery::StageReply;
 use feed::{Feed, Terms};
-use grace::{Absence, Grace};
+use grace::Grace;
 pub(crate) use outbox::SLICE_LEN;
 use outbox::{Outbox, Phase, State};
 use pace::Pace;
@@ -304,20 +304,19 @@ impl Staging {
             return !self.feeds().any(|feed| feed.is_stalled(since));
         }
         self.round.reach(self.quorum).await;
-        self.wait_for_the_lost().await;
+        self.wait_for_last_bytes().await;
         true
     }
 
-    /// Gives the nodes that were lost with their last bytes their grace.
-    async fn wait_for_the_lost(&mut self) {
+    /// Waits for the nodes that are still being sent their shares, on the same terms as in mid-stream.
+    async fn wait_for_last_bytes(&mut self) {
         let terms: Vec<_> = (0..self.feeds.len()).map(|place| self.terms(place)).collect();
         let changed = &self.changed;
         let mut waits = Vec::new();
         for (slot, terms) in self.feeds.iter_mut().zip(terms) {
             waits.push(async move {
                 let Some(feed) = slot else { return };
-                let is_lost = feed.phase() == Phase::Lost;
-                if is_lost && !feed.wait_for_return(changed, Absence::Lost, terms).await {
+                if !feed.wait_for_last_bytes(changed, terms).await {
                     *slot = None;
                 }
             });

@@ -30,6 +30,11 @@ pub(super) const LEAST_PROGRESS: u64 = 16 << 10;
 /// dropped if it goes on doing so.
 const QUEUE: u64 = 2;
 
+/// A long write lets the queue grow to this, by one for each [`BATCHES_PER_GROWTH`]. The rates of TCP
+/// streams rise and fall in turn, and with a short queue the slowest leaves the others idle.
+const LONG_QUEUE: u64 = 6;
+const BATCHES_PER_GROWTH: u64 = 8;
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Phase {
     /// A stream is open, or the first is being opened.
@@ -73,11 +78,20 @@ impl State {
     /// Whether the node is keeping up with the write.
     pub(super) fn has_room(&self) -> bool {
         match self.phase {
-            Phase::Sending => self.backlog.unsent() <= QUEUE * self.backlog.largest_batch(),
+            Phase::Sending => self.unsent_batches() <= self.queue_len(),
             Phase::Stored => true,
             Phase::Lost => !self.is_needed(),
             Phase::Failed => false,
         }
+    }
+
+    pub(super) fn unsent_batches(&self) -> u64 {
+        self.backlog.unsent().div_ceil(self.backlog.largest_batch().max(1))
+    }
+
+    fn queue_len(&self) -> u64 {
+        let batches = self.backlog.len() / self.backlog.largest_batch().max(1);
+        LONG_QUEUE.min(QUEUE + batches / BATCHES_PER_GROWTH)
     }
 
     /// Whether there is something new to send, or the share has ended. Until then a lost node is

@@ -72,8 +72,10 @@ impl Connection {
             .map_err(io::Error::other)?;
         let response = self.clone().send(request).await;
         let response = response.map_err(|unanswered| io::Error::other(unanswered.status))?;
-        match Status::from_header_map(response.headers()) {
-            Some(refusal) if refusal.code() != Code::Ok => Err(io::Error::other(refusal)),
+        // Only the code is read. Tonic panics on details that are not base64.
+        let code = response.headers().get(Status::GRPC_STATUS);
+        match code.map(|code| Code::from_bytes(code.as_bytes())) {
+            Some(refusal) if refusal != Code::Ok => Err(io::Error::other(refusal.description())),
             _ => Ok(self),
         }
     }
