@@ -3,8 +3,9 @@
 //! A copy is a later generation of the object's version. It has the same content under a key of its
 //! own, so truncating the object leaves the copy's threshold as it was.
 //!
-//! A rival completion of the upload that the object was linked from is a copy too: its index has the
-//! keys of the same parts.
+//! A rival completion of the upload that the object was made from is a copy too: its index has the
+//! keys of the same parts. Once the object has been refreshed, nothing says which upload that was, so
+//! every later link that is staged counts as one.
 //!
 //! A threshold change does not erase a copy. Its refresh may be alive, or may have committed it on a
 //! node that is down, and then the copy is about to be all that is left of the object. It treats the
@@ -41,9 +42,7 @@ impl Found {
 }
 
 fn is_copy(other: &Manifest, original: &Manifest) -> bool {
-    let is_rival = original.linked_upload().is_some()
-        && other.linked_upload() == original.linked_upload()
-        && other.version() > original.version();
+    let is_rival = other.linked_upload().is_some() && other.version() > original.version();
     is_rival || is_later_generation(other.version(), original.version())
 }
 

@@ -124,6 +124,12 @@ impl Coding {
         }
     }
 
+    /// For a refresh that gives what was `found` another scheme.
+    pub fn for_refresh_as(found: &Found, scheme: Scheme) -> Self {
+        let origin = Origin::of_refresh(&found.manifest);
+        Self { origin, ..Self::named(scheme, Lowering::IfSchemeNamed) }
+    }
+
     /// For a put that names no scheme, and that replaces `old`.
     pub(crate) fn inherited(default: &Scheme, old: Option<ObjectInfo>) -> Result<Self, Error> {
         let old = old.filter(|old| old.scheme.n() == default.n());

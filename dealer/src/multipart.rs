@@ -83,13 +83,14 @@ impl MultipartUpload {
     /// again only if the cluster is at level 1, or if they do not all have a scheme that the object
     /// may have.
     ///
-    /// If this fails, nothing is lost: call it again. Called again after it has linked the parts, it
-    /// succeeds for as long as the object has not been replaced or refreshed.
+    /// If this fails, nothing is lost: call it again. Called again with the same numbers after it has
+    /// linked the parts, it succeeds for as long as the object has not been replaced or refreshed. After
+    /// it has dealt them again, it fails with [`Error::MissingPart`], although the object is stored.
     pub async fn complete(&self, numbers: &[u32], options: PutOptions) -> Result<PutReport, Error> {
         let report = match self.join(numbers, options).await {
             Ok(report) => report,
             // An earlier try, or a rival, may have got there first.
-            Err(error) => match self.parts.confirm_link().await {
+            Err(error) => match self.parts.confirm_link(numbers).await {
                 Ok(Some(report)) => report,
                 Err(unconfirmed @ Error::Unconfirmed { .. }) => return Err(unconfirmed),
                 Ok(None) | Err(_) => return Err(error),

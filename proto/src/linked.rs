@@ -36,6 +36,7 @@ pub(crate) fn check(content: &v1::Content, scheme: &v1::Scheme) -> Result<(), Ma
         && (1..=MAX_PARTS).contains(&linked.parts)
         && linked.step_lengths.len() == scheme.steps.len()
         && linked.step_lengths.iter().all(|&len| len < STEP_LEN_LIMIT)
-        && linked.key_hash.len() == HASH_LEN;
+        && linked.key_hash.len() == HASH_LEN
+        && linked.numbers_hash.len() == HASH_LEN;
     if is_valid { Ok(()) } else { Err(ManifestError::Linked) }
 }

@@ -137,6 +137,14 @@ fn is_valid(scheme: &v1::Scheme) -> bool {
     in_range && descends && starts_within_n && ends_at_threshold
 }
 
+impl v1::Linked {
+    /// The `numbers_hash` for the parts with these numbers.
+    pub fn hash_of_numbers(numbers: impl IntoIterator<Item = u32>) -> bytes::Bytes {
+        let bytes: Vec<u8> = numbers.into_iter().flat_map(u32::to_be_bytes).collect();
+        digest::digest(&digest::SHA256, &bytes).as_ref().to_vec().into()
+    }
+}
+
 impl v1::Manifest {
     /// The `proof_hash` for a proof.
     pub fn hash_of_proof(proof: &[u8]) -> bytes::Bytes {

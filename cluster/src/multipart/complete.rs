@@ -4,7 +4,7 @@ use bytes::Bytes;
 use staircase_codec::Scheme;
 use staircase_codec::sealed::{IndexEntry, MAX_SIZE};
 use staircase_net::in_request;
-use staircase_proto::NodeNumber;
+use staircase_proto::{NodeNumber, v1};
 
 use super::origin::LinkedParts;
 use super::{Multipart, Origin, Part, mend};
@@ -134,15 +134,22 @@ impl Multipart {
         Ok(upload)
     }
 
-    /// For a completion that is tried again: if the current version was linked from this upload,
-    /// sees to it that a quorum has committed it, and reports that.
-    pub async fn confirm_link(&self) -> Result<Option<PutReport>, Error> {
+    /// For a completion that is tried again: if the current version was linked from the parts with
+    /// these `numbers`, sees to it that a quorum has committed it, and reports that.
+    pub async fn confirm_link(&self, numbers: &[u32]) -> Result<Option<PutReport>, Error> {
         let cluster = &self.cluster;
+        let numbers_hash = v1::Linked::hash_of_numbers(numbers.iter().copied());
+        let is_ours = |it: &v1::Linked| it.upload == self.prefix && it.numbers_hash == numbers_hash;
         let found = match in_request(cluster.find(&self.name, Depth::Thorough)).await {
-            Ok(found) if found.manifest.linked_upload() == Some(&self.prefix) => found,
+            Ok(found) if found.manifest.checked().linked().is_some_and(is_ours) => found,
             Ok(_) | Err(Error::NotFound(_)) => return Ok(None),
             Err(error) => return Err(error),
         };
+        // The link's commit deleted every part. One that is there now was put afterwards, so the
+        // object is not what the caller means.
+        if let Ok(Some(_)) = cluster.list(&self.prefix, "").next().await {
+            return Ok(None);
+        }
         let needed = cluster.quorums.write_for(found.info.threshold);
         let holders = found.holders();
         let round = Round::start(&cluster.links_to(holders.iter().copied()), |link| {

@@ -71,6 +71,7 @@ impl LinkedParts {
             parts: self.versions.len() as u32,
             step_lengths: self.step_lengths.iter().enumerate().map(total).collect(),
             key_hash: index.key_hash.clone(),
+            numbers_hash: v1::Linked::hash_of_numbers(self.versions.iter().map(|part| part.number)),
         };
         let key_hash = Bytes::from_static(LINKED_MARK);
         Ok(v1::Content { size: self.size, key_hash, linked: Some(linked), ..index })

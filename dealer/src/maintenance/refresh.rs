@@ -1,9 +1,7 @@
 //! Dealing an object again: read it, stage it under a new key, read that back, and only then commit.
 
 use staircase_client::{Error, Name, NodeFailure, ObjectInfo, PutOptions, PutReport, ReadOptions};
-use staircase_cluster::{
-    Audit, Coding, Depth, Found, Lowering, StagedObject, Survey, named_scheme,
-};
+use staircase_cluster::{Audit, Coding, Depth, Found, StagedObject, Survey, named_scheme};
 use staircase_proto::v1::Version;
 
 use super::{Maintainer, ObjectReport};
@@ -40,7 +38,7 @@ impl Maintainer {
         let found = cluster.find(name, Depth::Quorum).await?;
         let old = &found.info;
         let coding = match named_scheme(options, &old.scheme)? {
-            Some(scheme) => Coding::named(scheme, Lowering::IfSchemeNamed),
+            Some(scheme) => Coding::for_refresh_as(&found, scheme),
             None => Coding::for_refresh(&found),
         };
         let staged = match self.stage_again(&found, &coding).await {

@@ -111,6 +111,9 @@ impl Store {
         let bucket = input.bucket.clone();
         let key = input.key.clone();
         let id = input.upload_id.clone();
+        let listed = input.multipart_upload.iter().flat_map(|list| list.parts.iter().flatten());
+        let etags = listed.map(|part| part.e_tag.as_ref().map_or("", |etag| etag.value()));
+        let etag = multipart_etag(etags);
 
         // This can take minutes, if the parts must be mended or dealt again. As a task it outlives its client.
         let store = self.clone();
@@ -120,7 +123,7 @@ impl Store {
             Ok(metadata) => metadata,
             // An earlier try may have got there first, and stopped before it removed the upload.
             Err(error) => match self.open(&name_of(&bucket, &key)).await? {
-                Some(object) if object.metadata.get(UPLOAD) == Some(&id) => {
+                Some(object) if is_completion(&object.metadata, &id, &etag) => {
                     self.remove_completed(&name_of(&bucket, &id)).await;
                     object.metadata
                 }
@@ -181,7 +184,8 @@ impl Store {
         {
             return Err(s3_error!(BadDigest, "the object does not match its checksum"));
         }
-        let digests = Digests { etag: multipart_etag(&listed.digests), checksum };
+        let etags = listed.digests.iter().map(|digests| digests.etag.as_str());
+        let digests = Digests { etag: multipart_etag(etags), checksum };
         let mut metadata = upload.metadata.clone().descriptive().with_digests(digests);
         metadata.set(UPLOAD, id);
 
@@ -196,9 +200,14 @@ impl Store {
     }
 }
 
+/// Whether an object was completed from the upload `id`, with the list of parts that gives `etag`.
+fn is_completion(object: &Metadata, id: &str, etag: &str) -> bool {
+    object.get(UPLOAD).is_some_and(|upload| upload == id)
+        && object.stored_etag().is_some_and(|stored| stored.value() == etag)
+}
+
 /// As in S3: the MD5 of the parts' MD5s, a hyphen, and the number of parts.
-fn multipart_etag(parts: &[Digests]) -> String {
-    let md5s: Vec<u8> =
-        parts.iter().flat_map(|part| hex::decode(&part.etag).unwrap_or_default()).collect();
-    format!("{}-{}", checksum::md5(&md5s), parts.len())
+fn multipart_etag<'a>(etags: impl Iterator<Item = &'a str>) -> String {
+    let md5s: Vec<_> = etags.map(|etag| hex::decode(etag).unwrap_or_default()).collect();
+    format!("{}-{}", checksum::md5(&md5s.concat()), md5s.len())
 }

@@ -43,6 +43,7 @@ async fn an_upload_outlives_its_gateway_and_gives_an_ordinary_object() {
     for _ in 0..2 {
         complete(&s3, &id, &[&first, &last]).is(200, &etag);
     }
+    complete(&s3, &id, &[&first]).is(404, "NoSuchUpload");
     assert_eq!(cluster.cli.run("ls .s3/").text().lines().count(), 1);
     for command in ["threshold bucket/key --to 5 --yes", "refresh bucket/", "repair --quick"] {
         cluster.cli.run(command).ok();

@@ -204,6 +204,13 @@ async fn a_completion_that_fails_loses_nothing_and_one_that_is_repeated_succeeds
     assert!(cluster.client.get("name").await.unwrap() == data);
     assert_eq!(cluster.names("").await, ["name"]);
 
+    // Another list, or a part that was put again since, is not the same completion.
+    let other_list = upload.complete(&[1], PutOptions::default()).await;
+    assert!(matches!(other_list, Err(Error::MissingPart { .. })));
+    put_part(&upload, 2, &Bytes::from("late")).await;
+    assert!(matches!(complete(&upload).await, Err(Error::MissingPart { .. })));
+    assert_eq!(cluster.names(".parts/").await.len(), 1);
+
     // An abort takes nothing from a link that is staged.
     let (upload, data) = begin(&cluster, "raced").await;
     let staged = stage_link(&cluster, "raced", &upload).await;
@@ -280,6 +287,7 @@ async fn a_node_links_and_erases_only_the_parts_that_were_put_for_that_name() {
     let mut link = Dealt::new("ours", 1, 0, &[0; 80]);
     let content = link.manifest.content.as_mut().unwrap();
     content.linked = Some(v1::Linked {
+        numbers_hash: v1::Linked::hash_of_numbers([1]),
         upload: prefix,
         parts: 1,
         step_lengths: vec![1 << 20; 3],

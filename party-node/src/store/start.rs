@@ -1,7 +1,7 @@
 //! Opening a store: count the objects, find the superseded versions again, and erase what a crash
 //! left without an owner.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound::Unbounded;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -163,6 +163,9 @@ impl Store {
         store.load_cluster_record()?;
         let mut owned = store.scan_records()?;
         store.count_references(&owned.shared())?;
+        if owned.is_incomplete {
+            store.count_unreadable_links()?;
+        }
         store.restore_uploads(&mut owned)?;
         store.erase_leftovers(&owned)?;
         Ok(store)
@@ -253,6 +256,30 @@ impl Store {
                     if !seen.insert((place, step)) {
                         self.references.add(place, step);
                     }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// A link whose table cannot be read now may own any part for its name, and whatever a rival link
+    /// owns. So it is counted as an owner of all those. If it is not one, the next start frees them.
+    fn count_unreadable_links(&self) -> Result<(), Error> {
+        let mut unreadable = BTreeMap::<String, usize>::new();
+        for record in self.records_after("", "") {
+            let record = record?;
+            if record.state.share.is_some_and(|share| places_of(&*self.disk, &share).is_none()) {
+                *unreadable.entry(record.manifest.name().as_str().to_owned()).or_default() += 1;
+            }
+        }
+        for record in self.records_after("", "") {
+            let Record { manifest, state } = record?;
+            let own_name = manifest.linked().map(|_| manifest.name().as_str());
+            let owners = manifest.part_of().or(own_name).and_then(|name| unreadable.get(name));
+            let (Some(&owners), Some(share)) = (owners, state.share) else { continue };
+            for place in places_of(&*self.disk, &share).unwrap_or_default() {
+                for step in 0..share.slots.len() {
+                    (0..owners).for_each(|_| self.references.add(place, step));
                 }
             }
         }
