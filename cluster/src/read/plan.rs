@@ -185,7 +185,11 @@ impl Planner {
         // A new connection takes a few round trips. Going around the node would cost every open
         // window a further step.
         let gets_new_connection = failures == Some(1) && !was_trial;
-        if !gets_new_connection {
+        // A node that is stopping refuses new requests, and finishes the ones that it has. Resting it
+        // now would fetch those windows' further steps for nothing.
+        let is_finishing = !was_trial
+            && self.windows.range(..window).any(|(_, older)| older.slots[node].asked.is_some());
+        if !gets_new_connection && !is_finishing {
             self.rest(node, Fault::Failed, now);
         }
     }

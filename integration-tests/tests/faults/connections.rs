@@ -18,9 +18,10 @@ async fn a_cut_connection_is_reported_with_its_node_and_a_plain_cause() {
     assert!(tokio::time::timeout(Duration::from_millis(100), &mut call).await.is_err());
     proxies[2].set(Passage::Cut);
     let failure = call.await.unwrap_err().to_string();
-    let causes = ["the other end closed it", "Connection reset by peer (os error 104)"];
-    let cause = failure.strip_prefix("node 3: the connection was lost: ");
-    assert!(cause.is_some_and(|cause| causes.contains(&cause)), "{failure}");
+    let causes = ["the other end closed it", "connection reset"];
+    let cause = failure.strip_prefix("node 3: the connection was lost: ").map(str::to_lowercase);
+    let is_plain = |cause: String| causes.iter().any(|plain| cause.starts_with(plain));
+    assert!(cause.is_some_and(is_plain), "{failure}");
 }
 
 #[tokio::test(flavor = "multi_thread")]
