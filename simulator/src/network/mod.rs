@@ -58,6 +58,9 @@ impl Route {
                 return Err(Lost);
             }
             let reply = self.deliver(&call).await?;
+            if call.method() == "Checkpoint" && reply.error().is_none() {
+                self.maybe_restart();
+            }
             self.travel(&mut trip).await?;
             Ok(reply)
         };
@@ -107,14 +110,17 @@ impl Route {
         let _unheard = self.deliver(&call).await;
     }
 
-    /// Breaks the stream of a share, often by a power cut: one in mid-stream, or one that strikes as the
-    /// writer resumes.
+    /// Breaks the stream of a share.
     async fn cut(&self, call: &Call) {
-        let world = &self.world;
-        world.journal.count("cut stream");
+        self.world.journal.count("cut stream");
         self.deliver_part_of_share(call).await;
-        if world.scenario.rates.crash > 0.0 && world.dice.chance(0.5) {
-            faults::restart(world, self.node);
+        self.maybe_restart();
+    }
+
+    /// Crashes at random times would seldom meet an upload that is being resumed.
+    fn maybe_restart(&self) {
+        if self.world.strikes(|rates| if rates.crash > 0.0 { 0.4 } else { 0.0 }) {
+            faults::restart(&self.world, self.node);
         }
     }
 
