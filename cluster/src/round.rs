@@ -187,7 +187,7 @@ impl<T: Send + 'static> Round<T> {
     /// used up that much of its time.
     ///
     /// With the write patience, it matters that no node is missed. A node whose answer is on its way,
-    /// or behind a transfer, then gets up to [`BUSY_FACTOR`] times as long.
+    /// or behind a transfer, then gets up to ten times as long.
     pub async fn linger(&mut self, count: usize, patience: Duration) {
         self.linger_until(patience, |round| round.tally.successes.len() >= count).await;
     }
@@ -221,7 +221,7 @@ impl<T: Send + 'static> Round<T> {
     /// has taken, or until the nodes that are left have all gone silent.
     ///
     /// A node that moves bytes as fast as the others is not slow, but is serving our other calls
-    /// first. It gets up to [`BUSY_FACTOR`] times as long.
+    /// first. It gets up to ten times as long.
     pub async fn linger_while_alive(&mut self, limit: Duration) {
         self.linger_longer_if(limit, Self::is_any_keeping_pace).await;
     }
