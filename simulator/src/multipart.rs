@@ -113,7 +113,10 @@ impl InParts {
         let result = self.complete(world, &upload, options).await;
         match &result {
             Ok(report) => {
-                world.unfinished_uploads.0.lock().remove(upload.id());
+                // With liars in its quorum, the commit may be on too few nodes to settle the parts.
+                if world.scenario.liars.is_empty() {
+                    world.unfinished_uploads.0.lock().remove(upload.id());
+                }
                 let version = v1::ObjectInfo::from(report.object.clone()).version;
                 erasure::after_link(world, name, version, &report.missed, completing);
             }

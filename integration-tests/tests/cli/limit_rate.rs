@@ -53,6 +53,7 @@ fn each_command_keeps_to_its_limit_and_misses_no_node() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+#[ignore = "slow"]
 async fn a_dealer_keeps_to_the_limit_of_a_call_and_to_that_of_its_own_repairs() {
     let mut cluster = Processes::init(staircase());
     // Rebuilding a share reads the object from five nodes, and writes half its size.

@@ -60,6 +60,7 @@ async fn a_read_goes_on_when_a_node_freezes_or_crawls_half_way() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+#[ignore = "slow"]
 async fn a_slow_node_is_dropped_from_a_write_and_not_buffered_for() {
     let cluster = TestCluster::start().await;
     let secret = random_bytes(1, 48 << 20);

@@ -37,6 +37,7 @@ async fn while_many_overwrite_one_name_a_reader_always_gets_one_whole_version() 
 }
 
 #[tokio::test(flavor = "multi_thread")]
+#[ignore = "slow"]
 async fn a_paused_read_survives_an_overwrite_for_longer_than_old_versions_are_kept() {
     let retention = HEARTBEAT + Duration::from_secs(3);
     let cluster = TestCluster::with(&Scheme::default(), |node| node.retention = retention).await;

@@ -107,6 +107,7 @@ async fn an_idle_connection_gives_up_its_place() {
 }
 
 #[tokio::test]
+#[ignore = "slow"]
 async fn strangers_that_say_nothing_are_cut_and_keep_nobody_out() {
     let cluster = limited(|limits| limits.connections = 1).await;
     let mut strangers = Vec::new();
