@@ -412,11 +412,6 @@ impl Link {
         NodeFailure::new(self.number, NodeFailure::SILENCE)
     }
 
-    /// Whether `failure` is that of a call that was waited for in vain, and not a refusal.
-    pub fn is_timeout(&self, failure: &NodeFailure) -> bool {
-        failure.is_silence()
-    }
-
     /// The failure of a node that was given up on at once, for its past.
     pub(crate) fn not_waited_for(&self) -> NodeFailure {
         NodeFailure::new(self.number, "has been stalling, so it was not waited for")

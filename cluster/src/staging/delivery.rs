@@ -235,7 +235,7 @@ impl Delivery {
             };
             match answer {
                 Ok(holding) => return Ok(holding.unwrap_or(Holding::Nothing)),
-                Err(failure) if may_pass(&failure) || self.link.is_timeout(&failure) => {
+                Err(failure) if may_pass(&failure) || failure.is_silence() => {
                     *loss = failure;
                 }
                 Err(failure) => return Err(failure),

@@ -102,6 +102,17 @@ impl Store {
         self.db.put(Table::Meta, &key.encode(), &checkpoint.encode()).map(drop)
     }
 
+    /// The same for a share that has moved from sled to files, none of which is durable yet.
+    pub(super) fn move_checkpoint(
+        &self,
+        key: &UploadKey,
+        in_files: &Checkpoint,
+    ) -> Result<(), Error> {
+        self.sync_blocks(in_files)?;
+        self.shares.sync_folder()?;
+        self.write_checkpoint(key, in_files)
+    }
+
     /// A checkpoint that stays does no harm. The next start drops it if a record owns its blocks, and
     /// otherwise it expires.
     pub(super) fn remove_checkpoint(&self, key: &UploadKey) {

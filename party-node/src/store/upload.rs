@@ -128,10 +128,7 @@ impl Upload {
         if now.place == synced.place {
             return store.write_checkpoint(&self.key, synced);
         }
-        // The share has moved from sled to files since.
-        store.sync_blocks(&now)?;
-        store.shares.sync_folder()?;
-        store.write_checkpoint(&self.key, &now)
+        store.move_checkpoint(&self.key, &now)
     }
 
     /// Ends the upload, and hands its share to `stage`.

@@ -136,10 +136,7 @@ impl ShareWriter {
     /// What a checkpoint has promised must stay on disk when its blocks in sled are erased.
     fn move_checkpoint(&self) -> Result<(), Error> {
         let Some(key) = &self.share.checkpointed_as else { return Ok(()) };
-        let in_files = self.share.written_blocks();
-        self.store.sync_blocks(&in_files)?;
-        self.store.shares.sync_folder()?;
-        self.store.write_checkpoint(key, &in_files)
+        self.store.move_checkpoint(key, &self.share.written_blocks())
     }
 
     fn copy_to_file(&self, step: usize) -> Result<(), Error> {
@@ -182,7 +179,7 @@ impl ShareWriter {
         step_lengths: Vec<u64>,
         key_shares: &[Bytes],
     ) -> Result<Option<Share>, Error> {
-        if !self.share.steps.iter().map(Framer::data_len).eq(step_lengths.iter().copied()) {
+        if self.share.step_lengths() != step_lengths {
             return Err(Error::StepLengths);
         }
         if key_shares.len() != self.share.steps.len()
